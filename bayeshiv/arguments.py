@@ -1,0 +1,57 @@
+"""Checks on single arguments, worded alike everywhere."""
+
+from __future__ import annotations
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .errors import DataError
+
+
+def number(
+    name: str, value: Any, *, above: float | None = None, least: float | None = None, most: float | None = None
+) -> float:
+    """A finite number within the given bounds."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise DataError(f"`{name}` must be a finite number, not {value!r}.")
+    result = float(value)
+    if above is not None and result <= above:
+        raise DataError(f"`{name}` must be above {above:g}, not {result:g}.")
+    if least is not None and result < least:
+        raise DataError(f"`{name}` must be at least {least:g}, not {result:g}.")
+    if most is not None and result > most:
+        raise DataError(f"`{name}` must be at most {most:g}, not {result:g}.")
+    return result
+
+
+def whole_number(name: str, value: Any, *, least: int = 0) -> int:
+    """A whole number of at least `least`."""
+    if not number(name, value, least=least).is_integer():
+        raise DataError(f"`{name}` must be a whole number, not {value!r}.")
+    return int(value)
+
+
+def probability(name: str, value: Any) -> float:
+    """A number strictly between 0 and 1."""
+    if not 0 < number(name, value) < 1:
+        raise DataError(f"`{name}` must lie strictly between 0 and 1, such as 0.95, not {value!r}.")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise DataError(f"`{name}` must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def settled_seed(seed: Any) -> int:
+    """The user's seed, or a fresh one that the fit records so that the run can be repeated."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**31))
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**31))
+    return whole_number("seed", seed)

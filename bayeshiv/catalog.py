@@ -1,0 +1,22 @@
+"""The models by name, for specs and saved fits. Nothing outside this table is ever imported by name."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
+from .errors import one_of
+
+MODELS = {
+    "BackCalculation": "backcalculation",
+    "CompetingMortality": "competing_mortality",
+    "DoublyCensored": "doubly_censored",
+    "PoissonPlane": "poisson_plane",
+    "StagedMarkov": "staged_markov",
+}
+
+
+def model_class(name: object) -> Any:
+    """The model class of that name."""
+    known = one_of("model", name, list(MODELS))
+    return getattr(import_module(f"bayeshiv.{MODELS[known]}"), known)

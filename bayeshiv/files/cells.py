@@ -1,0 +1,92 @@
+"""Turn one column's cells into numbers, dates or labels. Work is done once for each distinct value."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .numbers import MISSING
+from .source import folded, tidy
+
+_EPOCH = dt.datetime(1970, 1, 1)
+
+
+@dataclass
+class Cells:
+    """A column as its distinct `values`, and for each row the place of its value (−1 when empty)."""
+
+    series: pd.Series
+
+    @cached_property
+    def _factorised(self) -> tuple[np.ndarray, list[Any]]:
+        try:
+            codes, values = pd.factorize(self.series)
+        except TypeError:  # cells that hold lists
+            codes, values = pd.factorize(self.series.map(str))
+        decoded = (item.decode("latin-1") if isinstance(item, bytes) else item for item in values.tolist())
+        return codes, [tidy(item) if isinstance(item, str) else item for item in decoded]
+
+    @property
+    def values(self) -> list[Any]:
+        return self._factorised[1]
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.series.dtype.kind in "biuf"
+
+    @property
+    def texts(self) -> list[str]:
+        return [] if self.is_numeric else [value for value in self.values if isinstance(value, str)]
+
+    def spread(self, results: Iterable[Any], empty: Any, dtype: Any) -> np.ndarray:
+        """One result for each distinct value, spread over the rows."""
+        return np.array([*results, empty], dtype=dtype)[self._factorised[0]]
+
+    def where(self, test: Callable[[Any], bool]) -> np.ndarray:
+        return self.spread(map(test, self.values), False, bool)
+
+    def empty(self) -> np.ndarray:
+        if self.is_numeric:
+            return self.series.isna().to_numpy()
+        return self.spread(map(is_missing, self.values), True, bool)
+
+
+def is_missing(value: Any) -> bool:
+    return isinstance(value, str) and value.lower() in MISSING
+
+
+def is_number_object(value: Any) -> bool:
+    return isinstance(value, Real | Decimal | np.bool_) and not isinstance(value, np.timedelta64)
+
+
+def label_text(value: Any) -> str:
+    """A label as text, the same whether a file stored it as a number or not.
+
+    >>> label_text(2.0), label_text(" 2,0"), label_text("02")
+    ('2', '2', '02')
+    """
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return re.sub(r"^(-?\d+)[.,]00?$", r"\1", tidy(value))
+
+
+def label_order(label: str) -> list[tuple[float, str]]:
+    """A sort key under which "5-9" comes before "10-14"."""
+    pieces = re.findall(r"(^-?[0-9]+(?:\.[0-9]+)?|[0-9]+)|([^0-9]+)", folded(label))
+    return [(float(digits), "") if digits else (np.inf, text) for digits, text in pieces]
+
+
+def microseconds(moment: dt.datetime, offset: dt.timedelta) -> float:
+    """Since 1970, on a clock at `offset` from UTC; a time with no zone is already on that clock."""
+    own = moment.utcoffset()
+    local = moment.replace(tzinfo=None) + (dt.timedelta() if own is None else offset - own)
+    return (local - _EPOCH) / dt.timedelta(microseconds=1)

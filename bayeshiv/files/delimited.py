@@ -1,0 +1,105 @@
+"""CSV and TSV files, whatever their encoding, separator and line ends."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Sequence
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, listing, plural
+from ..limits import within_limit
+from .source import HEADER_SEARCH_ROWS, Source, find_header
+
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+
+
+def _decode(raw: bytes, name: str) -> tuple[str, str]:
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        options = ["UTF-16"]
+    elif raw[:2000].count(0) > len(raw[:2000]) / 4:
+        options = ["UTF-16-LE" if raw[1:2000:2].count(0) > raw[0:2000:2].count(0) else "UTF-16-BE"]
+    else:
+        options = ["UTF-8", "Windows-1252"]
+    for encoding in options:
+        try:
+            text = raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return re.sub(r"\r+\n|\r", "\n", text), encoding
+    raise DataError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252. Save it as CSV or xlsx.")
+
+
+def _rows(text: str, separator: str, most: int | None = None) -> tuple[list[list[str]], list[int]]:
+    """The cells of each row, and the line on which it starts."""
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    rows, starts, line = [], [], 1
+    for row in islice(reader, most):
+        rows.append(row)
+        starts.append(line)
+        line = reader.line_num + 1
+    return rows, starts
+
+
+def read_delimited(path: Path, wanted: Sequence[str]) -> Source:
+    name = path.name
+    text, encoding = _decode(path.read_bytes(), name)
+    within_limit("rows", text.count("\n"), "Collapse identical rows and give their count as `weight`.")
+    try:
+        heads = {mark: find_header(_rows(text[:100_000], mark, HEADER_SEARCH_ROWS)[0], wanted) for mark in _SEPARATORS}
+        separator = max(heads, key=lambda mark: heads[mark][1])
+        rows, starts = _rows(text, separator)
+    except csv.Error as error:
+        raise DataError(f"{name} cannot be read as CSV ({error}). Look for a quote that never closes.") from None
+    if not any(cell.strip() for row in rows for cell in row):
+        raise DataError(f"{name} is empty. It needs a header and at least one row.")
+    place = heads[separator][0]
+    header, body, lines = rows[place], rows[place + 1 :], np.array(starts[place + 1 :], dtype=int)
+    inferred = [f"{name} is {encoding} text, separated by {_SEPARATORS[separator]}."]
+    if place:
+        inferred.append(f"The header is on line {starts[place]}, below {plural(place, 'other line')}.")
+    if text.count('"') % 2 and any("\n" in cell for row in body for cell in row):
+        line = next(line for line, row in zip(lines, body, strict=True) if any("\n" in cell for cell in row))
+        raise DataError(f"{name}, row {line}: a quote opens and never closes. Remove it or close it.")
+
+    filled = [row for row in body if any(cell.strip() for cell in row)]
+    if _has_row_names(header, filled, text.split("\n", starts[place] + 1)[starts[place] - 1 :][:2]):
+        header = ["", *header]
+        inferred.append("The first column holds R's row names.")
+    _check_widths(name, len(header), body, lines, separator)
+    frame = pd.DataFrame([row[: len(header)] for row in body], index=lines, dtype=object)
+    frame = frame.reindex(columns=range(len(header))).set_axis(header, axis=1)
+    return Source(frame, name, inferred, separator)
+
+
+def _has_row_names(header: list[str], rows: list[list[str]], first_lines: list[str]) -> bool:
+    """R's write.table names no column above its row names, which it quotes or numbers in order."""
+    if not rows or any(len(row) != len(header) + 1 for row in rows) or not any(row[-1].strip() for row in rows):
+        return False
+    names = [row[0] for row in rows]
+    quoted = all(line.startswith('"') for line in first_lines)
+    return len(set(names)) == len(names) and (quoted or names == [str(n + 1) for n in range(len(names))])
+
+
+def _check_widths(name: str, width: int, body: list[list[str]], lines: np.ndarray, separator: str) -> None:
+    long = [line for line, row in zip(lines, body, strict=True) if any(cell.strip() for cell in row[width:])]
+    if long:
+        raise DataError(
+            f"{name}, row {listing(long)}: more cells than the header's {width}. "
+            f"Put quotes around any value that holds {_SEPARATORS[separator]}, or name every column."
+        )
+    # A short row could be a file cut off in mid-line, whose missing end would read as censoring.
+    filled = [(line, row) for line, row in zip(lines, body, strict=True) if any(cell.strip() for cell in row)]
+    widths = [len(row) for _, row in filled]
+    if len(widths) > 2 and widths[-1] < min(widths[:-1]) and widths[-1] < width:
+        raise DataError(
+            f"{name}, row {filled[-1][0]}: the last row has {plural(widths[-1], 'cell')} and the header {width}. "
+            "If the file was cut off, get a whole copy; if the row is a total or a footnote, delete it."
+        )

@@ -1,0 +1,171 @@
+"""What every fit offers, whichever estimator made it."""
+
+from __future__ import annotations
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from importlib import metadata
+from pathlib import Path
+from platform import python_version
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from .. import __version__
+from ..arguments import probability
+from ..errors import DataError, one_of
+from ..notes import Note
+from .outputs import Axes, Row
+from .parameters import Level
+
+if TYPE_CHECKING:
+    from .model import Model
+
+COLUMNS = ["estimate", "se", "lower", "upper"]
+ESTIMATORS = {"posterior": "Posterior", "mle": "MLE", "npmle": "Nonparametric"}
+_LIBRARIES = ("numpy", "scipy", "pandas", "numba", "pymc", "pytensor", "nutpie", "arviz")
+_VERSIONS: dict[str, str] = {}
+
+
+def current_versions() -> dict[str, str]:
+    if not _VERSIONS:
+        _VERSIONS.update({"bayeshiv": __version__, "python": python_version()})
+        _VERSIONS.update({name: metadata.version(name) for name in _LIBRARIES})
+    return dict(_VERSIONS)
+
+
+class Fit(ABC):
+    """A fitted model.
+
+    A fit is its model, its notes and `results`: nested dicts, lists, numbers, text, arrays and DataFrames.
+    All else is derived from those, so a subclass is saved and loaded with no code of its own.
+
+    Attributes
+    ----------
+    notes
+        What to know before quoting a result, the model's own notes first.
+    """
+
+    #: "posterior", "mle" or "npmle".
+    kind: ClassVar[str]
+    #: A subclass's name in saved files, which must never change.
+    _saved_as: ClassVar[str]
+    _classes: ClassVar[dict[str, type[Fit]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "_saved_as" in vars(cls):
+            Fit._classes[cls._saved_as] = cls
+
+    def __init__(self, model: Model, results: Mapping[str, Any], notes: Iterable[Note] = ()) -> None:
+        self.model = model
+        self._results = dict(results)
+        self.notes: list[Note] = [*model.notes, *notes]
+        self._versions = current_versions()
+        self._inferred = list(model._inferred)
+
+    # What a subclass gives
+
+    @abstractmethod
+    def _summary(self, prob: float) -> pd.DataFrame:
+        """Indexed by row label, with `COLUMNS` first."""
+
+    @abstractmethod
+    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+        """Made by `curve_frame`. `at` is the user's own; `model._times` reads it."""
+
+    @abstractmethod
+    def _method(self) -> str:
+        """A few sentences for the report on how the estimates and intervals were found."""
+
+    @property
+    def _curve_names(self) -> tuple[str, ...]:
+        return self.model._curve_names
+
+    @property
+    def _label(self) -> str:
+        """The estimator's name in legends and tables."""
+        return ESTIMATORS[self.kind]
+
+    def _rows(self) -> dict[str, Row]:
+        """What the summary's rows mean, where they are the likelihood's own quantities."""
+        return {row.name: row for level, item in self.model._strata.items() for row in item.rows(level)}
+
+    # For users
+
+    @property
+    def unit(self) -> str | None:
+        """The time unit, if one was stated."""
+        return self.model.unit
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """A row for each quantity, with `estimate`, `se` and an interval; an open end is `inf`."""
+        table = self._summary(probability("prob", prob)).rename_axis("quantity").copy()
+        table.attrs = self.model._about.copy()
+        return table
+
+    def curve(self, name: str, at: Any = None, *, prob: float = 0.95, **options: Any) -> pd.DataFrame:
+        """A curve with pointwise intervals: `at`, `estimate`, `lower`, `upper`, and a column for each grouping."""
+        return self._curve(one_of("curve", name, self._curve_names), at, probability("prob", prob), **options)
+
+    def table(self, name: str, **options: Any) -> pd.DataFrame:
+        """One of the model's own tables; the model's page in the manual lists them."""
+        tables = self.model._tables
+        return tables[one_of("table", name, list(tables))](self, **options)
+
+    def plot(self, name: str | None = None, ax: Any = None, **options: Any) -> Any:
+        """Draw a curve, by default the model's main one, and return the matplotlib axes."""
+        from .plots import axes_or_new, draw_curve
+
+        own = self.model._plots
+        name = one_of("plot", name or self._curve_names[0], [*self._curve_names, *own])
+        if name in own:
+            ax = axes_or_new(ax)
+            own[name](self, ax, **options)
+            return ax
+        frame = self.curve(name, **options)
+        return draw_curve(axes_or_new(ax), frame, self)
+
+    def cdf_draws(self, at: Any, draws: int = 200, seed: int | None = None, **options: Any) -> np.ndarray:
+        """Draws of the delay's distribution function, shape (draws, len(at)), to use as an incubation."""
+        raise DataError(f"This {self._label} fit cannot serve as a delay distribution. Use sample() or mle().")
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the fit, with its data, to one netCDF file that `bayeshiv.load` and ArviZ open."""
+        from .saving import save
+
+        return save(self, path)
+
+    def _heading(self) -> str:
+        return f"{self._label} fit of {type(self.model).__name__}{' to simulated data' * self.model._simulated}"
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.4g}".format)
+        return "\n".join([self._heading(), table, *(f"[{note.kind}] {note}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        from .display import html_block
+
+        return html_block(self._heading(), self.summary(), self.notes)
+
+
+def curve_frame(
+    model: Model,
+    axes: Axes,
+    pieces: Iterable[tuple[Level, str | None, np.ndarray, np.ndarray, np.ndarray, np.ndarray]],
+) -> pd.DataFrame:
+    """The table that `curve` returns, from (level, group, at, estimate, lower, upper) for each line."""
+    columns = ["at", "estimate", "lower", "upper"]
+    by = f"{model._by}_level" if model._by in (*columns, axes.group) else model._by
+    frames = []
+    for level, group, at, *numbers in pieces:
+        labels = {name: label for name, label in ((by, level), (axes.group, group)) if name is not None}
+        shown = model._clock.show(at) if axes.calendar else at
+        frames.append(pd.DataFrame(dict(zip(columns, [shown, *numbers], strict=True)) | labels))
+    frame = pd.concat(frames, ignore_index=True)
+    shade = axes.shade_from
+    if shade is not None and axes.calendar and model._clock.dated:
+        shade = model._clock.text(shade)  # type: ignore[assignment]
+    frame.attrs = {**model._about, **vars(axes), "shade_from": shade, "by": by}
+    return frame

@@ -1,0 +1,163 @@
+"""The interface between a model and the engines that fit it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..numerics import NUMPY, Array, Namespace
+from .outputs import Check, Curve, Quantity, Row
+from .parameters import Arrays, Given, Level, Parameter, Values
+
+_CELLS_AT_ONCE = 2_000_000
+
+
+class Likelihood(ABC):
+    """One stratum's likelihood. It must pickle, so it stores no lambdas.
+
+    Attributes
+    ----------
+    parameters
+        The working parameters, which the MLE searches. Every stratum of a model has the same ones.
+    arrays
+        Numeric data, with no NaN. The functions over `xp` read data from their `arrays` argument, so that
+        one compiled sampler serves all data of the same form. ``arrays["weight"]`` is how many subjects
+        each distinct row stands for.
+    """
+
+    parameters: tuple[Parameter, ...]
+    arrays: dict[str, np.ndarray]
+    #: Names that can take a prior beside those of `parameters` and of the default `sampled`.
+    alternatives: tuple[str, ...] = ()
+    #: How many starts the MLE uses.
+    starts: int = 5
+    #: Defaults for the sampler: `tune`, `target_accept`, `adaptation`, `maxdepth`.
+    sampler: Mapping[str, Any] = {}
+
+    # The likelihood, written once over NumPy or PyTensor
+
+    @abstractmethod
+    def row_terms(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
+        """The log-likelihood of one subject of each distinct row, shape (..., rows)."""
+
+    def total(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
+        """The log-likelihood, shape (...)."""
+        return xp.sum(arrays["weight"] * self.row_terms(xp, values, arrays), axis=-1)
+
+    def value_and_gradient(self, values: Values) -> tuple[float, Values] | None:
+        """The total and its gradient in each working parameter, unbatched; None to use differences."""
+        return None
+
+    @property
+    def cost(self) -> int:
+        """The cells in the largest array that one evaluation makes, which sets the size of a batch."""
+        return max((np.size(array) for array in self.arrays.values()), default=1)
+
+    @abstractmethod
+    def start(self) -> Values:
+        """Sensible working values, from the data."""
+
+    # The posterior
+
+    def sampled(self, named: Collection[str]) -> tuple[Parameter, ...]:
+        """The parameters that carry priors, given the names that the user put priors on."""
+        return self.parameters
+
+    def natural(self, xp: Namespace, values: Values, arrays: Arrays) -> Values:
+        """The working values, from those of `sampled`."""
+        return values
+
+    def sampled_start(self) -> Values:
+        """Where chains start, by sampled name. One left out starts at its prior's median, or 0 if latent."""
+        start = self.start()
+        return {quantity.name: quantity(start) for quantity in self.quantities()} | start
+
+    # What a fit gives
+
+    @abstractmethod
+    def quantities(self) -> list[Quantity]:
+        """The rows of a summary, in order."""
+
+    @abstractmethod
+    def curve(self, name: str, **options: Any) -> Curve:
+        """One of the model's `_curve_names`."""
+
+    def checks(self) -> list[Check]:
+        return []
+
+    def effects(self) -> dict[str, list[tuple[str, int]]]:
+        """For each covariate, the (parameter, element) pairs whose linked value is 0 if it has no effect."""
+        return {}
+
+    def compared(self) -> tuple[str, ...]:
+        """The parameters that the test of `by` holds equal across strata."""
+        return tuple(parameter.name for parameter in self.parameters)
+
+    def expected(self, values: Values) -> Likelihood | None:
+        """This likelihood on the data expected at `values`; its curvature there is the expected information."""
+        return None
+
+    # Generating data
+
+    @abstractmethod
+    def observed(self) -> np.ndarray:
+        """The outcome as PyMC's observed variable: floats in one or two dimensions, with no NaN."""
+
+    @abstractmethod
+    def replicate(self, values: Values, rng: np.random.Generator) -> np.ndarray:
+        """A draw shaped like `observed`, at unbatched values."""
+
+    def read(self, given: Given) -> Values:
+        """Working values from a user's."""
+        return {parameter.name: given.require(parameter) for parameter in self.parameters}
+
+    # Shared
+
+    def rows(self, level: Level) -> list[Row]:
+        return [row for quantity in self.quantities() for row in quantity.rows(level)]
+
+    def loglik(self, values: Values) -> np.ndarray:
+        """The total in NumPy, for values with any batch axes."""
+        return in_batches(lambda part: self.total(NUMPY, part, self.arrays), values, self.cost)
+
+    def pointwise(self, values: Values) -> np.ndarray:
+        """The row terms in NumPy, for values with any batch axes."""
+        return in_batches(lambda part: self.row_terms(NUMPY, part, self.arrays), values, self.cost)
+
+
+def in_batches(function: Callable[[Values], np.ndarray], values: Values, cost: int) -> np.ndarray:
+    """Apply a function over the batch axes of `values`, a few draws at a time to bound memory."""
+    batch = next(iter(values.values())).shape[:-1]
+    if not batch:
+        return np.asarray(function(values))
+    count = int(np.prod(batch))
+    flat = {name: value.reshape(count, value.shape[-1]) for name, value in values.items()}
+    step = max(1, _CELLS_AT_ONCE // max(cost, 1))
+    parts = [function(select(flat, slice(first, first + step))) for first in range(0, count, step)]
+    result = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    return result.reshape(*batch, *result.shape[1:])
+
+
+def select(values: Values, index: Any) -> Values:
+    """Index the batch axes of every value."""
+    return {name: value[index] for name, value in values.items()}
+
+
+def collapse(columns: list[np.ndarray], weight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Merge identical rows, whose columns hold no NaN.
+
+    Returns one original row for each distinct one, their summed weights, and each row's distinct row.
+
+    >>> collapse([np.array([5.0, 2.0, 5.0])], np.ones(3))
+    (array([1, 0]), array([1., 2.]), array([1, 0, 1]))
+    """
+    table = np.column_stack(columns)
+    order = np.lexsort(table.T[::-1])
+    is_new = np.ones(len(table), dtype=bool)
+    is_new[1:] = np.any(table[order[1:]] != table[order[:-1]], axis=1)
+    inverse = np.empty(len(table), dtype=np.int64)
+    inverse[order] = np.cumsum(is_new) - 1
+    return order[is_new], np.bincount(inverse, weight).astype(float), inverse

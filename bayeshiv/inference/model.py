@@ -1,0 +1,288 @@
+"""What every model offers, and the hooks through which it reaches fits, files and the report."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from ..arguments import settled_seed
+from ..errors import DataError
+from ..files import Table
+from ..files.cells import microseconds
+from ..files.dates import AmbiguousDate, parse_date
+from ..limits import within_limit
+from ..notes import Note, announce
+from ..priors import Prior, as_prior
+from ..units import Clock
+from .fit import Fit
+from .likelihood import Likelihood
+from .mle import MLE
+from .outputs import Exhibit
+from .parameters import Given, Level, Values
+from .posterior import Posterior
+from .prior_plan import PriorPlan, describe_priors, plan_priors
+from .sampling import Settings, run_chains
+from .surface import IMPOSSIBLE
+
+#: Arguments that only say how to read the file; the cleaned data no longer need them.
+READING = ("date_format", "decimal", "sheet")
+
+
+class Model(ABC):
+    """A study's data, likelihood and priors. It is checked when made, and immutable."""
+
+    #: The curves of the parametric fits; the first is the default plot.
+    _curve_names: tuple[str, ...]
+    #: Those that the report shows.
+    _report_curves: tuple[str, ...]
+    #: ``fit.table(name, **options)`` calls ``_tables[name](fit, **options)``.
+    _tables: ClassVar[Mapping[str, Callable[..., pd.DataFrame]]] = {}
+    #: ``fit.plot(name, ax, **options)`` calls ``_plots[name](fit, ax, **options)``.
+    _plots: ClassVar[Mapping[str, Callable[..., None]]] = {}
+    #: What one term of the log-likelihood is.
+    _record: ClassVar[str] = "subject"
+
+    notes: tuple[Note, ...]
+    _strata: dict[Level, Likelihood]
+    _plans: dict[Level, PriorPlan]
+    _arguments: dict[str, Any]
+    _priors: dict[str, Prior]
+    _by: str | None
+    _clock: Clock
+    _data: pd.DataFrame | None
+    _inferred: tuple[str, ...]
+    _about: dict[str, Any]
+
+    def _settle(
+        self,
+        table: Table | None,
+        arguments: Mapping[str, Any],
+        strata: Mapping[Level, Likelihood],
+        notes: Iterable[Note] = (),
+        clock: Clock | None = None,
+    ) -> None:
+        """The last step of `__init__`. ``type(self)(self.data, **arguments)`` must give the same model."""
+        if table is not None:
+            table.finish()
+        if not strata:
+            raise DataError("No rows are left to fit. Check the model's arguments against the data.")
+        given = arguments.get("priors")
+        if given is not None and not isinstance(given, Mapping):
+            raise DataError(f"`priors` must map parameter names to priors, not {given!r}.")
+        self._priors = {str(name): as_prior(str(name), prior) for name, prior in (given or {}).items()}
+        self._strata = dict(strata)
+        self._plans = plan_priors(self._strata, self._priors)
+        self._clock = clock or (Clock() if table is None else table.clock)
+        own = {name: _private_copy(value) for name, value in arguments.items() if name not in (*READING, "priors")}
+        self._arguments = own | {"priors": dict(self._priors), "unit": self._clock.unit}
+        self._by = arguments.get("by")
+        self._data = None if table is None else table.kept()
+        self._inferred = () if table is None else tuple(table.inferred)
+        self._about = {} if table is None else dict(table.about)
+        self.notes = (*(() if table is None else table.notes), *notes)
+        self.__dict__["_settled"] = True
+        announce(self.notes)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self.__dict__.get("_settled"):
+            raise AttributeError("A model is immutable. Make a new one with other arguments.")
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "pymc_model"}
+
+    # What a model defines
+
+    @abstractmethod
+    def _describe(self) -> dict[str, str]:
+        """The data as understood and the likelihood, as short lines under labels such as "Data"."""
+
+    @abstractmethod
+    def _methods(self) -> str:
+        """The model in a paragraph fit for a paper, with its source."""
+
+    @abstractmethod
+    def _data_summary(self) -> pd.DataFrame:
+        """A small table that describes the data, with a row for each stratum."""
+
+    @abstractmethod
+    def _simulate(self, values: Mapping[Level, Values], rng: np.random.Generator) -> pd.DataFrame:
+        """A table with this model's columns, at each stratum's unbatched working values."""
+
+    @abstractmethod
+    def npmle(self, *arguments: Any, **options: Any) -> Fit:
+        """The nonparametric estimate."""
+
+    def _exhibits(self, fits: Mapping[str, Fit]) -> list[Exhibit]:
+        """The model's own sections of the report, given the fits by kind; any kind may be absent."""
+        return []
+
+    def _resample(self, rng: np.random.Generator) -> pd.DataFrame:
+        """A bootstrap table: subjects drawn with replacement within each stratum. Here a row is a subject."""
+        data, weight = self.data, self._arguments.get("weight")
+        parts = []
+        for _, part in data.groupby(self._by, observed=True) if self._by else [(None, data)]:
+            counts = part[weight].to_numpy() if weight else np.ones(len(part))
+            drawn = rng.multinomial(int(counts.sum()), counts / counts.sum()) if counts.any() else counts
+            parts.append(part.assign(**{weight: drawn}) if weight else part.iloc[np.repeat(range(len(part)), drawn)])
+        return pd.concat(parts, ignore_index=True)
+
+    @classmethod
+    def _from_spec(cls, arguments: dict[str, Any], folder: Path) -> dict[str, Any]:
+        """The class's arguments from a spec's, where TOML cannot write them as Python does."""
+        return arguments
+
+    # For users
+
+    @property
+    def data(self) -> Any:
+        """A copy of the columns that the model uses, as it read them."""
+        return None if self._data is None else self._data.copy()
+
+    @property
+    def unit(self) -> str | None:
+        """The time unit, if one was stated."""
+        return self._clock.unit
+
+    @cached_property
+    def pymc_model(self) -> Any:
+        """The generative `pm.Model`, to draw from, or to extend and run with `pm.sample`."""
+        from .generative import build
+
+        built = build(self)
+        self.__dict__["_variables"] = set(built.named_vars)
+        return built
+
+    def sample(
+        self,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        *,
+        tune: int | None = None,
+        target_accept: float | None = None,
+        progress: bool = True,
+    ) -> Posterior:
+        """Sample the posterior by NUTS. The same seed gives the same draws.
+
+        `tune` and `target_accept` default to values that suit the model.
+        """
+        size = sum(parameter.size for plan in self._plans.values() for parameter in plan.parameters)
+        given = {"tune": tune, "target_accept": target_accept, "progress": progress}
+        settings = Settings.checked(
+            next(iter(self._strata.values())), size, draws=draws, chains=chains, seed=seed, **given
+        )
+        fit = self._sample(settings)
+        if "pymc_model" in vars(self) and set(self.pymc_model.named_vars) != vars(self)["_variables"]:
+            message = "What you added to `pymc_model` is not in this posterior. Run pm.sample on that model instead."
+            fit.notes.append(Note("left_out", message))
+        return self._announced(fit)
+
+    def _sample(self, settings: Settings) -> Posterior:
+        runs = {
+            level: run_chains(likelihood, self._plans[level], settings.for_part(place))
+            for place, (level, likelihood) in enumerate(self._strata.items())
+        }
+        return Posterior._from_runs(self, runs, settings)
+
+    def mle(self) -> Any:
+        """Maximise the likelihood, with no prior."""
+        return self._announced(MLE._fit(self))
+
+    def loglik(self, values: Mapping[str, Any]) -> float:
+        """The log-likelihood at parameter values, which are keyed like the rows of a summary."""
+        total = sum(float(self._strata[level].loglik(item)) for level, item in self._read_values(values).items())
+        return -np.inf if total < IMPOSSIBLE else total
+
+    def simulate(self, values: Mapping[str, Any], seed: int | None = None) -> pd.DataFrame:
+        """A new table under this study's design, at parameter values keyed like the rows of a summary."""
+        return self._simulated_table(self._read_values(values), np.random.default_rng(settled_seed(seed)))
+
+    # Shared
+
+    def _simulated_table(self, values: Mapping[Level, Values], rng: np.random.Generator) -> pd.DataFrame:
+        frame = self._simulate(values, rng)
+        frame.attrs = {"simulated": True, "source": f"Simulated from a {type(self).__name__} model."}
+        frame.attrs |= {"unit": self.unit} if self.unit else {}
+        return frame
+
+    def _read_values(self, values: Mapping[str, Any]) -> dict[Level, Values]:
+        given, found = Given(values), {}
+        for given.level, likelihood in self._strata.items():
+            found[given.level] = likelihood.read(given)
+        given.finish([row.name for level, item in self._strata.items() for row in item.rows(level)])
+        return found
+
+    def _announced[F: Fit](self, fit: F) -> F:
+        """Warn of a fit's own notes; the model's were issued when it was made."""
+        announce(fit.notes[len(self.notes) :])
+        return fit
+
+    def _changed(self, data: Any = None, **arguments: Any) -> Self:
+        """The same model with other data or arguments."""
+        return type(self)(self.data if data is None else data, **(self._arguments | arguments))  # type: ignore[call-arg]
+
+    def _times(self, at: Any, calendar: bool, limit: bool = True) -> np.ndarray:
+        """A user's `at` as numbers on the model's clock."""
+        items = np.atleast_1d(
+            np.asarray(at, dtype=object if calendar and self._clock.dated and np.ndim(at) == 0 else None)
+        )
+        if limit:
+            within_limit("grid points", items.size, "Give fewer times in `at`.")
+        wanted = "dates such as '2020-06-30'" if calendar and self._clock.dated else "finite numbers"
+        try:
+            if calendar and self._clock.dated:
+                starts = [parse_date(item).start for item in items]  # type: ignore[union-attr]
+                local = [microseconds(start.replace(tzinfo=None), pd.Timedelta(0)) for start in starts]
+                times = self._clock.from_microseconds(np.array(local))
+            else:
+                times = items.astype(float) if items.dtype.kind not in "Mm" else np.array([np.nan])
+        except (AmbiguousDate, AttributeError, TypeError, ValueError):
+            times = np.array([np.nan])
+        if times.ndim != 1 or not times.size or not np.isfinite(times).all():
+            raise DataError(f"`at` must be one or more {wanted}, not {str(at)[:60]!r}.")
+        return times
+
+    @property
+    def _simulated(self) -> bool:
+        return bool(self._about.get("simulated"))
+
+    @cached_property
+    def _data_hash(self) -> str:
+        """SHA-256 of the cleaned columns as CSV."""
+        text = "" if self._data is None else self._data.to_csv(index=False, lineterminator="\n")
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def _lines(self) -> dict[str, str]:
+        source = {"Source": self._about["source"]} if "source" in self._about else {}
+        return source | self._describe() | {"Time unit": self.unit or "not stated (give `unit` to label results)"}
+
+    def _prior_lines(self) -> dict[str, str]:
+        return describe_priors(self._plans)
+
+    def _heading(self) -> str:
+        return f"{type(self).__name__}{' on simulated data' * self._simulated}"
+
+    def __repr__(self) -> str:
+        lines = [self._heading(), *(f"  {label}: {text}" for label, text in self._lines().items()), "  Priors:"]
+        lines += [f"    {name} ~ {text}" for name, text in self._prior_lines().items()]
+        lines += [f"  Read: {sentence}" for sentence in self._inferred]
+        return "\n".join([*lines, *(f"  [{note.kind}] {note}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        from .display import html_block
+
+        lines = self._lines() | {f"Prior on {name}": text for name, text in self._prior_lines().items()}
+        return html_block(self._heading(), pd.Series(lines).to_frame(), self.notes, header=False)
+
+
+def _private_copy(value: Any) -> Any:
+    return value if isinstance(value, Fit) else copy.deepcopy(value)

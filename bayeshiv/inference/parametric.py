@@ -1,0 +1,66 @@
+"""What the posterior and the MLE share: any function of the parameters can be given an interval."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arguments import whole_number
+from ..errors import DataError, unknown
+from ..limits import within_limit
+from .fit import Fit
+from .likelihood import in_batches
+from .outputs import Curve, Quantity
+from .parameters import Level, Values
+
+
+class ParametricFit(Fit):
+    @abstractmethod
+    def _point(self, level: Level) -> Values:
+        """One unbatched set of working values: the MLE, or the posterior median of each."""
+
+    @abstractmethod
+    def _draws(self, level: Level, count: int, rng: np.random.Generator) -> Values:
+        """Working values that carry the fit's uncertainty, shape (count, size)."""
+
+    @abstractmethod
+    def _interval(self, level: Level, quantity: Quantity, prob: float) -> pd.DataFrame:
+        """`estimate`, `se`, `lower` and `upper` for each element of any quantity, indexed by row label."""
+
+    def _level(self, level: Any) -> Level:
+        """The stratum that a user named, or the only one."""
+        levels = list(self.model._strata)
+        if level is None and len(levels) == 1:
+            return levels[0]
+        if level is None:
+            raise DataError(f"This fit has several levels of {self.model._by!r}. Give `level`: one of {levels}.")
+        if str(level) not in levels:
+            raise DataError(unknown("level", level, filter(None, levels)))
+        return str(level)
+
+    def _curves(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, np.ndarray]]:
+        for level, likelihood in self.model._strata.items():
+            curve = likelihood.curve(name, **options)
+            yield level, curve, curve.at if at is None else self.model._times(at, curve.axes.calendar)
+
+    def cdf_draws(
+        self, at: Any, draws: int = 200, seed: int | None = None, *, level: Any = None, **options: Any
+    ) -> np.ndarray:
+        """Draws of the delay's distribution function, shape (draws, len(at)), to use as an incubation.
+
+        The same `seed` gives the same draws at any times. With `draws=0`, one row at the point estimate.
+        """
+        level, times = self._level(level), self.model._times(at, calendar=False, limit=False)
+        count = whole_number("draws", draws)
+        within_limit("grid cells", count * len(times), "Lower `draws`.")
+        if count:
+            values = self._draws(level, count, np.random.default_rng(seed))
+        else:
+            values = {name: value[None] for name, value in self._point(level).items()}
+        curve = self.model._strata[level].curve("cdf", **options)
+        result = in_batches(lambda part: curve(part, np.maximum(times, 0))[..., 0, :], values, 20 * len(times))
+        return np.where(times < 0, 0.0, result)

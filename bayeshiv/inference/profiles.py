@@ -1,0 +1,174 @@
+"""The profile likelihood of one quantity, and the joint region of two."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError
+from ..numerics.domains import POSITIVE
+from ..units import Clock
+from .maximum import Maximum
+from .outputs import Row
+from .region import Linked, Region
+
+#: How far past the estimate, on the log or logit scale, an open profile is followed.
+_OPEN_REACH = 4.0
+
+
+def _sweep(region: Region, linked: Linked, count: int) -> list[np.ndarray]:
+    """Linked values from the estimate to each end of the region's range, closer together near the ends."""
+    centre = float(linked(region.peak.point))
+    ends = [region.end(linked, sign) for sign in (-1, 1)]
+    reached = [float(linked(end.point)) for end in ends]
+    loose = [end.open or not linked.bottom < value < linked.top for end, value in zip(ends, reached, strict=True)]
+    if not linked.bottom < centre < linked.top or region.peak.sides.any():
+        centre = next(
+            (v + sign * 1.0 for v, free, sign in zip(reached, loose, (1, -1), strict=True) if not free and any(loose)),
+            centre,
+        )
+    reach = np.inf if linked.domain.lower < 0 else _OPEN_REACH
+    limits = [
+        np.clip(value, centre - reach, centre + reach) if free else value
+        for value, free in zip(reached, loose, strict=True)
+    ]
+    shares = np.sin(np.linspace(0, np.pi / 2, count))
+    return [centre + shares * (limit - centre) for limit in limits]
+
+
+def _held_peak(region: Region, linked: Linked, value: float, start: np.ndarray) -> np.ndarray | None:
+    """The most likely point at which a quantity has this linked value."""
+    nearest = region.corners[np.nanargmin(np.abs(linked(region.corners) - value))]
+    found = [region.optimise(None, point, region.surface.box, (linked, value))[0] for point in (start, nearest)]
+    valid = [point for point in found if abs(linked(point) - value) < 1e-5 * (1 + abs(value))]
+    return max(valid, key=lambda point: float(region.surface.loglik(point)), default=None)
+
+
+class Profile:
+    """The profile likelihood of one quantity.
+
+    Attributes
+    ----------
+    estimate, lower, upper
+        The MLE and the ends of its interval; an open end is inf, or the edge of the quantity's range.
+    """
+
+    def __init__(self, maximum: Maximum, row: Row, prob: float, clock: Clock) -> None:
+        self._maximum, self._row, self._clock = maximum, row, clock
+        self.name, self.prob = row.name, prob
+        found = maximum.estimate(row, prob)
+        self.estimate, self.lower, self.upper = float(found.estimate), float(found.lower), float(found.upper)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The highest `loglik` at each `value`, and its `drop` from the maximum."""
+        region = self._maximum.region(1 - (1 - self.prob) / 10)
+        linked = self._maximum.linked(self._row, self._row.quantity.domain)
+        rows = {}
+        for values in _sweep(region, linked, 20):
+            point = region.peak.point
+            for value in values:
+                if (found := _held_peak(region, linked, value, point)) is not None:
+                    point = found
+                    rows[linked.shown(value)] = float(region.surface.loglik(point))
+        table = pd.DataFrame(sorted(rows.items()), columns=["value", "loglik"])
+        return table.assign(drop=region.peak.loglik - table["loglik"])
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the profile with the level that sets its interval, and return the axes."""
+        from .plots import COLOURS, axes_or_new, finish, quantity_label
+
+        ax = axes_or_new(ax)
+        ax.plot(self.table["value"], -self.table["drop"], color=COLOURS["mle"])
+        ax.axhline(-self._maximum.region(self.prob).drop, color="0.4", ls=":", label=f"{self.prob * 100:g}% limit")
+        finish(ax, quantity_label(self._row, self._clock), "Profile log-likelihood less its maximum")
+        _log_if_wide(ax, "x", self._row, self.table["value"])
+        ax.legend(frameon=False)
+        return ax
+
+    def __repr__(self) -> str:
+        return f"{self.name}: {self.estimate:.4g} ({self.prob * 100:g}% profile {self.lower:.4g} to {self.upper:.4g})"
+
+
+class Contour:
+    """The joint likelihood region of two quantities, on two degrees of freedom."""
+
+    def __init__(self, maximum: Maximum, first: Row, second: Row, prob: float, clock: Clock) -> None:
+        self._maximum, self._pair, self._clock = maximum, (first, second), clock
+        self.names, self.prob = (first.name, second.name), prob
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """For each `value` of the first quantity, the `lower` and `upper` edge of the region in the second."""
+        region = self._maximum.region(self.prob, dimensions=2)
+        first, second = (self._maximum.linked(row, row.quantity.domain) for row in self._pair)
+        rows = {}
+        for values in _sweep(region, first, 18):
+            inner = region.peak.point
+            for value in values:
+                found = _held_peak(region, first, value, inner)
+                if found is None or region.surface.loglik(found) < region.floor - 1e-3:
+                    continue
+                inner = found
+                edges = [self._edge(region, (first, value), second, sign, inner) for sign in (-1, 1)]
+                rows[first.shown(value)] = [second.shown(edge) for edge in edges]
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["lower", "upper"]).sort_index()
+        return table.rename_axis("value").reset_index()
+
+    @staticmethod
+    def _edge(region: Region, held: tuple[Linked, float], second: Linked, sign: int, inner: np.ndarray) -> float:
+        if region.surface.loglik(inner) < region.floor + 1e-4:
+            return float(second(inner))
+        point = inner
+        for _ in range(3):
+            point, settled = region.optimise(lambda points: sign * second(points), point, region.surface.box, held)
+            if settled:
+                return float(second(point))
+        return np.nan
+
+    def plot(self, ax: Any = None, posterior: Any = None) -> Any:
+        """Draw the region, over a posterior's draws if one is given, and return the axes."""
+        from .plots import COLOURS, axes_or_new, finish, quantity_label
+
+        if posterior is not None and getattr(posterior, "kind", None) != "posterior":
+            raise DataError("`posterior` must be what a model's sample() returned.")
+        ax, table = axes_or_new(ax), self.table.dropna()
+        if posterior is not None:
+            x, y = (posterior._row_draws()[name][1].ravel() for name in self.names)
+            step = max(1, len(x) // 1500)
+            ax.plot(
+                x[::step],
+                y[::step],
+                ".",
+                ms=2,
+                alpha=0.35,
+                color=COLOURS["posterior"],
+                label="Posterior draws",
+                rasterized=True,
+            )
+        label = f"{self.prob * 100:g}% likelihood region"
+        for side in ("lower", "upper"):
+            ax.plot(table["value"], table[side], color=COLOURS["mle"], label=label if side == "lower" else None)
+        ax.plot(
+            *(float(row(self._maximum.values)) for row in self._pair),
+            "o",
+            color=COLOURS["mle"],
+            mec="white",
+            label="MLE",
+        )
+        finish(ax, *(quantity_label(row, self._clock) for row in self._pair))
+        _log_if_wide(ax, "x", self._pair[0], table["value"])
+        _log_if_wide(ax, "y", self._pair[1], table[["lower", "upper"]].to_numpy())
+        ax.legend(frameon=False, fontsize="small")
+        return ax
+
+    def __repr__(self) -> str:
+        return f"{self.prob * 100:g}% likelihood region of {self.names[0]} and {self.names[1]}"
+
+
+def _log_if_wide(ax: Any, axis: str, row: Row, values: Any) -> None:
+    if row.quantity.domain is POSITIVE and np.size(values) and np.max(values) > 20 * np.min(values) > 0:
+        getattr(ax, f"set_{axis}scale")("log")

@@ -1,0 +1,157 @@
+"""One stratum's posterior density, as the function of an unbounded vector that NUTS explores."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import io_toposort
+
+from ..numerics import NUMPY, Array, Namespace
+from ..numerics.symbolic import SYMBOLIC
+from .likelihood import Likelihood
+from .packing import Packed
+from .parameters import Arrays, Parameter, Values
+from .prior_math import constrain, distribution, draw_slot, log_density, slot_support, unconstrain
+from .prior_plan import PriorPlan, Slot
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """Neighbouring elements of a parameter whose priors have one form, and so share a piece of the graph."""
+
+    slots: list[Slot]
+    first: int
+    ends: tuple[bool, bool]
+
+    def key(self, part: str) -> str:
+        return f"prior_{self.first}_{part}"
+
+
+class Target:
+    """All numbers, those of the priors too, are shared variables, so the graph depends only on the form."""
+
+    def __init__(self, likelihood: Likelihood, plan: PriorPlan) -> None:
+        self.likelihood, self.plan = likelihood, plan
+        self.size = sum(parameter.size for parameter in plan.parameters)
+        self.arrays = {name: np.asarray(array, order="C") for name, array in likelihood.arrays.items()}
+        self._layout: list[tuple[Parameter, int, list[_Run]]] = []
+        first = 0
+        for parameter in plan.parameters:
+            self._layout.append((parameter, first, self._runs(plan.slots_of(parameter), first)))
+            first += parameter.size
+        self.packed = Packed(self.arrays, fixed=set(self.arrays) - set(likelihood.arrays))
+
+    def _runs(self, slots: list[Slot], first: int) -> list[_Run]:
+        runs: list[_Run] = []
+        previous = None
+        for slot in slots:
+            lower, upper = slot_support(slot)
+            ends = (bool(np.isfinite(lower)), bool(np.isfinite(upper)))
+            form = (slot.prior.distribution, tuple(slot.prior.parameters), slot.exponentiated, ends)
+            if form != previous:
+                runs.append(_Run([], first + slot.place, ends))
+            runs[-1].slots.append(slot)
+            previous = form
+        for run in runs:
+            bounds = np.array([slot_support(slot) for slot in run.slots])
+            self.arrays[run.key("from")], self.arrays[run.key("to")] = bounds.T.copy()
+            self.arrays[run.key("step")] = np.array([_step(slot) for slot in run.slots])
+            for name in run.slots[0].prior.parameters:
+                self.arrays[run.key(name)] = np.array([slot.prior.parameters[name] for slot in run.slots])
+        return runs
+
+    def evaluate(self, xp: Namespace, free: Array, arrays: Arrays) -> tuple[Values, Values]:
+        """The sampled values, and the log prior of each, as a density on the unbounded scale."""
+        values: Values = {}
+        log_prior: Values = {}
+        for parameter, first, runs in self._layout:
+            name = parameter.name
+            if parameter.spread is not None:
+                values[name] = _piece(xp, free, first, parameter.size)
+                spread = parameter.spread(xp, values, arrays)
+                log_prior[name] = -((values[name] / spread) ** 2) / 2 - xp.log(spread) - np.log(2 * np.pi) / 2
+                continue
+            pieces = [self._evaluate_run(xp, run, free, arrays) for run in runs]
+            values[name], log_prior[name] = (
+                parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1) for parts in zip(*pieces, strict=True)
+            )
+        return values, log_prior
+
+    def _evaluate_run(self, xp: Namespace, run: _Run, free: Array, arrays: Arrays) -> tuple[Array, Array]:
+        def numbers(part: str) -> Array:
+            return arrays[run.key(part)]
+
+        stepped = _piece(xp, free, run.first, len(run.slots)) * numbers("step")
+        value, log_slope = constrain(xp, stepped, numbers("from"), numbers("to"), run.ends)
+        prior = run.slots[0].prior
+        if xp.symbolic:
+            density = pm.logp(distribution(prior.distribution, {key: numbers(key) for key in prior.parameters}), value)
+        else:
+            density = np.stack([log_density(slot.prior, value[..., at]) for at, slot in enumerate(run.slots)], axis=-1)
+        return xp.log(value) if run.slots[0].exponentiated else value, density + log_slope
+
+    def values(self, free: np.ndarray) -> tuple[Values, Values]:
+        return self.evaluate(NUMPY, free, self.arrays)
+
+    def pymc(self) -> tuple[Any, Hashable]:
+        """A PyMC model for nutpie to compile, and a key that is equal only for the same computation."""
+        shared = self.packed.symbolic()
+        with pm.Model(model=None, check_bounds=False) as model:
+            free = pm.Flat("free", shape=self.size)
+            values, log_prior = self.evaluate(SYMBOLIC, free, shared)
+            total = self.likelihood.total(SYMBOLIC, self.likelihood.natural(SYMBOLIC, values, shared), shared)
+            density = pm.Potential("density", total + sum(pt.sum(term) for term in log_prior.values()))
+        return model, _signature(density, free)
+
+    def start(self) -> np.ndarray:
+        """The likelihood's own start, moved into the bulk of each prior that the user gave."""
+        given = self.likelihood.sampled_start()
+        rng = np.random.default_rng(0)
+        free = np.zeros(self.size)
+        for parameter, first, runs in self._layout:
+            value = np.broadcast_to(given.get(parameter.name, np.nan), parameter.size)
+            if parameter.spread is not None:
+                free[first : first + parameter.size] = np.nan_to_num(value)
+            for slot in (slot for run in runs for slot in run.slots):
+                bounds = slot_support(slot)
+                point = unconstrain(np.exp(value[slot.place]) if slot.exponentiated else value[slot.place], *bounds)
+                if not (slot.is_default and np.isfinite(point)):
+                    low, middle, high = np.quantile(unconstrain(draw_slot(slot, 400, rng), *bounds), [0.01, 0.5, 0.99])
+                    point = np.clip(point, low, high) if np.isfinite(point) else middle
+                free[first + slot.place] = point / _step(slot)
+        return free
+
+
+def _step(slot: Slot) -> float:
+    """The parameter's own scale, unless the prior's range has changed what the unbounded scale means."""
+    usual = slot_support(slot) == (slot.domain.lower, slot.domain.upper)
+    return float(slot.parameter.scales[slot.place]) if usual else 1.0
+
+
+def _piece(xp: Namespace, free: Array, first: int, size: int) -> Array:
+    piece = free[..., first : first + size]
+    return pt.specify_shape(piece, size) if xp.symbolic else piece
+
+
+def _signature(output: Any, free: Any) -> Hashable:
+    names: dict[Any, Hashable] = {free: ("free", free.type)}
+
+    def name(variable: Any) -> Hashable:
+        if variable in names:
+            return names[variable]
+        if not isinstance(variable, Constant):
+            return variable.name, variable.type
+        data = variable.data
+        return variable.type, (data.shape, data.tobytes()) if isinstance(data, np.ndarray) else repr(data)
+
+    steps = []
+    for place, node in enumerate(io_toposort([free], [output])):
+        steps.append((node.op, tuple(name(variable) for variable in node.inputs)))
+        names.update({variable: (place, at) for at, variable in enumerate(node.outputs)})
+    return tuple(steps)

@@ -1,0 +1,42 @@
+"""Notes: what an analyst must know about a model or a fit."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+_PACKAGE = (os.path.dirname(__file__) + os.sep,)
+
+
+class NoteWarning(UserWarning):
+    """The warning category of every note."""
+
+
+@dataclass(frozen=True)
+class Note:
+    """One thing to know before quoting a result.
+
+    Attributes
+    ----------
+    kind
+        Such as ``not_converged``, ``not_identified``, ``boundary``, ``prior_driven`` or ``rows_left_out``.
+    message
+        A plain sentence.
+    quantities
+        The summary rows that it is about; empty when it is about the whole fit.
+    """
+
+    kind: str
+    message: str
+    quantities: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def announce(notes: Iterable[Note]) -> None:
+    """Issue each note as a warning that points at the user's own line."""
+    for note in notes:
+        warnings.warn(f"[{note.kind}] {note.message}", NoteWarning, skip_file_prefixes=_PACKAGE)

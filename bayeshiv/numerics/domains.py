@@ -1,0 +1,41 @@
+"""The ranges that parameters and quantities live in, each with a map to the whole real line."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .namespace import Array
+
+
+@dataclass(frozen=True)
+class Domain:
+    name: str
+    lower: float
+    upper: float
+
+    def link(self, value: Array) -> Array:
+        """To the real line; the ends of the range go to ±inf."""
+        with np.errstate(divide="ignore"):
+            if self.upper == 1:
+                return special.logit(np.clip(value, 0, 1))
+            return np.log(np.maximum(value, 0)) if self.lower == 0 else np.asarray(value, dtype=float)
+
+    def unlink(self, linked: Array) -> Array:
+        with np.errstate(over="ignore"):
+            if self.upper == 1:
+                return special.expit(linked)
+            return np.exp(linked) if self.lower == 0 else np.asarray(linked, dtype=float)
+
+    def slope(self, value: Array) -> Array:
+        """The derivative of `unlink`, at a value in the range."""
+        if self.upper == 1:
+            return value * (1 - value)
+        return value if self.lower == 0 else np.ones_like(value)
+
+
+REAL = Domain("a finite number", -np.inf, np.inf)
+POSITIVE = Domain("above 0", 0.0, np.inf)
+FRACTION = Domain("between 0 and 1", 0.0, 1.0)

@@ -1,0 +1,74 @@
+"""A PyTensor operation around a numba kernel that returns its value and gradients together."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_undefined
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.cache import compile_numba_function_src
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+
+class KernelOp(Op):
+    """Call ``kernel(*inputs) -> (value, gradient_1, …, gradient_n)``; the first output is the value.
+
+    Parameters
+    ----------
+    kernel
+        A numba function of C-contiguous arrays, none of them 0-d. It must not write to them.
+    differentiable
+        How many leading inputs have a gradient. Each gradient has its input's shape.
+    elementwise
+        The value is a float64 vector: as long as each differentiable input if true, else a total of length 1.
+    """
+
+    __props__ = ("name", "differentiable", "elementwise")
+
+    def __init__(self, kernel: Any, differentiable: int, elementwise: bool = False) -> None:
+        self.kernel = kernel
+        self.name = f"{kernel.py_func.__module__}.{kernel.py_func.__name__}"
+        self.differentiable = differentiable
+        self.elementwise = elementwise
+
+    def make_node(self, *inputs: Any) -> Any:
+        tensors = [pt.as_tensor(item) for item in inputs]
+        value = pt.tensor(dtype="float64", shape=(None,))
+        return Apply(self, tensors, [value, *(item.type() for item in tensors[: self.differentiable])])
+
+    def perform(self, node: Any, inputs: Any, storage: Any) -> None:
+        for cell, result in zip(storage, self.kernel(*map(np.ascontiguousarray, inputs)), strict=True):
+            cell[0] = result
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        if not all(isinstance(item.type, DisconnectedType) for item in cotangents[1:]):
+            return [grad_undefined(self, place, item, "no second derivatives") for place, item in enumerate(inputs)]
+        weight = cotangents[0] if self.elementwise else cotangents[0][0]
+        gradients = [weight * gradient for gradient in outputs[1:]]
+        return gradients + [DisconnectedType()() for _ in inputs[self.differentiable :]]
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[place < self.differentiable] * len(node.outputs) for place in range(len(node.inputs))]
+
+
+def source_key(kernel: Any) -> int:
+    """A number that changes with any source file beside the kernel, so that no disk cache goes stale."""
+    folder = Path(inspect.getfile(kernel.py_func)).parent
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py"))))
+    return int(digest.hexdigest()[:15], 16)
+
+
+@register_funcify_default_op_cache_key(KernelOp)
+def _funcify(op: KernelOp, node: Any, **_: Any) -> tuple[Any, int]:
+    names = [f"x{place}" for place in range(len(node.inputs))]
+    arguments = ", ".join(f"np.ascontiguousarray({name})" for name in names)
+    # numba needs a fixed number of arguments, so the wrapper is written out for this node.
+    source = f"def call({', '.join(names)}):\n    return kernel({arguments})\n"
+    call = compile_numba_function_src(source, "call", {"np": np, "kernel": op.kernel})
+    return numba_njit(call), source_key(op.kernel)
