@@ -86,23 +86,23 @@ class Family:
     def typical(cls, median: float) -> dict[str, float]:
         """Ordinary parameter values with that median, to start a search from."""
         others = dict.fromkeys(set(cls.domains) - {cls.size}, 1.0)
-        return others | {cls.size: float(cls.size_for(NUMPY, median, others))}
+        return others | {cls.size: float(cls.size_for(NUMPY, median, 0.5, others))}
 
     @classmethod
-    def size_for(cls, xp: Namespace, median: Array, others: Mapping[str, Array]) -> Array:
-        """The value of the `size` parameter that gives this median."""
+    def size_for(cls, xp: Namespace, time: Array, p: Array, others: Mapping[str, Array]) -> Array:
+        """The value of the `size` parameter at which a share `p` has had the event by `time`."""
         raise TypeError(f"{cls.__name__} must define size_for")
 
     @classmethod
     def beside_median(cls, span: float) -> dict[str, tuple[Domain, Prior]]:
-        """The parameters that, with the median, fix a member; each with its range and default prior."""
+        """The parameters that, with the median or another quantile, fix a member; each with its range and default prior."""
         priors = cls.default_priors(span)
         return {name: (domain, priors[name]) for name, domain in cls.domains.items() if name != cls.size}
 
     @classmethod
-    def from_median(cls, xp: Namespace, median: Array, others: Mapping[str, Array]) -> dict[str, Array]:
-        """The family's own parameters, from the median and those of `beside_median`."""
-        return {**others, cls.size: cls.size_for(xp, median, others)}
+    def through(cls, xp: Namespace, time: Array, p: Array, others: Mapping[str, Array]) -> dict[str, Array]:
+        """The family's own parameters, from one point of its distribution function and those of `beside_median`."""
+        return {**others, cls.size: cls.size_for(xp, time, p, others)}
 
     def shifted(self, log_ratio: Array) -> Self:
         """The member whose hazard or time (see `acts_on`) is multiplied by exp(log_ratio)."""

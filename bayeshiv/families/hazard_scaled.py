@@ -37,8 +37,8 @@ class Exponential(Family):
         return {"rate": lognormal_prior(2 * LOG_2 / span, 1.5)}
 
     @classmethod
-    def size_for(cls, xp: Namespace, median: Array, others: Mapping[str, Array]) -> Array:
-        return LOG_2 / median
+    def size_for(cls, xp: Namespace, time: Array, p: Array, others: Mapping[str, Array]) -> Array:
+        return -xp.log1p(-p) / time
 
     def shifted(self, log_ratio: Array) -> Self:
         return self._with(rate=self.rate * self.xp.exp(log_ratio))
@@ -84,8 +84,8 @@ class Gompertz(Family):
         return {"shape": 0.0, "rate": LOG_2 / median}
 
     @classmethod
-    def size_for(cls, xp: Namespace, median: Array, others: Mapping[str, Array]) -> Array:
-        return LOG_2 / median * xp.exp(-xp.log_exprel(others["shape"] * median))
+    def size_for(cls, xp: Namespace, time: Array, p: Array, others: Mapping[str, Array]) -> Array:
+        return -xp.log1p(-p) / time * xp.exp(-xp.log_exprel(others["shape"] * time))
 
     def shifted(self, log_ratio: Array) -> Self:
         return self._with(rate=self.rate * self.xp.exp(log_ratio))
@@ -150,9 +150,9 @@ class LinearHazard(Family):
         return {"intercept_share": (FRACTION, Prior("Beta", alpha=1, beta=1))}
 
     @classmethod
-    def from_median(cls, xp: Namespace, median: Array, others: Mapping[str, Array]) -> dict[str, Array]:
-        share = others["intercept_share"]
-        return {"intercept": share * LOG_2 / median, "slope": 2 * (1 - share) * LOG_2 / median**2}
+    def through(cls, xp: Namespace, time: Array, p: Array, others: Mapping[str, Array]) -> dict[str, Array]:
+        share, total = others["intercept_share"], -xp.log1p(-p)
+        return {"intercept": share * total / time, "slope": 2 * (1 - share) * total / time**2}
 
     def shifted(self, log_ratio: Array) -> Self:
         ratio = self.xp.exp(log_ratio)

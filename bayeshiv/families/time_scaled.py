@@ -13,7 +13,7 @@ from scipy import special
 from ..numerics import Array, Namespace
 from ..numerics.domains import POSITIVE, REAL
 from ..priors import Prior
-from .base import LOG_2, Family, lognormal_prior
+from .base import Family, lognormal_prior
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,8 @@ class Weibull(_ShapeAndScale):
     name = "weibull"
 
     @classmethod
-    def size_for(cls, xp: Namespace, median: Array, others: Mapping[str, Array]) -> Array:
-        return median * xp.exp(-math.log(LOG_2) / others["shape"])
+    def size_for(cls, xp: Namespace, time: Array, p: Array, others: Mapping[str, Array]) -> Array:
+        return time * xp.exp(-xp.log(-xp.log1p(-p)) / others["shape"])
 
     def _log_hazard(self, t: Array) -> Array:
         return self._log_power_slope(t)
@@ -83,8 +83,8 @@ class LogLogistic(_ShapeAndScale):
         return super().default_priors(span) | {"shape": lognormal_prior(2, 0.75)}
 
     @classmethod
-    def size_for(cls, xp: Namespace, median: Array, others: Mapping[str, Array]) -> Array:
-        return median
+    def size_for(cls, xp: Namespace, time: Array, p: Array, others: Mapping[str, Array]) -> Array:
+        return time * xp.exp((xp.log1p(-p) - xp.log(p)) / others["shape"])
 
     def _log_survival(self, t: Array) -> Array:
         return -self.xp.softplus(self._log_power(t))
@@ -124,8 +124,8 @@ class Gamma(Family):
         return {"shape": lognormal_prior(2.5, 1.2), "rate": lognormal_prior(4 / span, 2)}
 
     @classmethod
-    def size_for(cls, xp: Namespace, median: Array, others: Mapping[str, Array]) -> Array:
-        return xp.gamma_median(others["shape"]) / median
+    def size_for(cls, xp: Namespace, time: Array, p: Array, others: Mapping[str, Array]) -> Array:
+        return xp.gamma_quantile(others["shape"], p) / time
 
     def shifted(self, log_ratio: Array) -> Self:
         return self._with(rate=self.rate * self.xp.exp(-log_ratio))
@@ -174,8 +174,8 @@ class LogNormal(Family):
         return {"meanlog": Prior("Normal", mu=math.log(span / 2), sigma=1.5), "sdlog": lognormal_prior(0.7, 0.75)}
 
     @classmethod
-    def size_for(cls, xp: Namespace, median: Array, others: Mapping[str, Array]) -> Array:
-        return xp.log(median)
+    def size_for(cls, xp: Namespace, time: Array, p: Array, others: Mapping[str, Array]) -> Array:
+        return xp.log(time) - others["sdlog"] * xp.ndtri(p)
 
     def shifted(self, log_ratio: Array) -> Self:
         return self._with(meanlog=self.meanlog + log_ratio)

@@ -57,7 +57,7 @@ def encode(value: Any, arrays: dict[str, np.ndarray], reduce: Reduce) -> Any:
         if value.dtype.kind not in "biufM" or value.size == 0 or value.ndim == 0:
             return {"small_array": inner([value.ravel().tolist(), value.dtype.str, value.shape])}
         name = f"array_{len(arrays)}"
-        stored = {"b": "int8", "M": "int64"}.get(value.dtype.kind, value.dtype)
+        stored: Any = {"b": "int8", "M": "int64"}.get(value.dtype.kind, value.dtype)
         arrays[name] = np.ascontiguousarray(value).view(stored)
         return {"array": [name, value.dtype.str]}
     tag, content = reduce(value)

@@ -79,7 +79,7 @@ class Conventions:
             self._infer("Numbers have decimal commas.")
 
         def read(value: Any) -> float:
-            found = parse_number(value, mark) if isinstance(value, str) else value
+            found: Any = parse_number(value, mark) if isinstance(value, str) else value
             return float(found) if is_number_object(found) else np.nan
 
         result = cells.spread(map(read, cells.values), np.nan, float)

@@ -147,7 +147,7 @@ class Table:
                 head = head if column.dtype.kind in "iuf" else head.str.replace(",", ".")
                 above = pd.to_numeric(head, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
                 above, value = above[np.isfinite(above)], pd.to_numeric(cell.replace(",", "."), errors="coerce")
-                is_sum = np.count_nonzero(above) > 3 and np.isclose(above.sum(), value, rtol=1e-6, atol=0)
+                is_sum = bool(np.count_nonzero(above) > 3 and np.isclose(above.sum(), value, rtol=1e-6, atol=0))
                 sums, others = sums + is_sum, others + (not is_sum)
             else:
                 others += 1
@@ -305,6 +305,12 @@ class Table:
             return number(name, value)
         stretch = self._conventions.date(name, value)
         return float(self.clock.from_microseconds(self._conventions.ends(stretch)[end]))
+
+    def moment_text(self, name: str, value: Any) -> Any:
+        """A date argument as ISO text, which reads the same without `date_format`; anything else as it is."""
+        if not self.clock.dated or value is None or value == 0:
+            return value
+        return str(self._conventions.date(name, value))
 
     def kept(self) -> pd.DataFrame:
         """The columns that were read, cleaned, in a form that reads back the same."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..arguments import number
 from ..errors import DataError, listing, unknown
@@ -63,6 +64,18 @@ class Covariates:
             if place := known.index(folded(label_text(value))):
                 row[first + place - 1] = 1.0
         return row
+
+    def decode(self, design: np.ndarray) -> dict[str, Any]:
+        """The user's columns, from a centred design."""
+        raw, columns = design + self.reference, {}
+        for column in self.columns:
+            own = raw[:, np.array(self.column_of) == column]
+            if column in self.levels:
+                codes = np.round(own @ np.arange(1, own.shape[1] + 1)).astype(int)
+                columns[column] = pd.Categorical.from_codes(codes, self.levels[column])
+            else:
+                columns[column] = own[:, 0]
+        return columns
 
     def describe(self) -> str:
         """The reference profile, such as "age = 31.5 and sex = F"."""

@@ -94,7 +94,7 @@ class Delay:
             return values
         rest = dict(values)
         others = {name: rest.pop(self.prefix + name) for name in self.family.beside_median(self.span)}
-        own = self.family.from_median(xp, rest.pop(self.median_name), others)
+        own = self.family.through(xp, rest.pop(self.median_name), np.float64(0.5), others)
         return rest | {self.prefix + name: value for name, value in own.items()}
 
     def start(self, median: float) -> Values:

@@ -26,8 +26,8 @@ def effect_tests(
             wald = _quadratic(peak.point[places], covariances[level][np.ix_(places, places)])
             box = surface.box.holding(places, 0.0)
             null = max(climb(surface.value_and_gradient, start, box)[1] for start in (peak.point, surface.start))
-            rows[row_label(effect, level)] = _row(len(places), wald, peak.loglik - null, peak.sides[places].any())
-    if by is not None and len(maxima) > 1:
+            rows[row_label(effect, level)] = _row(len(places), wald, peak.loglik - null, bool(peak.sides[places].any()))
+    if by is not None and len(maxima) > 1 and surface.likelihood.compared():
         rows[by] = _strata_test(list(maxima.values()), list(covariances.values()))
     return pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS).rename_axis("effect")
 
@@ -43,40 +43,42 @@ def _row(df: int, wald: float, gain: float, on_edge: bool) -> list[float]:
 
 
 def _strata_test(maxima: list[Maximum], covariances: list[np.ndarray]) -> list[float]:
-    first = maxima[0].surface
-    shared = np.zeros(first.size, dtype=bool)
-    for name in first.likelihood.compared():
-        shared[first.places[name]] = True
-    count, own = int(shared.sum()), int((~shared).sum())
-    # Each stratum's coordinates within the null model's: the shared ones first, in the first stratum's scales.
-    index = np.empty((len(maxima), first.size), dtype=int)
-    index[:, shared] = np.arange(count)
-    index[:, ~shared] = count + np.arange(len(maxima) * own).reshape(len(maxima), own)
-    factors = np.array([np.where(shared, first.scales / item.surface.scales, 1.0) for item in maxima])
-    size = count + len(maxima) * own
+    surfaces = [item.surface for item in maxima]
+    names = surfaces[0].likelihood.compared()
+    shared = [np.concatenate([np.arange(item.size)[item.places[name]] for name in names]) for item in surfaces]
+    # The null model's coordinates: the shared ones first, in the first stratum's scales, then each stratum's own.
+    count = size = len(shared[0])
+    index, factors = [], []
+    for surface, common in zip(surfaces, shared, strict=True):
+        own = np.setdiff1d(np.arange(surface.size), common)
+        index.append(np.argsort(np.concatenate([common, own])))
+        index[-1][own] += size - count
+        size += len(own)
+        factors.append(np.ones(surface.size))
+        factors[-1][common] = surfaces[0].scales[shared[0]] / surface.scales[common]
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         total, gradient = 0.0, np.zeros(size)
-        for item, places, factor in zip(maxima, index, factors, strict=True):
-            value, slope = item.surface.value_and_gradient(point[places] * factor)
+        for surface, places, factor in zip(surfaces, index, factors, strict=True):
+            value, slope = surface.value_and_gradient(point[places] * factor)
             total += value
             gradient[places] += slope * factor
         return total, gradient
 
-    def gathered(points: list[np.ndarray], combine: np.ufunc) -> np.ndarray:
+    def gathered(points: list[np.ndarray], combine: np.ufunc = np.fmin) -> np.ndarray:
         result = np.full(size, np.nan)
-        combine.at(result, index, np.array(points) / factors)
+        combine.at(result, np.concatenate(index), np.concatenate(points) / np.concatenate(factors))
         return result
 
-    boxes = [item.surface.box for item in maxima]
-    box = Box(gathered([item.lower for item in boxes], np.fmin), gathered([item.upper for item in boxes], np.fmax))
-    peaks = np.array([item.peak.point for item in maxima])
-    starts = [gathered([item.surface.start for item in maxima], np.fmin)]
-    for point, factor in list(zip(peaks, factors, strict=True))[:4]:
-        starts.append(np.concatenate([(point / factor)[shared], peaks[:, ~shared].ravel()]))
+    box = Box(gathered([item.box.lower for item in surfaces]), gathered([item.box.upper for item in surfaces], np.fmax))
+    peaks = [item.peak.point for item in maxima]
+    common_parts = [(point / factor)[at] for point, factor, at in zip(peaks, factors, shared, strict=True)]
+    starts = [gathered([item.start for item in surfaces])]
+    starts += [np.concatenate([part, gathered(peaks)[count:]]) for part in common_parts[:4]]
     null = max(climb(objective, start, box)[1] for start in starts)
 
-    contrast = np.kron(np.diff(np.eye(len(maxima)), axis=0), np.eye(first.size)[shared]) / factors.ravel()
-    wald = _quadratic(contrast @ peaks.ravel(), contrast @ linalg.block_diag(*covariances) @ contrast.T)
-    on_edge = any(item.peak.sides[shared].any() for item in maxima)
+    blocks = [(c / np.outer(f, f))[np.ix_(at, at)] for c, f, at in zip(covariances, factors, shared, strict=True)]
+    contrast = np.kron(np.diff(np.eye(len(maxima)), axis=0), np.eye(count))
+    wald = _quadratic(contrast @ np.concatenate(common_parts), contrast @ linalg.block_diag(*blocks) @ contrast.T)
+    on_edge = any(item.peak.sides[at].any() for item, at in zip(maxima, shared, strict=True))
     return _row(count * (len(maxima) - 1), wald, sum(item.peak.loglik for item in maxima) - null, on_edge)

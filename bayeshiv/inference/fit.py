@@ -157,7 +157,7 @@ def curve_frame(
 ) -> pd.DataFrame:
     """The table that `curve` returns, from (level, group, at, estimate, lower, upper) for each line."""
     columns = ["at", "estimate", "lower", "upper"]
-    by = f"{model._by}_level" if model._by in (*columns, axes.group) else model._by
+    by = f"{model._by}_level" if model._by and model._by in (*columns, axes.group) else model._by
     frames = []
     for level, group, at, *numbers in pieces:
         labels = {name: label for name, label in ((by, level), (axes.group, group)) if name is not None}

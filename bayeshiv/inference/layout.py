@@ -28,7 +28,8 @@ class Layout:
         self.coords: dict[str, list[str]] = {}
         if model._by is not None:
             likelihood, plan = next(iter(model._strata.values())), next(iter(model._plans.values()))
-            taken = {item.name for item in [*likelihood.quantities(), *likelihood.parameters, *plan.parameters]}
+            taken = {item.name for item in (*likelihood.parameters, *plan.parameters)}
+            taken |= {item.name for item in likelihood.quantities()}
             plain = re.fullmatch(r"[A-Za-z]\w*", model._by) and not model._by.endswith("_dim")
             reserved = taken | {"chain", "draw", "sample", "subject", "observed"}
             self.by = model._by if plain and model._by not in reserved else "stratum"

@@ -32,6 +32,8 @@ class Likelihood(ABC):
     arrays: dict[str, np.ndarray]
     #: Names that can take a prior beside those of `parameters` and of the default `sampled`.
     alternatives: tuple[str, ...] = ()
+    #: How many parameters the likelihood maximises out by itself, which AIC counts.
+    profiled: int = 0
     #: How many starts the MLE uses.
     starts: int = 5
     #: Defaults for the sampler: `tune`, `target_accept`, `adaptation`, `maxdepth`.
@@ -80,6 +82,10 @@ class Likelihood(ABC):
     @abstractmethod
     def quantities(self) -> list[Quantity]:
         """The rows of a summary, in order."""
+
+    def mle_quantities(self) -> list[Quantity]:
+        """Those that the MLE has, where some rest on a prior."""
+        return self.quantities()
 
     @abstractmethod
     def curve(self, name: str, **options: Any) -> Curve:

@@ -79,7 +79,7 @@ class Maximum:
             if not harmless and peak.loglik - value - gradient @ others @ gradient / 2 < 2.6:
                 return False
         values = surface.values(points)
-        return all(np.isfinite(quantity(values)).all() for quantity in surface.likelihood.quantities())
+        return all(np.isfinite(quantity(values)).all() for quantity in surface.likelihood.mle_quantities())
 
     def point_estimate(self, linked: Linked) -> np.ndarray:
         """On the linked scale, at its limit where it runs away with the parameters on an edge."""

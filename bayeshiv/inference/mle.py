@@ -60,13 +60,23 @@ class MLE(ParametricFit):
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return 2 * sum(item.surface.size for item in self._maxima.values()) - 2 * self.loglik
+        return 2 * self._parameter_count - 2 * self.loglik
+
+    @property
+    def _parameter_count(self) -> int:
+        return sum(item.surface.size + item.surface.likelihood.profiled for item in self._maxima.values())
+
+    def _own_rows(self, level: Level) -> list[Row]:
+        return [row for quantity in self.model._strata[level].mle_quantities() for row in quantity.rows(level)]
+
+    def _rows(self) -> dict[str, Row]:
+        return {row.name: row for level in self.model._strata for row in self._own_rows(level)}
 
     def _notes_for(self, level: Level) -> list[Note]:
         maximum, where = self._maxima[level], "" if level is None else f" for {level}"
         if maximum.is_regular():
             return []
-        peak, rows = maximum.peak, self.model._strata[level].rows(level)
+        peak, rows = maximum.peak, self._own_rows(level)
         names = tuple(row.name for row in rows)
         if peak.unbounded:
             message = (

@@ -49,6 +49,8 @@ class Model(ABC):
     _plots: ClassVar[Mapping[str, Callable[..., None]]] = {}
     #: What one term of the log-likelihood is.
     _record: ClassVar[str] = "subject"
+    _posterior_type: ClassVar[type[Posterior]] = Posterior
+    _mle_type: ClassVar[type[MLE]] = MLE
 
     notes: tuple[Note, ...]
     _strata: dict[Level, Likelihood]
@@ -132,7 +134,9 @@ class Model(ABC):
         for _, part in data.groupby(self._by, observed=True) if self._by else [(None, data)]:
             counts = part[weight].to_numpy() if weight else np.ones(len(part))
             drawn = rng.multinomial(int(counts.sum()), counts / counts.sum()) if counts.any() else counts
-            parts.append(part.assign(**{weight: drawn}) if weight else part.iloc[np.repeat(range(len(part)), drawn)])
+            parts.append(
+                part.assign(**{weight: drawn}) if weight else part.iloc[np.arange(len(part)).repeat(drawn.astype(int))]
+            )
         return pd.concat(parts, ignore_index=True)
 
     @classmethod
@@ -191,11 +195,11 @@ class Model(ABC):
             level: run_chains(likelihood, self._plans[level], settings.for_part(place))
             for place, (level, likelihood) in enumerate(self._strata.items())
         }
-        return Posterior._from_runs(self, runs, settings)
+        return self._posterior_type._from_runs(self, runs, settings)
 
     def mle(self) -> Any:
         """Maximise the likelihood, with no prior."""
-        return self._announced(MLE._fit(self))
+        return self._announced(self._mle_type._fit(self))
 
     def loglik(self, values: Mapping[str, Any]) -> float:
         """The log-likelihood at parameter values, which are keyed like the rows of a summary."""

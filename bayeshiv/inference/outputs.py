@@ -134,3 +134,5 @@ class Exhibit:
     draw: Callable[[Any], None] | None = None
     #: Width and height of the figure, in inches.
     size: tuple[float, float] = (7.0, 3.6)
+    #: In place of `draw`: each fills one small panel, `panel(ax)`, and the panels wrap on a narrow page.
+    panels: tuple[Callable[[Any], None], ...] = ()

@@ -96,7 +96,7 @@ class Given:
     def get(self, name: str, domain: Domain, labels: Sequence[str] | None = None, edge: bool = False) -> Array:
         """The value with its last axis, NaN where an element was not given. `edge` allows the range's ends."""
         result = np.full(len(labels or [0]), np.nan)
-        for place, label in enumerate(labels or [None]):  # type: ignore[list-item]
+        for place, label in enumerate(labels or [None]):
             keys = spellings(name, self.level, label)
             self._valid.update(dict.fromkeys(reversed(keys)))
             self._used.update(keys)

@@ -88,7 +88,7 @@ def find_peak(surface: Surface, hint: np.ndarray | None = None, starts: int | No
 
     sides, beyond, unbounded = surface.box.sides(point), point, False
     if sides.any():
-        wider, places = surface.box.widened(sides), np.flatnonzero(sides)
+        wider, places = surface.box.widened(), np.flatnonzero(sides)
         held = wider.holding(places, np.where(sides > 0, wider.upper, wider.lower)[places])
         beyond, further = climb(surface.value_and_gradient, point, held)
         # Along a narrow ridge the held search can lose its way; a free one then says whether it still rises.
@@ -127,7 +127,7 @@ def _push_to_edges(
     """A search stops anywhere on a plateau: move each loose coordinate to an edge if just one is as high."""
     box = surface.box
     spread = np.sqrt(np.diag(invert(information, box.sides(point) == 0)))
-    for place in np.flatnonzero(spread > 5):
+    for place in np.flatnonzero(spread > 5).tolist():
         pinned = np.flatnonzero(box.sides(point))
         if place in pinned:
             continue

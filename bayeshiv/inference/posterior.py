@@ -128,7 +128,7 @@ class Posterior(ParametricFit):
             yield level, curve, times, draws.reshape(-1, *draws.shape[2:])
 
     def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
-        pieces = []
+        pieces: list[Any] = []
         for level, curve, times, draws in self._curve_draws(name, at, options):
             bands = quantiles(draws, prob)
             groups: Any = curve.groups or [None]
@@ -147,7 +147,7 @@ class Posterior(ParametricFit):
             others = {
                 name: convergence(run["values"][parameter.name][..., place])
                 for parameter in self.model._plans[level].parameters
-                for place, label in enumerate(parameter.labels or [None])  # type: ignore[list-item]
+                for place, label in enumerate(parameter.labels or [None])
                 if (name := row_label(parameter.name, level, label)) not in rows
             }
             table = pd.DataFrame.from_dict(self._convergence.loc[rows].to_dict("index") | others, orient="index")

@@ -112,7 +112,7 @@ class Region:
             return reached, float(linked(reached))
 
         def limit_beyond(moving: np.ndarray) -> float:
-            """The value that is approached as these edges move out."""
+            """The value that is approached as the edges of these coordinates move out."""
             _, near = further(point, box.widened(moving))
             if not linked.moved(near, value, value - float(linked(self.peak.point))):
                 return near
@@ -124,10 +124,11 @@ class Region:
             first, second = abs(twice - value), abs(fourfold - twice)
             return limit if second > 0.75 * first else fourfold + sign * second**2 / (first - second or 1.0)
 
-        if (reached := limit_beyond(sides)) != limit:
+        # Every edge moves, since a ridge that has met one is often about to meet another.
+        if (reached := limit_beyond(np.ones(self.surface.size, dtype=bool))) != limit:
             return End(reached, point, found=found)
-        unnatural = sides * ~self.surface.attainable
-        natural = not unnatural.any() or (np.any(unnatural != sides) and limit_beyond(unnatural) != limit)
+        real = self.surface.attainable
+        natural = not sides[~real].any() or (sides[real].any() and limit_beyond(~real) != limit)
         return End(limit, point, open=True, natural=bool(natural))
 
     def _search(

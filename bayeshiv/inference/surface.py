@@ -37,9 +37,9 @@ class Box:
         lower[places] = upper[places] = values
         return Box(lower, upper)
 
-    def widened(self, sides: np.ndarray, share: float = 0.125) -> Box:
-        more = (self.upper - self.lower) * share
-        return Box(self.lower - more * (sides < 0), self.upper + more * (sides > 0))
+    def widened(self, which: np.ndarray | bool = True, share: float = 0.125) -> Box:
+        more = (self.upper - self.lower) * share * which
+        return Box(self.lower - more, self.upper + more)
 
 
 class Surface:

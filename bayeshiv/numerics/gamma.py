@@ -93,18 +93,19 @@ def log_tail(shape: np.ndarray, x: np.ndarray, upper: np.ndarray) -> tuple[np.nd
 
 
 @kernel
-def median(shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The median at rate 1 by Newton's method on log x, and its derivative in the shape."""
-    value, derivative = np.empty(shape.size), np.empty(shape.size)
-    for i in range(shape.size):
+def quantile(shape: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The quantile at rate 1 by Newton's method on log x, and its derivatives in shape and p."""
+    value, in_shape, in_p = np.empty(p.size), np.empty(p.size), np.empty(p.size)
+    for i in range(p.size):
         a = shape[i]
-        x = a - 1 / 3 if a > 1.0 else max(math.exp((math.lgamma(a + 1.0) - math.log(2.0)) / a), 1e-300)
+        # This start is never past the root, and log P is concave in log x, so no step overshoots.
+        x = max(math.exp((math.lgamma(a + 1.0) + math.log(p[i])) / a), 1e-300)
         by_shape, by_x = math.nan, math.nan
-        for _ in range(50):
+        for _ in range(200):
             log_below, by_shape, by_x = _one_tail(a, x, False)
-            step = (log_below + math.log(2.0)) / (by_x * x)
+            step = (log_below - math.log(p[i])) / (by_x * x)
             x *= math.exp(-step)
-            if not abs(step) > 1e-14:
+            if not abs(step) > 1e-13:
                 break
-        value[i], derivative[i] = x, -by_shape / by_x
-    return value, derivative
+        value[i], in_shape[i], in_p[i] = x, -by_shape / by_x, 1.0 / (p[i] * by_x)
+    return value, in_shape, in_p

@@ -53,9 +53,13 @@ class Namespace:
             result[far] = log_tail(shape[far], x[far], np.array([upper]))[0]
         return result
 
-    def gamma_median(self, shape: Array) -> Array:
-        """The median of a gamma distribution with rate 1."""
-        return special.gammaincinv(shape, 0.5)
+    def gamma_quantile(self, shape: Array, p: Array) -> Array:
+        """The quantile of a gamma distribution with rate 1."""
+        return special.gammaincinv(shape, p)
+
+    def ndtri(self, p: Array) -> Array:
+        """The standard normal quantile."""
+        return special.ndtri(p)
 
     def log1mexp(self, x: Array) -> Array:
         """log(1 − exp(x)) for x < 0. At 0 it gives a very low number in place of −inf."""

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
+from . import gamma
 from .kernel_op import KernelOp
 from .namespace import Array, Namespace
 
@@ -37,19 +39,20 @@ class SymbolicNamespace(Namespace):
         upper = pt.log1p(-pt.erfc(pt.maximum(x, -1.0) / math.sqrt(2)) / 2)
         return pt.where(x < -30.5, asymptotic, pt.where(x < 0, lower, upper))
 
+    def ndtri(self, p: Array) -> Array:
+        return -math.sqrt(2) * pt.erfcinv(2 * p)
+
     def log_gamma_tail(self, shape: Array, x: Array, upper: bool) -> Array:
-        from .gamma import log_tail
+        return _elementwise(gamma.log_tail, shape, x, pt.constant([upper]))
 
-        shape, x = pt.broadcast_arrays(pt.as_tensor(shape).astype("float64"), pt.as_tensor(x).astype("float64"))
-        value = KernelOp(log_tail, 2, elementwise=True)(shape.ravel(), x.ravel(), pt.constant([upper]))[0]
-        return pt.specify_shape(value.reshape(x.shape, ndim=x.ndim), x.type.shape)
+    def gamma_quantile(self, shape: Array, p: Array) -> Array:
+        return _elementwise(gamma.quantile, shape, p)
 
-    def gamma_median(self, shape: Array) -> Array:
-        from .gamma import median
 
-        shape = pt.as_tensor(shape).astype("float64")
-        value = KernelOp(median, 1, elementwise=True)(shape.ravel())[0]
-        return pt.specify_shape(value.reshape(shape.shape, ndim=shape.ndim), shape.type.shape)
+def _elementwise(kernel: Any, first: Array, second: Array, *more: Array) -> Array:
+    first, second = pt.broadcast_arrays(*(pt.as_tensor(item).astype("float64") for item in (first, second)))
+    value = KernelOp(kernel, 2, elementwise=True)(first.ravel(), second.ravel(), *more)[0]
+    return pt.specify_shape(value.reshape(first.shape, ndim=first.ndim), first.type.shape)
 
 
 SYMBOLIC = SymbolicNamespace()

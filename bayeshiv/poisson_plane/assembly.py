@@ -1,0 +1,235 @@
+"""From checked records and arguments to one likelihood for each stratum."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..arguments import number
+from ..errors import DataError, plural, unknown
+from ..families import family_named
+from ..files import column_names
+from ..inference.delay import Delay
+from ..inference.parameters import Level, row_label
+from ..notes import Note
+from .cases import Cases, Study, weighted_quantile
+from .continuous import ContinuousLikelihood
+from .delays import AT_HORIZON, FamilyDelay, FreeDelay
+from .grid import Grid, cells_of, is_multiple, lattice, make_grid
+from .gridded import GridLikelihood
+from .intensity import Smooth
+from .likelihood import PlaneLikelihood
+from .product_limit import solve
+from .reading import Records
+
+#: With more covariate patterns than this, each has too few cases for an intensity of its own.
+MOST_PATTERNS = 20
+#: Dated cases are counted by day up to this many days, and past it fitted in continuous time.
+_MOST_DAYS = 1100
+_MOST_WALK_PERIODS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Assembly:
+    study: Study
+    grid: Grid | None
+    strata: dict[Level, PlaneLikelihood]
+    notes: list[Note]
+
+
+def known_shares(given: Any, levels: list[Level], most: float = 1.0) -> dict[Level, float | None]:
+    """`cdf_at_horizon` for each level, from one number or a mapping."""
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(levels, None if given is None else number(AT_HORIZON, given, above=0, most=most))
+    named = {str(level): number(AT_HORIZON, value, above=0, most=most) for level, value in given.items()}
+    for level in set(named) - set(levels):
+        raise DataError(unknown(f"level in `{AT_HORIZON}`:", level, filter(None, levels)))
+    return {level: named.get(str(level)) for level in levels}
+
+
+def _needs_grid(cases: Cases, study: Study, given: dict[str, Any]) -> bool:
+    if (
+        given["step"] is not None
+        or given["family"] == "free"
+        or given["intensity"] == "random_walk"
+        or given["counts"] != "poisson"
+    ):
+        return True
+    if study.clock.dated:
+        day = lattice(cases, study)
+        return day is not None and (study.span / day <= _MOST_DAYS or study.lag_model is not None)
+    has_zero = np.any(cases.delay[:, 1] == 0) or (study.lag_model == "joint" and np.any(cases.lag == 0))
+    return bool(
+        has_zero and is_multiple(np.concatenate([cases.origin.ravel(), cases.second.ravel(), [study.end]]), 1.0)
+    )
+
+
+def _check_continuous(records: Records, used: np.ndarray, given: dict[str, Any]) -> None:
+    table, cases, study = records.table, records.cases, records.study
+    remedy = "Give `step` if times are rounded to periods, or give the delay as a window such as (0, 0.5]."
+    columns = column_names(second=given["delay"] or given["event"])
+    table.problem(used & (cases.delay[:, 1] <= 0), columns, "a delay of exactly 0 has no density", remedy)
+    if cases.report is not None:
+        report = column_names(report=given["report"])
+        spread = (np.diff(cases.event).ravel() > 0) | (np.diff(cases.report).ravel() > 0)
+        table.problem(
+            used & spread, columns + report, "with `report`, event and report times must be exact", "Give `step`."
+        )
+        if study.lag_model == "joint":
+            table.problem(used & (cases.lag <= 0), report, "a lag of exactly 0 has no density", "Give `step`.")
+    table.finish()
+
+
+def _effective(records: Records, given: dict[str, Any], notes: list[Note]) -> Study:
+    """The study, with the conditional likelihood where the full one has more intensities than can be estimated."""
+    study = records.study
+    patterns = (
+        [np.unique(records.cases.design[mask], axis=0) for mask in records.strata.values()]
+        if records.covariates
+        else []
+    )
+    if study.lag_model == "stratified":
+        why = "each reporting lag has an intensity of its own"
+    elif any(len(item) > MOST_PATTERNS for item in patterns):
+        why = f"the covariates have more than {MOST_PATTERNS} patterns, each with an intensity of its own"
+    elif any(not np.array_equal(item, patterns[0]) for item in patterns):
+        why = f"the levels of {given['by']!r} have different covariate patterns"
+    else:
+        return study
+    if study.likelihood != "full":
+        return study
+    message = f"The conditional likelihood is used, because {why}. It gives the same delay and growth, but no total of origins."
+    notes.append(Note("left_out", message))
+    return replace(study, likelihood="conditional")
+
+
+def _check_combination(study: Study, given: dict[str, Any], known: Mapping[Level, float | None]) -> None:
+    if given["family"] == "free" and given["covariates"]:
+        raise DataError("A free delay takes no `covariates`. Choose a family, or use `by`.")
+    if given["counts"] != "poisson" and (study.likelihood != "full" or given["covariates"] or study.lag_model):
+        raise DataError('Negative-binomial `counts` need likelihood="full", and no `covariates` or `report`.')
+    if given["family"] != "free" and 1.0 in known.values():
+        raise DataError(f"No family has `{AT_HORIZON}` = 1. Give it to npmle(), or give `max_delay`.")
+    if len({share is None for share in known.values()}) > 1:
+        raise DataError(
+            f"Give the model `{AT_HORIZON}` for every level. For some levels only, give it to npmle() or as a prior."
+        )
+
+
+def assemble(records: Records, given: dict[str, Any]) -> Assembly:
+    notes = list(records.notes)
+    if not records.strata:
+        raise DataError("No cases are left to fit. Check `origins_until` and `max_delay` against the data.")
+    study = _effective(records, given, notes)
+    known = known_shares(given[AT_HORIZON], list(records.strata))
+    _check_combination(study, given, known)
+    used = np.any(list(records.strata.values()), axis=0)
+    everyone = records.cases.take(np.any(list(records.with_late.values()), axis=0))
+    grid = make_grid(everyone, study, given["step"]) if _needs_grid(everyone, study, given) else None
+    if grid is None:
+        _check_continuous(records, used, given)
+    intensity = "constant" if study.likelihood == "truncated" else given["intensity"]
+    shape = None if intensity == "random_walk" else Smooth(intensity, study.until - study.start)
+
+    def family_delay(
+        name: str, seen: np.ndarray, cases: Cases, share: float | None = None, **options: Any
+    ) -> FamilyDelay:
+        typical = max(float(weighted_quantile(seen, cases.weight, 0.5)), grid.step / 2 if grid else 1e-9 * study.span)
+        return FamilyDelay(
+            Delay(family_named(name), study.longest if not options.get("prefix") else study.span, **options),
+            study,
+            typical,
+            share,
+        )
+
+    strata: dict[Level, PlaneLikelihood] = {}
+    for level, mask in records.strata.items():
+        cases = records.cases.take(mask).distinct()
+        lag = (
+            family_delay(given["lag_family"], cases.lag, cases, prefix="lag_", noun="reporting lag")
+            if study.lag_model == "joint"
+            else None
+        )
+        delay: Any = None
+        if given["family"] != "free":
+            delay = family_delay(
+                given["family"], cases.delay.mean(axis=1), cases, known[level], covariates=records.covariates
+            )
+        if grid is None:
+            assert shape is not None
+            strata[level] = ContinuousLikelihood(cases, study, shape, delay, lag)
+        else:
+            strata[level] = _on_grid(cases, study, grid, shape, delay, lag, known[level], given, notes)
+    if given["family"] == "free" and np.isinf(study.max_delay) and not any(known.values()):
+        message = (
+            "A free delay gives shapes only: the fit assumes that no delay is longer than the study could see, so its "
+            f"origins are lower bounds. Give `{AT_HORIZON}` (or a prior on it) or `max_delay` to fix the scale."
+        )
+        notes.append(Note("not_identified", message, tuple(row_label("total_origins", level) for level in strata)))
+    return Assembly(study, grid, strata, notes + _design_notes(everyone, study, grid))
+
+
+def _on_grid(
+    cases: Cases,
+    study: Study,
+    grid: Grid,
+    shape: Smooth | None,
+    delay: Any,
+    lag: FamilyDelay | None,
+    known: float | None,
+    given: dict[str, Any],
+    notes: list[Note],
+) -> GridLikelihood:
+    cells, placed = cells_of(cases, grid, grid.origin_periods)
+    if not placed.any() or grid.steps < 2 or (shape is None and grid.origin_periods < 2):
+        raise DataError(f"Periods of {grid.step:g} {study.clock.units} are too long for this study. Lower `step`.")
+    if shape is None and grid.origin_periods > _MOST_WALK_PERIODS:
+        raise DataError(
+            f"A random walk takes at most {_MOST_WALK_PERIODS:,} periods, not {grid.origin_periods:,}. Raise `step`."
+        )
+    if not placed.all():
+        lost = plural(cases.weight[~placed].sum(), "case")
+        notes.append(
+            Note(
+                "rows_left_out",
+                f"On this grid, {lost} would end past `max_delay` or the last period, and are left out.",
+            )
+        )
+    cases = cases.take(placed)
+    overdispersed = given["counts"] != "poisson"
+    if not cells.one_each and (overdispersed or study.lag_model == "stratified"):
+        raise DataError(
+            "Negative-binomial counts and stratified lags need each case in one cell of the grid. Raise `step`."
+        )
+    if delay is None:
+        hazards = solve(cells, cases.weight[:, None], grid, None, 1e-5).hazards[0]
+        delay = FreeDelay(
+            grid, study, np.unique(cells.delay), np.clip(hazards, 0.2 / (cases.weight.sum() + grid.steps), 0.98), known
+        )
+    return GridLikelihood(cases, study, shape, delay, lag, grid, cells, overdispersed)
+
+
+def _design_notes(cases: Cases, study: Study, grid: Grid | None) -> list[Note]:
+    """Signs that the study's window is not what the user meant; either would bias every estimate."""
+    notes, clock, total = [], study.clock, cases.weight.sum()
+    first, last = cases.origin.min(), (cases.event if cases.report is None else cases.report)[:, 1]
+    if study.start == 0 and total >= 10 and first > 5 * (study.end - first) and study.likelihood != "truncated":
+        message = f"`origins_from` is 0, long before the first origin ({clock.text(first)}). If times are calendar years, give it."
+        notes.append(Note("check_design", message))
+    gap = study.end - last.max()
+    recent = cases.weight[last > last.max() - gap + study.tolerance].sum()
+    if (
+        gap > study.tolerance
+        and recent >= 20
+        and gap < last.max() - first
+        and (grid is None or gap >= grid.step - study.tolerance)
+    ):
+        message = (
+            f"No case ends in the last {gap:.4g} {clock.units} before `observed_until`, but {plural(recent, 'case')} "
+            "did in as long a time before that. If recording stopped earlier, lower `observed_until`."
+        )
+        notes.append(Note("check_design", message))
+    return notes

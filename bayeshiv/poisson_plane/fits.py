@@ -1,0 +1,95 @@
+"""The parametric fits of a Poisson plane. On a grid, their curves of origins are predictions of the final counts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..inference.likelihood import in_batches
+from ..inference.mle import MLE
+from ..inference.outputs import Curve
+from ..inference.parameters import Level
+from ..inference.posterior import Posterior
+from .gridded import GridLikelihood
+from .periods import PERIOD_TITLES
+
+#: Past this mean, chance variation is negligible and NumPy cannot draw it.
+_HUGE = 1e12
+
+
+def draw_counts(mean: np.ndarray, variance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Poisson or negative-binomial counts with these moments."""
+    usual = mean < _HUGE
+    safe = np.where(usual, np.maximum(mean, 1e-150), 1.0)
+    excess = np.maximum(np.where(usual, variance, 1.0) / safe - 1, 1e-9)
+    return np.where(usual, rng.poisson(np.minimum(rng.gamma(safe / excess, excess), 1e15)), mean)
+
+
+def count_quantile(share: float, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    usual = (mean < _HUGE) & (mean > 1e-12) & (variance < _HUGE**2)
+    safe = np.where(usual, mean, 1.0)
+    excess = np.maximum(np.where(usual, variance, 1.0) / safe - 1, 1e-6)
+    return np.where(usual, stats.nbinom.ppf(share, safe / excess, 1 / (1 + excess)), mean)
+
+
+class PlanePosterior(Posterior):
+    _saved_as = "poisson_plane_posterior"
+
+    def _curve_draws(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, Any, Any]]:
+        if name not in PERIOD_TITLES or not isinstance(next(iter(self.model._strata.values())), GridLikelihood):
+            yield from super()._curve_draws(name, at, options)
+            return
+        rng = np.random.default_rng(self.seed)
+        for level, curve, times in self._curves(name, at, options):
+            likelihood: Any = self.model._strata[level]
+
+            def final(values: Any, likelihood: GridLikelihood = likelihood) -> np.ndarray:
+                with np.errstate(over="ignore"):
+                    _, mean, variance = likelihood.unreported(values)
+                return likelihood.reported + draw_counts(mean.sum(axis=-2), variance.sum(axis=-2), rng)
+
+            counts = in_batches(final, self._values(level), 4 * likelihood.cost)
+            yield level, curve, times, likelihood.spread_over(name, counts, times).reshape(-1, 1, len(times))
+
+
+class PlaneMLE(MLE):
+    _saved_as = "poisson_plane_mle"
+
+    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+        frame = super()._curve(name, at, prob, **options)
+        if name not in PERIOD_TITLES or not isinstance(next(iter(self.model._strata.values())), GridLikelihood):
+            return frame
+        parts = [self._chance(level, name, times, prob) for level, _, times in self._curves(name, at, options)]
+        reported, mean, low, high = np.concatenate(parts, axis=1)
+        # The parameters' error and the chance variation add in quadrature, each side by itself.
+        centre = frame["estimate"].to_numpy()
+        finite = np.where(np.isfinite(centre), centre, 0.0)
+        below = np.hypot(finite - frame["lower"], np.maximum(mean - low, 0))
+        above = np.hypot(frame["upper"] - finite, np.where(high > 1e30, np.inf, np.maximum(high - mean, 0)))
+        lower = np.where(np.isfinite(centre), np.maximum(finite - below, 0), frame["lower"])
+        return frame.assign(estimate=reported + centre, lower=reported + lower, upper=reported + centre + above)
+
+    def _chance(self, level: Level, name: str, times: np.ndarray, prob: float) -> np.ndarray:
+        """What is reported, and the mean and limits of what is to come, if the parameters were known."""
+        likelihood: Any = self.model._strata[level]
+        values = self._point(level)
+        seen, mean, variance = (item.sum(axis=0) for item in likelihood.unreported(values))
+        ends = [(mean, variance)] * 2
+        if likelihood.profiled:
+            # A free level is known only through its period's own count, and an empty period still has a doubt.
+            odds, concentration = likelihood.reporting_so_far(values)
+            noise = seen + values.get("overdispersion", 0) * seen**2 * concentration
+            variance = variance + odds**2 * noise
+            last = (name == "origins") | (np.arange(len(odds)) == np.argmax(odds))
+            ends = [(mean, variance), (mean + last * odds / 2, variance + last * odds * (1 + odds) / 2)]
+        low, high = (
+            count_quantile(share, *(likelihood.spread_over(name, item, times) for item in moments))
+            for share, moments in zip(((1 - prob) / 2, (1 + prob) / 2), ends, strict=True)
+        )
+        return np.array(
+            [*(likelihood.spread_over(name, item, times) for item in (likelihood.reported, mean)), low, high]
+        )

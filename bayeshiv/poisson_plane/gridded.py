@@ -1,0 +1,369 @@
+"""The Poisson plane on a grid of periods: the paper's discrete model, and the reporting triangle."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import DataError
+from ..families.base import LOG_ZERO, lognormal_prior
+from ..inference.likelihood import collapse
+from ..inference.outputs import Curve, Quantity
+from ..inference.parameters import Arrays, Parameter, Values
+from ..limits import within_limit
+from ..numerics import NUMPY, Array, Namespace
+from ..numerics.domains import POSITIVE
+from .cases import Cases, Study
+from .delays import NODES, FamilyDelay, FreeDelay
+from .grid import Cells, Grid
+from .intensity import Smooth, walk_arrays, walk_levels, walk_parameters, walk_start
+from .likelihood import PlaneLikelihood, pick
+from .periods import PERIOD_TITLES, by_calendar, over_periods, period_times
+
+_SMALLER = "Raise `step`, or give a lower `max_delay`."
+_OVERDISPERSION = Parameter("overdispersion", POSITIVE, lognormal_prior(0.1, 1.5), reach=11, attainable=True)
+
+
+def _flat(xp: Namespace, table: Array) -> Array:
+    return table.ravel() if xp.symbolic else table.reshape(*table.shape[:-2], -1)
+
+
+def _padded(cells: Cells, *columns: np.ndarray) -> list[np.ndarray]:
+    """Each column with a row for each case, filled up with −1."""
+    sizes = np.bincount(cells.row)
+    within_limit("grid cells", len(sizes) * sizes.max(), _SMALLER)
+    tables = [np.full((len(sizes), sizes.max()), -1) for _ in columns]
+    for table, column in zip(tables, columns, strict=True):
+        table[cells.row, np.arange(len(column)) - (np.cumsum(sizes) - sizes)[cells.row]] = column
+    return tables
+
+
+class GridLikelihood(PlaneLikelihood):
+    """Counts are Poisson, or negative binomial with variance mean × (1 + overdispersion × mean).
+
+    For a random walk, the MLE has no prior to smooth with: it gives each period a free level, maximised out here.
+    """
+
+    def __init__(
+        self,
+        cases: Cases,
+        study: Study,
+        shape: Smooth | None,
+        delay: FamilyDelay | FreeDelay,
+        lag: FamilyDelay | None,
+        grid: Grid,
+        cells: Cells,
+        overdispersed: bool,
+    ) -> None:
+        super().__init__(cases, study, shape, delay, lag)
+        self.grid, self.overdispersed, self.one_each = grid, overdispersed, cells.one_each
+        self.periods = periods = grid.origin_periods
+        self.reported = np.bincount(cells.period, (cases.weight / np.bincount(cells.row))[cells.row], periods)
+        period, step, lags = _padded(cells, cells.period, cells.delay, cells.lag)
+        rows, weight, _ = collapse([period, step, lags, cases.design], cases.weight)
+        period, step, lags, design = period[rows], step[rows], lags[rows], cases.design[rows]
+        kinds, _, kind = collapse([np.zeros(len(rows)), design], weight)
+        self.arrays |= {
+            "step": np.array(grid.step),
+            "step_times": grid.step * np.arange(grid.steps),
+            "step_ends": grid.step * (np.arange(grid.steps)[:, None] + NODES),
+            "lag_step_ends": grid.step * (np.arange(grid.size)[:, None] + NODES),
+            "patterns": design[kinds],
+            "middles": np.clip(grid.middles[:periods] - study.start, 0, study.until - study.start),
+            "log_exposure": np.log(np.maximum(grid.exposure[:periods], 1e-300) * np.diff(grid.edges)[:periods]),
+            "period": np.maximum(period, 0),
+            "cell": kind[:, None] * grid.steps + np.maximum(step, 0),
+            "lag": np.maximum(lags, 0),
+            "padding": np.where(period < 0, LOG_ZERO, 0.0),
+        }
+        if self.one_each:
+            self.arrays |= {name: self.arrays[name][:, 0] for name in ("period", "cell", "lag")}
+        limit = grid.size - 1 - lags[:, 0] * (study.lag_model == "stratified")
+        window = np.column_stack([period[:, 0], period.max(axis=1)])
+        window = window if study.likelihood == "truncated" else np.tile([0, periods - 1], (len(rows), 1))
+        first = self._set_patterns(design, weight, limit, window)
+        self._kinds, self._limits, self._windows = kind[first], limit[first], window[first]
+        self._add_normaliser()
+        self._cells = period[:, 0], step[:, 0], weight
+        if shape is None:
+            self.arrays |= walk_arrays(self.reported)
+            self.parameters = self.parameters[self.is_full :]
+            self.profiled = periods - (not self.is_full)
+        if overdispersed:
+            self._add_triangle()
+
+    def _add_normaliser(self) -> None:
+        width, lags = np.diff(self._windows).max() + 1, self.grid.size if self.lag else 1
+        within_limit("grid cells", len(self._limits) * width * lags, _SMALLER)
+        offset, lag = (item.ravel() for item in np.indices((width, lags)))
+        period = self._windows[:, :1] + offset
+        room = self._limits[:, None] - period - lag
+        valid = (period <= self._windows[:, 1:]) & (room >= 0)
+        used = valid.any(axis=0)
+        self.arrays |= {
+            "z_period": np.minimum(period, self.periods - 1)[:, used],
+            "z_cell": (self._kinds[:, None] * self.grid.steps + np.clip(room, 0, self.grid.steps - 1))[:, used],
+            "z_lag": lag[used][None].repeat(len(period), axis=0),
+            "z_padding": np.where(valid, 0.0, LOG_ZERO)[:, used],
+        }
+
+    def _add_triangle(self) -> None:
+        """Overdispersed counts need every cell, the empty ones too; a row is then a cell."""
+        within_limit("grid cells", self.periods * self.grid.steps, _SMALLER)
+        counts = np.zeros((self.periods, self.grid.steps))
+        np.add.at(counts, self._cells[:2], self._cells[2])
+        period, step = np.nonzero(self._visible)
+        self.arrays |= {
+            "period": period,
+            "cell": step,
+            "cell_count": counts[period, step],
+            "weight": np.ones(len(step)),
+        }
+        self.parameters += (_OVERDISPERSION,)
+
+    @property
+    def _visible(self) -> np.ndarray:
+        return np.add.outer(np.arange(self.periods), np.arange(self.grid.steps)) < self.grid.size
+
+    @property
+    def cost(self) -> int:
+        sizes = [self.arrays[name].size for name in ("cell", "z_cell")]
+        return max(
+            *sizes, self.arrays["step_ends"].size * len(self.arrays["patterns"]) * (12 if self.study.death_rate else 1)
+        )
+
+    # The likelihood
+
+    def _tables(self, xp: Namespace, values: Values, arrays: Arrays) -> tuple[Array, Array, Array]:
+        """The log intensity of each period, and the delay's log probabilities and log distribution function."""
+        masses = self.delay.log_masses(xp, values, arrays)
+        top = xp.constant(xp.max(masses, axis=-1, keepdims=True))
+        cdf = _flat(xp, top + xp.log(xp.maximum(xp.cumsum(xp.exp(masses - top), axis=-1), 1e-300)))
+        masses = _flat(xp, masses)
+        if self.shape is not None:
+            levels = self.shape.log_shape(xp, values, arrays["middles"], arrays["length"]) + arrays["log_exposure"]
+        elif "walk" in values:
+            levels = walk_levels(xp, values, arrays) + arrays["log_exposure"]
+        else:
+            levels = self._free_levels(values, masses, cdf)
+        return levels, masses, cdf
+
+    def _free_levels(self, values: Values, masses: np.ndarray, cdf: np.ndarray) -> np.ndarray:
+        if not self.one_each or len(self._limits) > 1 or self.lag:
+            raise DataError(
+                "With a random walk, the MLE frees each period's level, which needs one period for each origin and "
+                "no covariates or `report`. Use sample() or npmle(), or choose another `intensity`."
+            )
+        seen = cdf[..., self.arrays["z_cell"][0]]
+        levels = np.where(self.reported > 0, np.log(np.maximum(self.reported, 1e-300)) - seen, -600.0)
+        period, counts = self.arrays["period"], self.arrays.get("cell_count")
+        starts = np.flatnonzero(np.diff(period, prepend=-1))
+        for _ in range(40 if self.overdispersed else 0):
+            means = np.exp(levels[..., period] + masses[..., self.arrays["cell"]])
+            damping = 1 / (1 + values["overdispersion"] * means)
+            slope = np.add.reduceat((counts - means) * damping, starts, axis=-1)
+            bend = np.add.reduceat(means * (1 + values["overdispersion"] * counts) * damping**2, starts, axis=-1)
+            move = np.where(self.reported > 0, np.clip(slope / np.maximum(bend, 1e-300), -1, 1), 0)
+            levels = levels + move
+            if not np.abs(move).max() > 1e-9:
+                break
+        return levels
+
+    def _terms(self, xp: Namespace, values: Values, arrays: Arrays) -> tuple[Array, Array]:
+        levels, masses, cdf = self._tables(xp, values, arrays)
+        own = levels[..., arrays["period"]] + masses[..., arrays["cell"]]
+        seen = levels[..., arrays["z_period"]] + cdf[..., arrays["z_cell"]] + arrays["z_padding"]
+        if self.lag is not None:
+            lags = _flat(xp, self.lag.log_masses(xp, values, arrays))
+            own, seen = own + lags[..., arrays["lag"]], seen + lags[..., arrays["z_lag"]]
+        return own if self.one_each else xp.logsumexp(own + arrays["padding"]), xp.logsumexp(seen)
+
+    def row_terms(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
+        if not self.overdispersed:
+            return super().row_terms(xp, values, arrays)
+        log_means, log_z = self._terms(xp, values, arrays)
+        if "expected_cases" in values:
+            log_means = log_means + xp.log(values["expected_cases"]) - xp.sum(log_z, axis=-1, keepdims=True)
+        size, counts = 1 / values["overdispersion"], arrays["cell_count"]
+        # Without log(count!), like the Poisson form, so that the two can be compared.
+        ways = xp.gammaln(counts + size) - xp.gammaln(size) - counts * xp.log(size)
+        return ways + counts * log_means - (counts + size) * xp.softplus(log_means - xp.log(size))
+
+    def total(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
+        return (
+            xp.sum(self.row_terms(xp, values, arrays), axis=-1)
+            if self.overdispersed
+            else super().total(xp, values, arrays)
+        )
+
+    def _extra(self) -> Values:
+        return {"overdispersion": np.array([0.1])} if self.overdispersed else {}
+
+    def start(self) -> Values:
+        start = self._all_starts() | self._extra()
+        return {parameter.name: start[parameter.name] for parameter in self.parameters}
+
+    def sampled(self, named: Collection[str]) -> tuple[Parameter, ...]:
+        walk = walk_parameters(self.periods) if self.shape is None else ()
+        return (*super().sampled(named), *walk, *[_OVERDISPERSION] * self.overdispersed)
+
+    def sampled_start(self) -> Values:
+        start = self._all_starts() | self._extra()
+        if isinstance(self.delay, FreeDelay):
+            start["reverse_hazard"] = self.delay.first_hazards[1:]
+        if self.shape is None:
+            rough = np.log(self.reported + 0.5) - self.arrays["log_exposure"]
+            start |= walk_start(rough, self.reported, self.arrays)
+        return {quantity.name: quantity(start) for quantity in self.delay.quantities(self.arrays)} | start
+
+    def quantities(self) -> list[Quantity]:
+        walk = [Quantity.of(walk_parameters(self.periods)[0], "the walk's step on the log scale")] * (
+            self.shape is None
+        )
+        spread = [Quantity.of(_OVERDISPERSION, "the overdispersion of counts")] * self.overdispersed
+        return [*walk, *super().quantities(), *spread]
+
+    def mle_quantities(self) -> list[Quantity]:
+        """With free levels there is no walk, and a profile interval of their total would leave out their own error."""
+        absent = ("walk_sd", "expected_cases", "total_origins") if self.shape is None else ()
+        return [quantity for quantity in self.quantities() if quantity.name not in absent]
+
+    # Origins
+
+    def _log_means(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        """For each pattern, the log mean origins of each period and the log probability of each delay."""
+        levels, masses, _ = self._tables(NUMPY, values, self.arrays)
+        log_z = self._terms(NUMPY, values, self.arrays)[1]
+        scale = np.log(values.get("expected_cases", self.arrays["count"])) - log_z
+        if self.shape is None and "walk" not in values:
+            scale = np.zeros_like(log_z)
+        period = np.arange(self.periods)
+        inside = (period >= self._windows[:, :1]) & (period <= self._windows[:, 1:])
+        masses = masses.reshape(*masses.shape[:-1], -1, self.grid.steps)[..., self._kinds, :]
+        return np.where(inside, scale[..., None] + levels[..., None, :], -np.inf), masses
+
+    def unreported(self, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each pattern and period: the mean reported so far, the mean still to come, and the variance of that."""
+        means, masses = (np.exp(item) for item in self._log_means(values))
+        reach = np.minimum(self.grid.size - 1 - np.arange(self.periods), self.grid.steps - 1)
+        later = np.concatenate([np.cumsum(masses[..., :0:-1], axis=-1)[..., ::-1], 0 * masses[..., :1]], axis=-1)
+        seen, unseen = np.cumsum(masses, axis=-1)[..., reach], later[..., reach]
+        if self.lag is not None:
+            weights = np.exp(_flat(NUMPY, self.lag.log_masses(NUMPY, values, self.arrays)))[..., None, None, :]
+            room = self.grid.size - 1 - np.add.outer(np.arange(self.periods), np.arange(self.grid.size))
+            known = (
+                np.cumsum(masses, axis=-1)[..., np.clip(room, 0, self.grid.steps - 1)] * (room >= 0) * weights
+            ).sum(-1)
+            seen, unseen = known, unseen + np.maximum(seen - known, 0)
+        beyond = np.maximum(1 - masses.sum(axis=-1, keepdims=True), 0) * np.isinf(self.study.max_delay)
+        beyond = np.where(beyond < 1e-12, 0, beyond)
+        squares = (masses**2).sum(axis=-1, keepdims=True) - np.cumsum(masses**2, axis=-1)[..., reach] + beyond**2
+        rest = means * (unseen + beyond)
+        return (
+            means * seen,
+            rest,
+            rest + values.get("overdispersion", np.zeros(1))[..., None] * means**2 * np.maximum(squares, 0),
+        )
+
+    def reporting_so_far(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        """For each period, at unbatched values with one pattern: the odds that a case is still to come, and the
+        sum of the squared shares that its cells have of what is reported."""
+        masses = np.exp(self._tables(NUMPY, values, self.arrays)[1])
+        reach = self.arrays["z_cell"][0]
+        seen = np.maximum(np.cumsum(masses)[reach], 1e-100)
+        whole = masses.sum() if np.isfinite(self.study.max_delay) else max(masses.sum(), 1.0)
+        return np.maximum(whole / seen - 1, 0), np.cumsum(masses**2)[reach] / seen**2
+
+    def _totals(self, values: Values) -> np.ndarray:
+        seen, rest, _ = self.unreported(values)
+        return (seen + rest).sum(axis=-1)
+
+    def period_times(self, name: str) -> np.ndarray:
+        return period_times(name, self.grid, self.study)[: self.periods]
+
+    def spread_over(self, name: str, per_period: np.ndarray, at: np.ndarray) -> np.ndarray:
+        return over_periods(name, per_period, self.grid, self.study, at)
+
+    def origin_curve(self, name: str) -> Curve:
+        """The mean still to be reported. The fits add what is reported already, and the chance variation."""
+        return Curve(
+            lambda values, at: self.spread_over(name, self.unreported(values)[1].sum(axis=-2), at),
+            POSITIVE,
+            self.period_times(name),
+            self.origin_axes(*PERIOD_TITLES[name]),
+        )
+
+    def expected_counts(self, values: Values, edges: np.ndarray) -> np.ndarray:
+        means, masses = self._log_means(values)
+        return by_calendar(np.exp(means).T @ np.exp(masses), self.grid, edges)
+
+    def expected(self, values: Values) -> GridLikelihood | None:
+        if self.study.lag_model or not self.one_each or self.overdispersed or self.shape is None:
+            return None
+        means, masses = self._log_means(values)
+        within_limit("grid cells", means.size * self.grid.steps, _SMALLER)
+        counts = np.exp(means[:, :, None] + masses[:, None, :]) * self._visible
+        pattern, period, step = np.nonzero(counts > 1e-14)
+        cases = replace(self._cases_at(period, step, 0 * step, pattern), weight=counts[pattern, period, step])
+        cells = Cells(np.arange(len(step)), period, step, 0 * step)
+        return GridLikelihood(cases, self.study, self.shape, self.delay, None, self.grid, cells, False)
+
+    # Generating data
+
+    def _cases_at(self, period: np.ndarray, step: np.ndarray, lag: np.ndarray, pattern: np.ndarray) -> Cases:
+        """Cases at the middle of their periods, or over the whole of them if the study has dates."""
+        edges, dated = self.grid.edges, self.study.clock.dated
+        middles = np.clip(self.grid.middles, self.study.start, None)
+
+        def window(places: np.ndarray) -> np.ndarray:
+            return np.column_stack([edges[places], edges[places + 1]] if dated else [middles[places]] * 2)
+
+        report = window(period + step + lag) if self.study.lag_model else None
+        origin = np.clip(window(period), self.study.start, self.study.until)
+        return Cases(origin, window(period + step), False, report, self.designs[pattern], np.ones(len(step)))
+
+    def _draw(self, values: Values, counts: np.ndarray, rng: np.random.Generator) -> Cases:
+        levels, masses, cdf = self._tables(NUMPY, values, self.arrays)
+        lags = _flat(NUMPY, self.lag.log_masses(NUMPY, values, self.arrays)) if self.lag else np.zeros(1)
+        periods, cells, lag_of = (self.arrays[name] for name in ("z_period", "z_cell", "z_lag"))
+        weights = levels[periods] + cdf[cells] + lags[lag_of] + self.arrays["z_padding"]
+        pattern = np.repeat(np.arange(len(counts)), counts)
+        node = np.concatenate([pick(row, count, rng) for row, count in zip(weights, counts, strict=True)])
+        target = cdf[cells[pattern, node]] + np.log1p(-rng.random(len(node)))
+        step = np.zeros(len(node), dtype=int)
+        for kind, row in enumerate(cdf.reshape(-1, self.grid.steps)):
+            own = self._kinds[pattern] == kind
+            step[own] = np.searchsorted(row, target[own])
+        lag = lag_of[pattern, node] + self.grid.size - 1 - self._limits[pattern]
+        return self._cases_at(periods[pattern, node], step, lag, pattern)
+
+    def _replica(self, values: Values, rng: np.random.Generator) -> Cases:
+        if not self.overdispersed:
+            return super()._replica(values, rng)
+        (means,), (masses,) = self._log_means(values)
+        period, step, size = self.arrays["period"], self.arrays["cell"], 1 / values["overdispersion"]
+        rates = np.exp(means[period] + masses[step]) * rng.gamma(size, 1 / size, len(step))
+        cases = replace(
+            self._cases_at(period, step, 0 * step, 0 * step), weight=rng.poisson(np.minimum(rates, 1e15)).astype(float)
+        )
+        return cases.take(cases.weight > 0)
+
+    def simulate(self, values: Values, rng: np.random.Generator) -> Cases:
+        return self._replica(values, rng) if self.overdispersed else super().simulate(values, rng)
+
+    def _bins(self, which: str) -> np.ndarray:
+        """Whole periods, so that no bin holds more of them than its neighbours."""
+        edges = super()._bins(which)
+        width = max(1, round((edges[1] - edges[0]) / self.grid.step))
+        if which == "delay":
+            return self.grid.step * (np.arange(0, edges[-1] / self.grid.step + width + 1, width) - 0.5)
+        own = self.grid.edges[: self.periods + 1] if which == "origin" else self.grid.edges
+        return np.unique(np.append(own[::-width], own[0]))
+
+    def _histogram(self, cases: Cases, which: str) -> np.ndarray:
+        if which != "delay":
+            return super()._histogram(cases, which)
+        steps = self.grid.periods(cases.event).mean(axis=1) - self.grid.periods(cases.origin).mean(axis=1)
+        return super()._histogram(Cases.exact(steps, steps * self.grid.step, cases.design, cases.weight), which)

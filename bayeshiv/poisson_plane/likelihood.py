@@ -1,0 +1,247 @@
+"""What the likelihoods in continuous time and on a grid share.
+
+Cases fall into patterns: one for each set of covariate values and, where the likelihood conditions on them, for each
+reporting lag or origin. With h the intensity's shape, a pattern's cases have the density h(x) f(s) / Z, where Z
+integrates h f over what can be seen. The full likelihood adds a Poisson term for the pattern's count. Its mean,
+`expected_cases`, is well determined whatever the delay, which straightens the ridge between total and median.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..families.base import lognormal_prior
+from ..inference.covariates import Covariates
+from ..inference.likelihood import Likelihood, collapse
+from ..inference.outputs import Axes, Check, Curve, Quantity
+from ..inference.parameters import Arrays, Given, Parameter, Values
+from ..limits import within_limit
+from ..numerics import NUMPY, Array, Namespace
+from ..numerics.domains import POSITIVE
+from .cases import Cases, Study
+from .delays import FamilyDelay, FreeDelay
+from .intensity import Smooth
+
+#: Past this many cases, a predictive draw simulates this many and scales them up.
+_MOST_SIMULATED = 20_000
+_BINS = 12
+
+
+def pattern_labels(covariates: Covariates, design: np.ndarray) -> tuple[str, ...]:
+    """A label for each row of a centred design, such as "age_group=children"."""
+    columns = covariates.decode(design)
+    return tuple(
+        " & ".join(
+            f"{name}={cell if isinstance(cell, str) else format(cell, '.10g')}"
+            for name, cell in zip(columns, row, strict=True)
+        )
+        for row in zip(*columns.values(), strict=True)
+    )
+
+
+class PlaneLikelihood(Likelihood):
+    sampler: Mapping[str, Any] = {"target_accept": 0.98}
+
+    def __init__(
+        self, cases: Cases, study: Study, shape: Smooth | None, delay: FamilyDelay | FreeDelay, lag: FamilyDelay | None
+    ) -> None:
+        """`shape` is None for a random walk."""
+        self.cases, self.study, self.shape, self.delay, self.lag = cases, study, shape, delay, lag
+        self.covariates = delay.delay.covariates if isinstance(delay, FamilyDelay) else None
+        self._parts: list[Any] = [delay] if lag is None else [delay, lag]
+        self.alternatives = (*delay.alternatives, *([] if lag is None else [lag.delay.median_name]))
+        self.arrays = {
+            "length": np.array(study.until - study.start),
+            "horizon": np.array(study.horizon),
+            "known_cdf": np.array(delay.known or 1.0),
+            "death_rate": np.array(study.death_rate),
+        }
+
+    def _set_patterns(self, design: np.ndarray, weight: np.ndarray, *conditions: np.ndarray) -> np.ndarray:
+        """Group rows into patterns, fix the parameters, and return one row of each pattern."""
+        rows, counts, self._pattern = collapse([np.zeros(len(weight)), design[:, ::-1], *conditions], weight)
+        self.arrays |= {"weight": weight, "count": counts}
+        self.designs = design[rows]
+        self.labels = pattern_labels(self.covariates, self.designs) if self.covariates and self.is_full else None
+        self._level = (Parameter("expected_cases", POSITIVE, lognormal_prior(200, 3), self.labels),) * self.is_full
+        own = self.shape.parameters if self.shape else ()
+        self.parameters = (*self._level, *own, *(item for part in self._parts for item in part.parameters))
+        return rows
+
+    @property
+    def is_full(self) -> bool:
+        return self.study.likelihood == "full"
+
+    @abstractmethod
+    def _terms(self, xp: Namespace, values: Values, arrays: Arrays) -> tuple[Array, Array]:
+        """log h f for each row, and log Z for each pattern."""
+
+    @abstractmethod
+    def _draw(self, values: Values, counts: np.ndarray, rng: np.random.Generator) -> Cases:
+        """That many exact cases of each pattern."""
+
+    @abstractmethod
+    def origin_curve(self, name: str) -> Curve:
+        """`origins` or `cumulative_origins`, for the full likelihood."""
+
+    @abstractmethod
+    def expected_counts(self, values: Values, edges: np.ndarray) -> np.ndarray:
+        """The expected cases for each period of origin and of event, at unbatched values."""
+
+    def _pattern_terms(self, xp: Namespace, values: Values, arrays: Arrays, log_z: Array) -> Array:
+        """What each case of a pattern adds."""
+        if not self.is_full:
+            return -log_z
+        if "expected_cases" not in values:
+            return -xp.exp(log_z) / arrays["count"]
+        return xp.log(values["expected_cases"]) - values["expected_cases"] / arrays["count"] - log_z
+
+    def row_terms(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
+        own, log_z = self._terms(xp, values, arrays)
+        return own + self._pattern_terms(xp, values, arrays, log_z)[..., self._pattern]
+
+    def total(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
+        own, log_z = self._terms(xp, values, arrays)
+        shared = self._pattern_terms(xp, values, arrays, log_z)
+        return xp.sum(arrays["weight"] * own, axis=-1) + xp.sum(arrays["count"] * shared, axis=-1)
+
+    def _all_starts(self) -> Values:
+        start = {"expected_cases": self.arrays["count"]} if self.is_full else {}
+        start |= self.shape.start() if self.shape else {}
+        return start | {name: value for part in self._parts for name, value in part.start().items()}
+
+    def start(self) -> Values:
+        return self._all_starts()
+
+    def sampled(self, named: Collection[str]) -> tuple[Parameter, ...]:
+        own = self.shape.parameters if self.shape else ()
+        return (*self._level, *own, *(item for part in self._parts for item in part.sampled(named)))
+
+    def natural(self, xp: Namespace, values: Values, arrays: Arrays) -> Values:
+        for part in self._parts:
+            values = part.natural(xp, values, arrays)
+        return values
+
+    def read(self, given: Given) -> Values:
+        own = {item.name for part in self._parts for item in part.parameters}
+        values = {name: value for part in self._parts for name, value in part.read(given).items()}
+        values |= {
+            item.name: given.require(item)
+            for item in self.parameters
+            if item.name not in own and item not in self._level
+        }
+        if not any(item in self._level for item in self.parameters):
+            return values
+        # The level may be given as any of the rows that are proportional to it.
+        for quantity in self._level_quantities():
+            wanted = given.get(quantity.name, POSITIVE, quantity.labels)
+            if not np.isnan(wanted).any():
+                return values | {"expected_cases": wanted / quantity(values | {"expected_cases": np.ones(len(wanted))})}
+        return values | {"expected_cases": given.require(self._level[0])}
+
+    def effects(self) -> dict[str, list[tuple[str, int]]]:
+        return self.delay.delay.effects() if isinstance(self.delay, FamilyDelay) else {}
+
+    def compared(self) -> tuple[str, ...]:
+        """Strata are tested for one delay; each keeps its own intensity."""
+        return tuple(item.name for item in self.delay.parameters) if isinstance(self.delay, FamilyDelay) else ()
+
+    @abstractmethod
+    def _totals(self, values: Values) -> np.ndarray:
+        """The expected origins of each pattern over the whole window."""
+
+    def _level_quantities(self) -> list[Quantity]:
+        return [
+            Quantity.of(self._level[0], "the expected number of cases seen"),
+            Quantity(
+                "total_origins",
+                self._totals,
+                POSITIVE,
+                "the total of origins, seen or not",
+                labels=self.labels,
+                headline=True,
+            ),
+        ]
+
+    def quantities(self) -> list[Quantity]:
+        delays = [quantity for part in self._parts for quantity in part.quantities(self.arrays)]
+        return [
+            *(self.shape.quantities() if self.shape else []),
+            *delays,
+            *(self._level_quantities() if self.is_full else []),
+        ]
+
+    def curve(self, name: str, covariates: Mapping[str, Any] | None = None) -> Curve:  # type: ignore[override]
+        return self.origin_curve(name) if "origins" in name else self.delay.curve(name, self.arrays, covariates)
+
+    def origin_axes(self, title: str, ylabel: str, style: str = "line") -> Axes:
+        return Axes(title, calendar_label("Time of origin", self.study), ylabel, calendar=True, style=style)
+
+    # Generating data
+
+    def _counts(self, values: Values, rng: np.random.Generator) -> np.ndarray:
+        if not self.is_full:
+            return self.arrays["count"].astype(np.int64)
+        return rng.poisson(np.minimum(values.get("expected_cases", self.arrays["count"]), 1e15))
+
+    def simulate(self, values: Values, rng: np.random.Generator) -> Cases:
+        counts = self._counts(values, rng)
+        within_limit("simulated rows", counts.sum(), "Lower `expected_cases`.")
+        return self._draw(values, counts, rng)
+
+    def _replica(self, values: Values, rng: np.random.Generator) -> Cases:
+        counts = self._counts(values, rng)
+        if counts.sum() <= _MOST_SIMULATED or not self.is_full:
+            return self._draw(values, counts, rng)
+        cases = self._draw(values, rng.multinomial(_MOST_SIMULATED, counts / counts.sum()), rng)
+        cases.weight[:] = rng.multinomial(counts.sum(), cases.weight / cases.weight.sum())
+        return cases
+
+    def _bins(self, which: str) -> np.ndarray:
+        study = self.study
+        ends = {"origin": (study.start, study.until), "event": (study.start, study.end)}
+        if which == "delay":
+            return np.linspace(0, min(study.longest, 1.25 * self.cases.delay.max() or study.longest), _BINS + 1)
+        return np.linspace(*ends[which], _BINS + 1)
+
+    def _histogram(self, cases: Cases, which: str) -> np.ndarray:
+        edges = self._bins(which)
+        places = np.searchsorted(edges[1:-1], getattr(cases, which).mean(axis=1) - self.study.tolerance)
+        return np.bincount(places, cases.weight, len(edges) - 1).astype(float)
+
+    def observed(self) -> np.ndarray:
+        """How many cases fall in each twelfth of the range of origins, then of events, then of delays."""
+        return np.concatenate([self._histogram(self.cases, which) for which in ("origin", "event", "delay")])
+
+    def replicate(self, values: Values, rng: np.random.Generator) -> np.ndarray:
+        cases = self._replica(values, rng)
+        return np.concatenate([self._histogram(cases, which) for which in ("origin", "event", "delay")])
+
+    def checks(self) -> list[Check]:
+        def check(which: str, xlabel: str) -> Check:
+            edges = self._bins(which)
+            return Check(
+                Axes(f"Cases by {xlabel.split(' (')[0].lower()}", xlabel, "Cases", calendar=which != "delay"),
+                (edges[:-1] + edges[1:]) / 2,
+                self._histogram(self.cases, which),
+                lambda values, rng: self._histogram(self._replica(values, rng), which),
+            )
+
+        return [
+            check("event", calendar_label("Time of event", self.study)),
+            check("delay", f"Delay ({self.study.clock.units})"),
+        ]
+
+
+def calendar_label(text: str, study: Study) -> str:
+    return text if study.clock.dated else f"{text} ({study.clock.units})"
+
+
+def pick(log_weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Indices drawn in proportion to exp(log_weights)."""
+    shares = np.exp(log_weights - NUMPY.logsumexp(log_weights))
+    return rng.choice(len(shares), count, p=shares / shares.sum())

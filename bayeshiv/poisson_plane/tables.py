@@ -1,0 +1,128 @@
+"""Observed against expected counts, and tests of the independence that the model assumes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from ..arguments import number
+from ..errors import DataError
+from ..inference.likelihood import select
+from ..inference.parameters import Level
+from ..limits import within_limit
+from .grid import Cells, Grid, cells_of, make_grid
+from .npmle import PlaneNPMLE
+from .periods import bin_of, by_calendar
+from .product_limit import solve, visible_share
+
+
+def _edges(fit: Any, period: float | None) -> np.ndarray:
+    study, grid = fit.model._study, fit._grid if isinstance(fit, PlaneNPMLE) else fit.model._grid
+    if period is None:
+        rough = study.span / 10
+        period = min(
+            m * 10 ** np.floor(np.log10(rough)) for m in (1, 2, 5, 10) if m * 10 ** np.floor(np.log10(rough)) >= rough
+        )
+    period = number("period", period, above=0)
+    within_limit("grid cells", (study.span / period) ** 2 * 100, "Raise `period`.")
+    if grid is None:
+        return np.append(np.arange(study.start, study.end - study.tolerance, period), study.end)
+    return np.append(grid.edges[: -1 : max(1, round(period / grid.step))], grid.edges[-1])
+
+
+def _observed(fit: Any, level: Level, edges: np.ndarray) -> np.ndarray:
+    model, table = fit.model, np.zeros((len(edges) - 1, len(edges) - 1))
+    cases = model._with_late[level] if isinstance(fit, PlaneNPMLE) else model._strata[level].cases
+    grid = fit._grid if isinstance(fit, PlaneNPMLE) else model._grid
+    if grid is not None:
+        cells, placed = cells_of(cases, grid, grid.size)
+        return by_calendar(_triangle(cells, cases.weight[placed], grid), grid, edges)
+    np.add.at(table, tuple(bin_of(times.mean(axis=1), edges) for times in (cases.origin, cases.event)), cases.weight)
+    return table
+
+
+def _triangle(cells: Cells, weight: np.ndarray, grid: Grid) -> np.ndarray:
+    """Counts by period and delay; a case with a window is shared evenly among its cells."""
+    table = np.zeros((grid.size, grid.steps))
+    np.add.at(table, (cells.period, cells.delay), (weight / np.bincount(cells.row))[cells.row])
+    return table
+
+
+def _expected(fit: Any, level: Level, edges: np.ndarray) -> np.ndarray:
+    if isinstance(fit, PlaneNPMLE):
+        return fit._expected_counts(level, edges)
+    likelihood = fit.model._strata[level]
+    if fit.kind == "mle":
+        return likelihood.expected_counts(fit._point(level), edges)
+    draws = fit._draws(level, 100, np.random.default_rng(0))
+    return np.mean([likelihood.expected_counts(select(draws, at), edges) for at in range(100)], axis=0)
+
+
+def counts_table(fit: Any, period: float | None = None) -> pd.DataFrame:
+    """Observed and expected cases by the period of origin and of event, each named by its start."""
+    model = fit.model
+    if model._study.lag_model:
+        raise DataError("The table of counts is not available with `report`. Use the report's predictive checks.")
+    edges, frames = _edges(fit, period), []
+    grid = fit._grid if isinstance(fit, PlaneNPMLE) else model._grid
+    names = model._clock.show(edges[:-1] + (grid.step if grid is not None and grid.numbered else 0))
+    origin, event = np.triu_indices(len(names))
+    for level in model._strata:
+        columns = {"origin": names[origin], "event": names[event]}
+        columns |= {
+            "observed": _observed(fit, level, edges)[origin, event],
+            "expected": _expected(fit, level, edges)[origin, event],
+        }
+        by = f"{model._by}_level" if model._by in columns else model._by
+        frames.append(pd.DataFrame(columns | ({by: level} if by else {})))
+    return pd.concat(frames, ignore_index=True)
+
+
+def _trend(counts: np.ndarray, size: int) -> float:
+    """Tsai's (1990) conditional Kendall statistic as a z-score; it is positive when later origins have longer delays."""
+    score = variance = 0.0
+    shorter = np.cumsum(counts, axis=1)
+    for step in np.flatnonzero(counts.any(axis=0)):
+        at_risk, events = shorter[: size - step, step], counts[: size - step, step]
+        total, hits = at_risk.sum(), events.sum()
+        ranks = 2 * np.cumsum(at_risk) - at_risk - total
+        score += events @ ranks
+        variance += hits * (total - hits) / max(total * (total - 1), 1) * (at_risk @ ranks**2)
+    return score / np.sqrt(variance) if variance > 0 else 0.0
+
+
+def independence_table(fit: Any, step: float | None = None) -> pd.DataFrame:
+    """Tests that the delay does not depend on the time of origin. They use the data and no fitted family.
+
+    The deviance has no p-value when most cells expect under one case.
+    """
+    model = fit.model
+    if model._study.lag_model:
+        raise DataError("The tests of independence are not available with `report`.")
+    own = fit._grid if isinstance(fit, PlaneNPMLE) else model._grid
+    grid = own if own is not None and step is None else make_grid(model._all_cases, model._study, step)
+    rows = {}
+    for level, cases in model._with_late.items():
+        cells, placed = cells_of(cases, grid, grid.size)
+        if not placed.any() or not cells.one_each:
+            raise DataError("The tests of independence need each case in one cell of the grid. Raise `step`.")
+        counts = _triangle(cells, cases.weight[placed], grid)
+        hazards = solve(cells, cases.weight[placed, None], grid, None).hazards[0]
+        used = np.outer(counts.any(axis=1), counts.any(axis=0)) & (
+            np.add.outer(*map(np.arange, counts.shape)) < grid.size
+        )
+        period, delay = np.nonzero(used)
+        means = counts.sum(axis=1)[period] * visible_share(hazards, delay, grid.size - 1 - period)
+        deviance = 2 * special.kl_div(counts[used], means).sum()
+        df = int(used.sum() - used.any(axis=0).sum() - used.any(axis=1).sum() + 1)
+        z, suffix = _trend(counts, grid.size), "" if level is None else f"[{level}]"
+        rows[f"kendall{suffix}"] = [z, 1, 2 * stats.norm.sf(abs(z))]
+        rows[f"deviance{suffix}"] = [
+            deviance,
+            df,
+            stats.chi2.sf(deviance, df) if df > 0 and np.median(means) >= 1 else np.nan,
+        ]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df", "p"]).rename_axis("test")
