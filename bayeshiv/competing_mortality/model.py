@@ -1,0 +1,205 @@
+"""Salvaggio's model of progression to AIDS when people also die of other causes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..arguments import number
+from ..errors import DataError, one_of
+from ..inference.fit import Fit
+from ..inference.outputs import Exhibit
+from ..inference.parameters import Parameter
+from ..inference.prior_plan import Slot
+from ..numerics.domains import POSITIVE
+from ..priors import as_prior
+from ..staged_markov import wording
+from ..staged_markov.constraints import key_text, mapping
+from ..staged_markov.graph import Graph
+from ..staged_markov.model import StagedMarkov, plain
+from ..staged_markov.outputs import PASSAGE_CURVES
+from ..staged_markov.terms import by_transition
+from ..units import conversion, unit_name
+from .deaths import DEAD, matched_rate
+from .likelihood import MATCHED_YEARS, TRANSITIONS, MortalityLikelihood, MortalityScheme
+from .plots import PLOTS, STATE_NAMES
+
+#: Mariotto et al. (1992), as Salvaggio quotes them: estimates and standard errors, with rates per month.
+PAPER = {"rate[1->2]": (7.221e-3, 1.276e-3), "rate[2->3]": (3.691e-2, 0.600e-2), "shape": (1.194, 0.100)}
+PAPER_DEATHS_A_YEAR = 0.01
+
+
+class CompetingMortality(StagedMarkov):
+    """Asymptomatic (1) → ARC (2) → AIDS (3), with death from other causes (4) out of the first two.
+
+    Both stage hazards are ρλ(λt)^(ρ−1), with one shape ρ, where t is the time since seroconversion.
+
+    Parameters
+    ----------
+    data
+        A DataFrame or a file with a row for each visit. None uses the paper's estimates, by default in months.
+    subject, time, state
+        Column names. Times count from seroconversion; dates count from each subject's first row.
+    death
+        "constant" for a hazard `death_rate`, or "weibull" for one with the shared shape and `weibull_death_rate`.
+        Without data, the second is matched to the first by least squares, as in the paper.
+    exact_entry
+        The states whose rows give the exact time of entry. By default AIDS and death are dated.
+    fixed
+        Values to hold, such as ``{"death_rate": 0.002}``. Without data the death rate is 0.01 a year, unless it
+        is named here, in `published` or in `priors`.
+    published
+        Estimates with their standard errors, ``{"shape": (1.2, 0.1)}``, in place of the paper's or the default priors.
+    covariates
+        Columns that multiply both stage hazards, or ``{(1, 2): ["age"]}`` for one.
+    state_sets, by, weight, priors, unit, date_format, decimal, sheet
+        As in `StagedMarkov`.
+
+    Examples
+    --------
+    >>> import warnings, bayeshiv as bh
+    >>> with warnings.catch_warnings(action="ignore", category=bh.NoteWarning):
+    ...     fit = bh.CompetingMortality(None).mle()
+    >>> round(float(fit.summary().loc["death_before_aids", "estimate"]), 4)
+    0.1125
+    """
+
+    _curve_names = ("occupancy", "cumulative_incidence", *PASSAGE_CURVES, "cause_specific_hazard")
+    _report_curves = ("occupancy", "cdf", "hazard")
+    _plots: ClassVar[Mapping[str, Any]] = {**StagedMarkov._plots, **PLOTS}
+    _scheme_class = MortalityScheme
+    _likelihood_class = MortalityLikelihood
+    _scheme: MortalityScheme
+
+    def __init__(
+        self,
+        data: Any = None,
+        subject: str = "subject",
+        time: str = "time",
+        state: str = "state",
+        death: str = "constant",
+        *,
+        exact_entry: Any = (3, 4),
+        state_sets: Mapping[Any, Sequence[Any]] | None = None,
+        covariates: Any = None,
+        fixed: Mapping[Any, float] | None = None,
+        published: Mapping[Any, Sequence[float]] | None = None,
+        by: str | None = None,
+        weight: str | None = None,
+        priors: Mapping[str, Any] | None = None,
+        unit: str | None = None,
+        date_format: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+    ) -> None:
+        own = {"subject": subject, "time": time, "state": state, "by": by, "weight": weight, "priors": priors}
+        own |= {"death": one_of("kind of death hazard", death, ["constant", "weibull"])}
+        own |= {"exact_entry": plain(exact_entry), "state_sets": plain(state_sets), "covariates": plain(covariates)}
+        own |= {"fixed": fixed, "published": published}
+        held = {key_text("fixed", key): value for key, value in mapping("fixed", fixed).items()}
+        quoted = {key_text("published", key): pair for key, pair in mapping("published", published).items()}
+        graph = Graph.read(TRANSITIONS)
+        usual = [move for move in (0, 1) if key_text("fixed", graph.labels[move]) not in held]
+        columns = by_transition("covariates", own["covariates"], graph, usual)
+        if any(graph.target[move] == DEAD for move in columns):
+            raise DataError(
+                "`covariates` act only on 1->2 and 2->3 here. For death too, use StagedMarkov's Weibull clock."
+            )
+        named = {*held, *quoted, *(priors if isinstance(priors, Mapping) else ())}
+        if data is None:
+            unit = unit_name(unit) or "months"
+            death = "matched" if death == "weibull" and "weibull_death_rate" not in named else death
+            _add_the_papers(held, quoted, priors if isinstance(priors, Mapping) else {}, death, unit)
+        elif death == "weibull" and "death_rate" in named:
+            raise DataError(
+                'With data and death="weibull", the parameter is weibull_death_rate. '
+                "CompetingMortality.match_death_rate gives the one that matches a constant rate."
+            )
+        given = own | {"transitions": TRANSITIONS, "clock": "weibull", "endpoint": 3, "death": death}
+        given |= {"covariates": {graph.labels[move]: names for move, names in columns.items()}}
+        reading = {"unit": unit, "date_format": date_format, "decimal": decimal, "sheet": sheet}
+        self._build(data, own, given | {"fixed": held, "published": quoted}, reading)
+
+    @staticmethod
+    def match_death_rate(rate: float, shape: float, until: float) -> float:
+        """The `weibull_death_rate` that best matches a constant death rate, as the paper finds it.
+
+        It minimises the squared distance between the two distribution functions from 0 to `until`, which is
+        15 years in the paper. `rate` and `until` share one time unit.
+
+        Examples
+        --------
+        >>> round(CompetingMortality.match_death_rate(0.01 / 12, shape=1.194, until=180), 6)
+        0.001195
+        """
+        rates, shapes = np.array([number("rate", rate, least=0)]), np.array([number("shape", shape, above=0)])
+        return float(matched_rate(rates, shapes, number("until", until, above=0))[0])
+
+    def _published_note(self) -> str:
+        return (
+            "No data were fitted. The correlations between the published estimates were not published, so they are "
+            "taken as independent: the intervals of derived quantities may be too wide or too narrow."
+        )
+
+    def _hazards(self) -> str:
+        death = {
+            "constant": "a constant hazard",
+            "weibull": "a Weibull hazard of that shape",
+            "matched": f"a Weibull hazard of that shape, matched over {MATCHED_YEARS:g} years to a constant one,",
+        }[self._scheme.death]
+        return f"Markov, with Weibull stage hazards of one shape on the time since seroconversion, and {death} of other death"
+
+    def _describe(self) -> dict[str, str]:
+        states = ", ".join(f"{place} {name}" for place, name in enumerate(STATE_NAMES, 1))
+        return {"States": states} | super()._describe()
+
+    def _methods(self) -> str:
+        source = " The default estimates are those of Mariotto et al. (1992), as Salvaggio quotes them."
+        return (
+            "As in Salvaggio's model of non-AIDS mortality, people pass from asymptomatic infection (state 1) through "
+            "AIDS-related complex (2) to AIDS (3), and may first die of other causes (4), at the same hazard in both "
+            f"states. The process is {self._hazards()}. {wording.observation_sentences(self)}"
+        ) + source * (not self._panels)
+
+    def _exhibits(self, fits: Mapping[str, Fit]) -> list[Exhibit]:
+        fit = fits.get("posterior") or fits.get("mle")
+        if fit is None or not self._scheme.has_deaths:
+            return super()._exhibits(fits)
+        hazards = (
+            "The lower curve is the paper's equation 13, the subdistribution hazard: it keeps those who died of other "
+            "causes in its denominator. Among the living, other deaths leave the hazard as it was."
+        )
+        return [
+            *super()._exhibits(fits),
+            wording.figure(fit, "occupancy_comparison", "What other deaths take away", "The paper's Figure 2."),
+            wording.figure(fit, "hazard_comparison", "The AIDS hazard", f"The paper's Figure 3. {hazards}"),
+        ]
+
+
+def _add_the_papers(
+    held: dict[str, Any], quoted: dict[str, Any], priors: Mapping[str, Any], death: str, unit: str
+) -> None:
+    """Fill in the paper's values for whatever the user has not named."""
+    months = conversion(unit, "months")
+    for name, pair in PAPER.items():
+        if name not in held:
+            quoted.setdefault(name, pair if name == "shape" else (pair[0] * months, pair[1] * months))
+    name = "weibull_death_rate" if death == "weibull" else "death_rate"
+    if name in held or name in quoted:
+        return
+    if name not in priors:
+        held[name] = PAPER_DEATHS_A_YEAR * conversion(unit, "years")
+        return
+    # `mle()` has nothing else to go on, so it takes the prior's median and spread as the published ones.
+    prior = as_prior(name, priors[name])._on(POSITIVE, name)
+    if prior.distribution == "LogNormal" and set(prior.parameters) == {"mu", "sigma"}:
+        centre, spread = prior.parameters["mu"], prior.parameters["sigma"]
+    else:
+        from ..inference.prior_math import draw_slot
+
+        slot = Slot(Parameter(name, POSITIVE), 0, name, prior, is_default=False)
+        low, centre, high = np.quantile(np.log(draw_slot(slot, 20_000, np.random.default_rng(0))), [0.025, 0.5, 0.975])
+        spread = (high - low) / 3.92
+    quoted[name] = (float(np.exp(centre)), float(np.exp(centre) * spread))

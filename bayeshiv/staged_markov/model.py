@@ -1,0 +1,280 @@
+"""The staged Markov model for panel data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ..arguments import number
+from ..errors import DataError, listing, one_of
+from ..files import Table
+from ..files.table import column_names
+from ..inference.fit import Fit
+from ..inference.model import Model
+from ..inference.outputs import Exhibit
+from ..inference.parameters import Level, Values
+from ..notes import Note
+from ..units import Clock, unit_name
+from . import wording
+from .constraints import key_text, mapping
+from .graph import Graph, as_list
+from .likelihood import PanelLikelihood
+from .nonparametric import ObservedOccupancy
+from .outputs import PASSAGE_CURVES
+from .panel import Columns, Panel, Reader
+from .plots import PLOTS
+from .published import PublishedEstimates
+from .recording import Recording
+from .scheme import Scheme
+from .tables import TABLES
+from .terms import NO_COVARIATES, Terms, by_transition
+
+
+class StagedMarkov(Model):
+    """Subjects move between states in continuous time, and are seen now and then (Longini et al. 1989).
+
+    Parameters
+    ----------
+    data
+        A DataFrame or a file with a row for each visit, in any order. None uses `published` alone.
+    subject, time, state
+        Column names. Times are numbers or dates; states are numbers or names.
+    transitions
+        The direct moves that can happen, such as ``[(1, 2), (2, 3)]``.
+    exact_entry
+        States whose every entry has a row at its exact time, such as death. List all for fully observed paths.
+    state_sets
+        Codes in the state column that stand for one of several states, such as ``{23: [2, 3]}``.
+    misclassification
+        The (true, seen) pairs that can happen.
+    start_probabilities
+        The chance of each true state at a first visit. Without them a first visit is never misread.
+    breakpoints
+        Times at which all rates change, or ``{(1, 2): [5]}`` for some.
+    clock
+        "constant", or "weibull" for hazards ρλ(λt)^(ρ−1) with one shape ρ, where t is time since the origin.
+    covariates
+        Columns that multiply all hazards, or ``{(1, 2): ["age"]}`` for some. A value holds until the next row.
+    fixed, equal
+        Values to hold, ``{"rate[1->2]": 0.4}``, and groups to tie, ``[["rate[1->2]", "rate[2->3]"]]``.
+    published
+        Estimates with their standard errors, ``{"rate[1->2]": (0.46, 0.14)}``, which become the default priors.
+    endpoint
+        The state or states that `median`, `mean` and the first-passage curves lead to; by default the absorbing.
+    by, weight
+        A column whose levels are fitted separately, and one that counts identical subjects.
+    priors, unit, date_format, decimal, sheet
+        As in every model.
+
+    Examples
+    --------
+    >>> import bayeshiv as bh
+    >>> model = bh.StagedMarkov(
+    ...     bh.datasets.load("hiv_stages"), subject="subject", time="time", state="state",
+    ...     transitions=[(1, 2), (2, 3), (3, 4), (4, 5)], exact_entry=[5], state_sets={23: [2, 3]}, endpoint=4,
+    ... )
+    >>> list(model.mle().summary().index[-3:])
+    ['mean_stay[4]', 'median', 'mean']
+    """
+
+    _curve_names: tuple[str, ...] = ("occupancy", *PASSAGE_CURVES)
+    _report_curves: tuple[str, ...] = ("occupancy", "cdf", "density", "hazard")
+    _tables: ClassVar[Mapping[str, Any]] = TABLES
+    _plots: ClassVar[Mapping[str, Any]] = PLOTS
+    _scheme_class: ClassVar[type[Scheme]] = Scheme
+    _likelihood_class: ClassVar[type[PanelLikelihood]] = PanelLikelihood
+
+    def __init__(
+        self,
+        data: Any,
+        subject: str = "subject",
+        time: str = "time",
+        state: str = "state",
+        transitions: Any = None,
+        *,
+        exact_entry: Any = (),
+        state_sets: Mapping[Any, Sequence[Any]] | None = None,
+        misclassification: Any = (),
+        start_probabilities: Mapping[Any, float] | None = None,
+        breakpoints: Any = (),
+        clock: str = "constant",
+        covariates: Any = None,
+        fixed: Mapping[Any, float] | None = None,
+        equal: Any = (),
+        published: Mapping[Any, Sequence[float]] | None = None,
+        endpoint: Any = None,
+        by: str | None = None,
+        weight: str | None = None,
+        priors: Mapping[str, Any] | None = None,
+        unit: str | None = None,
+        date_format: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+    ) -> None:
+        lists = {"transitions": transitions, "exact_entry": exact_entry, "misclassification": misclassification}
+        lists |= {"breakpoints": breakpoints, "covariates": covariates, "equal": equal, "endpoint": endpoint}
+        arguments = {"subject": subject, "time": time, "state": state, "by": by, "weight": weight, "priors": priors}
+        arguments |= {name: plain(given) for name, given in lists.items()}
+        arguments |= {"state_sets": plain(state_sets), "start_probabilities": start_probabilities, "clock": clock}
+        arguments |= {"fixed": fixed, "published": published}
+        reading = {"unit": unit, "date_format": date_format, "decimal": decimal, "sheet": sheet}
+        self._build(data, arguments, arguments, reading)
+
+    def _build(self, data: Any, own: dict[str, Any], given: Mapping[str, Any], reading: dict[str, Any]) -> None:
+        """`own` are the arguments that rebuild this class; `given` are those of a `StagedMarkov`."""
+        graph, weibull = Graph.read(given["transitions"]), one_of("clock", given["clock"], _CLOCKS) == "weibull"
+        parts = ("exact_entry", "state_sets", "misclassification", "start_probabilities")
+        recording = Recording.read(graph, *(given.get(name) for name in parts))
+        held = {key_text("fixed", key) for key in mapping("fixed", given["fixed"])}
+        usual = [move for move, label in enumerate(graph.labels) if key_text("fixed", label) not in held]
+        columns = by_transition("covariates", given["covariates"], graph, usual)
+        breaks = by_transition("breakpoints", given.get("breakpoints"), graph, usual)
+        self._columns = _read_columns(given, columns)
+        self._calendar = False
+        self._panels: dict[Level, Panel] = {}
+        if data is None:
+            if self._columns.covariates or given["by"] is not None or given["weight"] is not None:
+                raise DataError("`covariates`, `by` and `weight` name columns, so they need data.")
+            table, clock, covariates, start = None, Clock(unit_name(reading["unit"])), NO_COVARIATES, 0.0
+            span, since, notes = None, 0.0, [Note("published", self._published_note())]
+        else:
+            names = column_names(**{name: getattr(self._columns, name) for name in vars(self._columns)})
+            table = Table(data, names, **reading)
+            reader, clock = Reader(table, self._columns, recording), table.clock
+            self._calendar = clock.dated and any(not isinstance(at, Real) for own in breaks.values() for at in own)
+            if self._calendar and weibull:
+                raise DataError("A Weibull clock counts from each subject's origin. Give `breakpoints` as such times.")
+            visits = reader.visits(weibull, self._calendar)
+            self._panels, covariates, notes = visits.panels, visits.covariates, visits.notes
+            panels = list(self._panels.values())
+            start, since = panels[0].offset[0], 0.0 if weibull else min(float(item.time.min()) for item in panels)
+            span = max(float((item.time if weibull else item.elapsed).max()) for item in panels)
+
+        def moment(value: Any) -> float:
+            if table is not None and self._calendar:
+                return table.moment("breakpoints", value, end=False) - start
+            return number("breakpoints", value)
+
+        def text(time: float) -> str:
+            return clock.text(time + start) if self._calendar else f"{time:g}"
+
+        terms = Terms.build(covariates, columns, {move: [*map(moment, own)] for move, own in breaks.items()}, text)
+        self._check_periods(terms, text)
+        self._scheme = self._scheme_class(recording, terms, clock, weibull, span, since, given)
+        strata = {level: self._likelihood_class(self._scheme, panel) for level, panel in self._panels.items()}
+        self._settle(table, own, strata or {None: self._likelihood_class(self._scheme, None)}, notes, clock)
+
+    def _check_periods(self, terms: Terms, text: Any) -> None:
+        if self._panels and terms.periods:
+            earliest = min(panel.time.min() for panel in self._panels.values())
+            latest = max(panel.time.max() for panel in self._panels.values())
+            if outside := [text(time) for time in terms.breakpoints if not earliest < time < latest]:
+                raise DataError(
+                    f"`breakpoints` has {listing(outside)}, but the visits run from {text(earliest)} to "
+                    f"{text(latest)}. Keep only times between those."
+                )
+
+    def mle(self) -> Any:
+        """Maximise the likelihood, with no prior. With no data, evaluate the published estimates."""
+        return super().mle() if self._panels else self._announced(PublishedEstimates(self, {}))
+
+    def npmle(self, start: Any = None) -> ObservedOccupancy:  # type: ignore[override]
+        """The model-free check, from the first state or from `start`; its `method` says which was used.
+
+        It is the Aalen–Johansen estimate where paths are fully observed, and observed prevalence otherwise.
+        """
+        return self._announced(ObservedOccupancy._fit(self, start))
+
+    def _published_note(self) -> str:
+        return (
+            "No data were fitted. The published estimates are taken as independent, since `published` holds no "
+            "correlations, so the intervals of derived quantities may be too wide or too narrow."
+        )
+
+    def _hazards(self) -> str:
+        if self._scheme.weibull:
+            return "Markov, with Weibull hazards of one shape on the time since the origin"
+        return f"Markov, with {'piecewise ' * bool(self._scheme.terms.periods)}constant rates"
+
+    def _describe(self) -> dict[str, str]:
+        return wording.describe(self)
+
+    def _methods(self) -> str:
+        return (
+            f"Subjects move between {self._scheme.graph.size} states in continuous time, as in the staged model of "
+            f"Longini et al. (1989, Statistics in Medicine 8). The process is {self._hazards()}. "
+            f"{wording.observation_sentences(self)}"
+        )
+
+    def _data_summary(self) -> pd.DataFrame:
+        return wording.data_summary(self)
+
+    def _exhibits(self, fits: Mapping[str, Fit]) -> list[Exhibit]:
+        return wording.exhibits(self, fits)
+
+    def _simulate(self, values: Mapping[Level, Values], rng: np.random.Generator) -> pd.DataFrame:
+        strata: Any = self._strata
+        return self._frame([strata[level].design.cohort(values[level], rng) for level in strata])
+
+    def _resample(self, rng: np.random.Generator) -> pd.DataFrame:
+        """Whole subjects, drawn with replacement within each stratum."""
+        if not self._panels:
+            raise DataError("This model has no data, so there are no subjects to resample.")
+        drawn = []
+        for panel in self._panels.values():
+            counts = panel.weight[panel.first]
+            counts = rng.multinomial(int(counts.sum()), counts / counts.sum())
+            rows = np.flatnonzero(counts[panel.subject])
+            weighted = panel.take(rows, weight=counts[panel.subject][rows].astype(float))
+            drawn.append(weighted if self._columns.weight else panel.repeated(counts))
+        return self._frame(drawn)
+
+    def _frame(self, panels: list[Panel]) -> pd.DataFrame:
+        """A table with this model's columns, in which subjects are numbered from 1."""
+
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([getattr(panel, name) for panel in panels])
+
+        columns, codes = self._columns, np.array(self._scheme.recording.codes)
+        if all(code.isascii() and code.isdecimal() and len(code) < 16 and code == str(int(code)) for code in codes):
+            codes = codes.astype(np.int64)
+        frame = pd.DataFrame() if self._data is None else self._data.iloc[joined("row")].reset_index(drop=True)
+        frame[columns.subject] = np.cumsum(joined("first"))
+        frame[columns.time] = self._clock.show(joined("time") + joined("offset"))
+        frame[columns.state] = codes[joined("code")]
+        if columns.weight:
+            frame[columns.weight] = joined("weight")
+        return frame
+
+
+_CLOCKS = ("constant", "weibull")
+
+
+def plain(given: Any) -> Any:
+    """An argument with any arrays and iterators in it as lists, which can be read twice and saved."""
+    if isinstance(given, Mapping):
+        return {key: as_list(items) for key, items in given.items()}
+    return None if given is None else as_list(given)
+
+
+def _read_columns(given: Mapping[str, Any], covariates: Mapping[int, list[Any]]) -> Columns:
+    roles = {name: given[name] for name in ("subject", "time", "state", "weight", "by")}
+    named = [(role, name) for role, name in roles.items() if name is not None or role not in ("weight", "by")]
+    listed = [("covariates", name) for names in covariates.values() for name in names]
+    for role, name in named + listed:
+        if not isinstance(name, str):
+            raise DataError(
+                f"`{role}` takes {'column names' if role == 'covariates' else 'a column name'}, not {name!r}."
+            )
+    taken: dict[str, str] = {}
+    for role, name in named + list(dict.fromkeys(listed)):
+        if taken.setdefault(name, role) != role:
+            remedy = (
+                "Use `breakpoints` or `clock`, or copy the column." if taken[name] == "time" else "Give each its own."
+            )
+            raise DataError(f"`{taken[name]}` and `{role}` both name column {name!r}. {remedy}")
+    return Columns(**roles, covariates=tuple(dict.fromkeys(name for _, name in listed)))

@@ -1,0 +1,83 @@
+"""The diagram of a model, and observed against expected prevalence."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..files.text import for_plot
+from ..inference.parametric import ParametricFit
+from ..inference.plots import COLOURS, PALETTE, finish
+from .graph import Graph
+from .outputs import check_options
+from .tables import prevalence_table
+
+
+def _layout(graph: Graph) -> np.ndarray:
+    """States in a row; absorbing ones that several states lead to go in a second row below."""
+    below = graph.absorbing & (graph.direct.sum(axis=0) > 1)
+    places = np.zeros((graph.size, 2))
+    places[~below, 0] = np.arange(np.sum(~below))
+    if below.any():
+        centres = np.array([places[graph.direct[:, state], 0].mean() for state in np.flatnonzero(below)])
+        ranks = np.argsort(np.argsort(centres, kind="stable"))
+        places[below] = np.column_stack([centres.mean() + 1.4 * (ranks - ranks.mean()), np.full(len(ranks), -1.0)])
+    return places
+
+
+def draw_diagram(fit: Any, ax: Any, **options: Any) -> None:
+    """States and arrows, with the estimated rates if the fit has any."""
+    check_options(options, ("level", "covariates", "since"))
+    scheme, graph = fit.model._scheme, fit.model._scheme.graph
+    texts, title = [""] * len(graph.labels), "Allowed transitions"
+    if isinstance(fit, ParametricFit):
+        rates = scheme.setting(options.get("covariates"), options.get("since")).over(lambda item: item.scale_rates())
+        found = rates(fit._point(fit._level(options.get("level"))))
+        # An MLE on the boundary stops a millionth short of 0.
+        texts = [f"{rate:.3g}" if rate * scheme.span > 1e-6 else "0" for rate in found]
+        title = f"{'Weibull rates' if scheme.weibull else 'Rates'} {scheme.clock.per_unit}: {fit._label}"
+    places, boxes = _layout(graph), []
+    for state, place, absorbing in zip(graph.states, places, graph.absorbing, strict=True):
+        style = {"boxstyle": "round,pad=0.6", "facecolor": "0.85" if absorbing else "white", "edgecolor": "0.3"}
+        boxes.append(ax.text(*place, for_plot(state), ha="center", va="center", bbox=style))
+    for a, b, text in zip(graph.source, graph.target, texts, strict=True):
+        (across, down) = places[b] - places[a]
+        # Arrows that skip a state, or have a twin going back, arch: forward above the row and backward below it.
+        arch = np.sign(across) * (0.12 if abs(across) == 1 else 0.22 * abs(across)) * (down == 0)
+        arch *= abs(across) > 1 or graph.direct[b, a]
+        middle = (places[a] + places[b]) / 2 + [0, arch]
+        arrow = {"arrowstyle": "-|>", "color": COLOURS[fit.kind], "shrinkA": 0, "shrinkB": 2}
+        ends = [places[a], places[b]]
+        if arch:
+            steps = np.linspace(0, 1, 41)[:, None]
+            curve = places[a] + steps * (places[b] - places[a]) + 4 * steps * (1 - steps) * [0, arch]
+            ax.plot(*curve[:31].T, color=COLOURS[fit.kind], linewidth=1, zorder=1)
+            ends[0] = curve[30 if abs(across) > 1 else 27]
+        ax.annotate("", ends[1], ends[0], arrowprops=arrow | {"patchB": boxes[b].get_bbox_patch()}, zorder=1)
+        if text:
+            backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+            ax.text(*middle, text, ha="center", va="center", fontsize="small", bbox=backing)
+        ax.update_datalim([middle])
+    ax.update_datalim([places.min(axis=0) - [0.35, 0.25], places.max(axis=0) + [0.35, 0.25]])
+    ax.autoscale_view()
+    ax.set_axis_off()
+    ax.set_title(for_plot(title + " (simulated data)" * fit.model._simulated), loc="left", fontsize="medium")
+
+
+def draw_prevalence(fit: Any, ax: Any, level: Any = None, **options: Any) -> None:
+    table = prevalence_table(fit, **options)
+    if "level" in table:
+        table = table[table["level"] == fit._level(level)]
+    for place, (state, rows) in enumerate(table.groupby("state", sort=False)):
+        colour = PALETTE[place % len(PALETTE)]
+        ax.fill_between(rows["at"], rows["lower"], rows["upper"], color=colour, alpha=0.16, linewidth=0)
+        ax.plot(rows["at"], rows["expected"], color=colour, label=for_plot(state))
+        ax.plot(rows["at"], rows["observed"], "o", color=colour, markersize=4)
+    title = f"Observed (points) and expected: {fit._label}" + " (simulated data)" * fit.model._simulated
+    finish(ax, f"Time since the first visit ({fit.model._clock.units})", "Subjects", title)
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False, fontsize="small", title="State")
+
+
+PLOTS = {"diagram": draw_diagram, "prevalence": draw_prevalence}
