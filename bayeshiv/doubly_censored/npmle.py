@@ -1,0 +1,166 @@
+"""The self-consistent fit."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..errors import DataError, unknown
+from ..inference.delay import DELAY_CURVES, delay_axes
+from ..inference.fit import COLUMNS, Fit, curve_frame
+from ..inference.outputs import Axes
+from ..inference.parameters import Level, row_label
+from ..limits import within_limit
+from .estimation import estimate_stratum, stratum_notes
+from .grid import NEVER, default_step
+from .masses import Band, Masses
+from .origins import origin_axes
+
+if TYPE_CHECKING:
+    from .model import DoublyCensored
+
+#: The density and the hazard are averaged over at most about this many stretches.
+_STRETCHES = 24
+
+
+class SelfConsistent(Fit):
+    """The nonparametric maximum-likelihood estimate of origins and delays on a grid."""
+
+    kind = "npmle"
+    _saved_as = "doubly_censored_npmle"
+    model: DoublyCensored
+
+    @classmethod
+    def _fit(cls, model: DoublyCensored, step: float | None, starts: int, seed: int) -> Self:
+        records = model._records
+        step = default_step(records) if step is None else step
+        anchor = float(records.origin_left.min())
+        within_limit("grid points", (records.times()[-1] - anchor) / step, "Raise `step`.")
+        rng = np.random.default_rng(seed)
+        strata = {level: estimate_stratum(item, anchor, step, starts, rng) for level, item in model._windows.items()}
+        fit = cls(model, {"strata": strata, "anchor": anchor, "step": float(step), "seed": seed})
+        for level, masses in fit._masses.items():
+            fit.notes += stratum_notes(masses, level, model._covariates.terms, model._clock.units)
+        return fit
+
+    @cached_property
+    def _masses(self) -> dict[Level, Masses]:
+        return {
+            level: Masses(item, self._results["anchor"], self.step) for level, item in self._results["strata"].items()
+        }
+
+    @property
+    def step(self) -> float:
+        """The distance between grid points."""
+        return float(self._results["step"])
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood of the origin and event windows on the grid, summed over strata."""
+        return float(sum(masses.best["loglik"] for masses in self._masses.values()))
+
+    @property
+    def _label(self) -> str:
+        return "Self-consistent"
+
+    @property
+    def _curve_names(self) -> tuple[str, ...]:
+        origins = ("origin_cdf",) * all(len(masses.origins) for masses in self._masses.values())
+        return (*DELAY_CURVES, "relative_cdf", *origins)
+
+    def _design(self, level: Level, covariates: Any = None) -> np.ndarray:
+        design = self.model._windows[level].delay.profile(covariates)
+        return np.zeros(0) if design is None else design[0]
+
+    def _quantile(self, level: Level, p: float, prob: float, covariates: Any = None) -> list[float]:
+        """`COLUMNS`; the standard error is that which the bounds imply."""
+        masses = self._masses[level]
+        estimate, lower, upper = masses.quantile(p, self._design(level, covariates), prob)
+        upper = np.inf if masses.stored["right_truncated"] else upper
+        return [
+            estimate,
+            np.inf if upper == np.inf else (upper - lower) / 2 / special.ndtri((1 + prob) / 2),
+            lower,
+            upper,
+        ]
+
+    def _summary(self, prob: float) -> pd.DataFrame:
+        z, terms, rows = special.ndtri((1 + prob) / 2), self.model._covariates.terms, {}
+        for level, masses in self._masses.items():
+            rows[row_label("median", level)] = self._quantile(level, 0.5, prob)
+            tail, lower, upper = (
+                item[0] for item in masses.survival(np.array([masses.reach]), self._design(level), prob)
+            )
+            upper = 1.0 if masses.stored["right_truncated"] else upper
+            rows[row_label("tail_mass", level)] = [tail, (upper - lower) / 2 / z, lower, upper]
+            for place, term in enumerate(terms):
+                at = place - len(terms)
+                spreads = [
+                    np.inf if item["loose"][at] else item["covariance"][at, at] ** 0.5 for item in masses.solutions
+                ]
+                effects = np.array([item["effects"][place] for item in masses.solutions])
+                ends = [effects[0], np.min(effects - z * np.array(spreads)), np.max(effects + z * np.array(spreads))]
+                with np.errstate(over="ignore"):  # an open end
+                    ratio, lower, upper = np.exp(ends)
+                se = np.inf if upper == np.inf else ratio * spreads[0]
+                rows[row_label("hazard_ratio", level, term)] = [ratio, se, lower, upper]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS, dtype=float)
+
+    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+        allowed = [] if name == "origin_cdf" else ["covariates"]
+        for option in set(options) - set(allowed):
+            raise DataError(unknown(f"option of the {name} curve:", option, allowed))
+        given = None if at is None else self.model._times(at, calendar=name == "origin_cdf")
+        pieces = []
+        for level, masses in self._masses.items():
+            times = self._default_times(name, masses) if given is None else given
+            band = self._band(name, masses, times, self._design(level, options.get("covariates")), prob)
+            pieces.append((level, None, times, *band))
+        return curve_frame(self.model, self._axes(name), pieces)
+
+    def _axes(self, name: str) -> Axes:
+        clock = self.model._clock
+        if name == "origin_cdf":
+            return origin_axes(clock, "step")
+        if name == "relative_cdf":
+            return next(iter(self.model._windows.values())).relative_axes("step")
+        return delay_axes(name, clock, style="step" if name in ("cdf", "survival") else "points")
+
+    def _default_times(self, name: str, masses: Masses) -> np.ndarray:
+        if name == "origin_cdf":
+            return masses.anchor + np.union1d(0, masses.origins[masses.origins < NEVER]) * self.step
+        if name in ("density", "hazard"):
+            width = masses.reach // _STRETCHES + 1
+            return np.arange(width, max(masses.reach, width) + 1, width) * self.step
+        points = (
+            np.arange(masses.reach + 1) if masses.reach <= 400 else [0, masses.reach, *masses.first, *masses.end - 1]
+        )
+        return np.unique(np.clip(points if len(points) else [0], 0, max(masses.reach, 0))) * self.step
+
+    def _band(self, name: str, masses: Masses, times: np.ndarray, design: np.ndarray, prob: float) -> Band:
+        if name == "origin_cdf":
+            return masses.origin_cdf(times, prob)
+        points = masses.index(times)
+        if name in ("density", "hazard"):
+            width = max(masses.reach, 0) // _STRETCHES + 1
+            estimate, lower, upper = masses.share_of(points, width, design, prob, at_risk=name == "hazard")
+            lower = lower * (not masses.stored["right_truncated"])
+            return estimate / (width * self.step), lower / (width * self.step), upper / (width * self.step)
+        if name == "relative_cdf":
+            return masses.relative(points, design, prob)
+        estimate, lower, upper = masses.survival(points, design, prob)
+        upper = np.ones(len(upper)) if masses.stored["right_truncated"] else upper
+        return (estimate, lower, upper) if name == "survival" else (1 - estimate, 1 - upper, 1 - lower)
+
+    def _method(self) -> str:
+        starts = len(next(iter(self._results["strata"].values()))["start_logliks"])
+        return (
+            f"The self-consistent estimate puts masses for the origin and the delay on "
+            f"a grid with a step of {self.step:.4g} {self.model._clock.units}. It is the best of {starts} starts, "
+            "finished with Newton steps and checked for a saddle point. Its bounds come from the information matrix, "
+            "and are widened to hold the other maxima that fit about as well."
+        )

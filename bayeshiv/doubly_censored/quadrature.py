@@ -1,0 +1,208 @@
+"""Integrate the pieces: adaptively in NumPy, and for the sampler on the mesh that adaptation found.
+
+A panel takes the 8-point Gauss–Lobatto rule. That rule includes both ends, so a steep stretch of a monotone or
+unimodal integrand cannot hide between panels. The error is judged from the last Legendre coefficients of the
+polynomial through the nodes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..families import Family
+from ..families.base import LOG_ZERO
+from ..inference.likelihood import collapse
+from ..numerics import NUMPY, Array, Namespace
+from .pieces import CDF, DENSITY, SURVIVAL, Pieces
+from .sums import log_sums, run_starts
+
+_ROOTS = np.concatenate([[-1.0], legendre.Legendre.basis(7).deriv().roots().real, [1.0]])
+NODES = (_ROOTS + 1) / 2
+#: From values at the nodes to Legendre coefficients 0 (the mean) and 4 to 7.
+_RULES = np.linalg.inv(legendre.legvander(_ROOTS, 7))[[0, 4, 5, 6, 7]]
+_EVEN, _GRADED = np.linspace(0, 1, 5), np.array([0, 1 / 27, 1 / 9, 1 / 3, 1])
+#: The error allowed to one panel, as a share of its piece.
+_TOLERANCE = 1e-8
+_MOST_ROUNDS = 24
+_AT_ONCE = 8192
+
+#: The delay for each of some covariate profiles, with parameters of shape (draws, 1, profiles or 1).
+Members = Callable[[np.ndarray], Family]
+
+
+@dataclass(frozen=True, eq=False)
+class Panels:
+    """The stretches offset < s < offset + size of some pieces."""
+
+    piece: np.ndarray
+    offset: np.ndarray
+    size: np.ndarray
+
+
+def log_between(xp: Namespace, above_low: Array, above_high: Array) -> Array:
+    """log(S(low) − S(high)) from the two logs. Near S = 1 a log keeps its digits, so this suits both tails."""
+    return above_low + xp.log(-xp.expm1(xp.minimum(above_high - above_low, -1e-300)))
+
+
+def _integrand(member: Family, kind: int, low: np.ndarray, high: np.ndarray, s: Array) -> np.ndarray:
+    if kind == SURVIVAL:
+        return member.log_survival(low + s)
+    if kind == CDF:
+        return member.log_cdf(high + s)
+    if kind == DENSITY:
+        return member.log_density(low + s)
+    above_high = member.log_survival(high + s)
+    if above_high.max() < -1e-280:
+        return log_between(NUMPY, member.log_survival(low + s), above_high)
+    below_high = member.log_cdf(high + s)
+    early = log_between(NUMPY, below_high, member.log_cdf(low + s))
+    return np.where(above_high > -0.5, early, log_between(NUMPY, member.log_survival(low + s), above_high))
+
+
+def batches(pieces: Pieces) -> list[tuple[int, slice]]:
+    """The runs of pieces of one kind, those with no width apart."""
+    kind = pieces.kind
+    edges = [*run_starts(kind + 4 * (pieces.width > 0)), len(pieces)]
+    return [(int(kind[first]), slice(first, last)) for first, last in pairwise(edges)]
+
+
+def _chunks(runs: list[tuple[int, slice]], draws: int) -> Iterator[tuple[int, slice]]:
+    step = max(_AT_ONCE // draws, 16)
+    for kind, run in runs:
+        for first in range(run.start, run.stop, step):
+            yield kind, slice(first, min(first + step, run.stop))
+
+
+def integrate(
+    pieces: Pieces,
+    runs: list[tuple[int, slice]],
+    members: Members,
+    growth: np.ndarray | None,
+    draws: int,
+    mesh: list[Panels] | None = None,
+) -> np.ndarray:
+    """The log of each piece, shape (draws, pieces). The panels that serve all the draws are added to `mesh`."""
+    result = np.empty((draws, len(pieces)))
+    # Far-out parameters rightly overflow to a probability of 0.
+    with np.errstate(over="ignore"):
+        for kind, chunk in _chunks(runs, draws):
+            part, found = pieces[chunk], []
+            if part.width[0] == 0:
+                result[:, chunk] = _integrand(members(part.profile), kind, part.low, part.high, 0.0)[:, 0]
+            else:
+                result[:, chunk], found = _adapt(part, kind, members, growth)
+            if mesh is not None:
+                mesh += [Panels(item.piece + chunk.start, item.offset, item.size) for item in found]
+    return np.maximum(result, LOG_ZERO)
+
+
+def _estimate(
+    pieces: Pieces, kind: int, member: Family, growth: np.ndarray | None, panels: Panels
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each panel's log integral and relative error, and whether it lies close to a delay of 0."""
+    low, high, size = pieces.low[panels.piece], pieces.high[panels.piece], panels.size
+    s = panels.offset + size * NODES[:, None]
+    logs = _integrand(member, kind, low, high, s)
+    logs = np.maximum(logs if growth is None else logs - growth[:, None] * s, LOG_ZERO)
+    top = logs.max(axis=1)
+    mean, *rest = np.abs(_RULES @ np.exp(logs - top[:, None])).swapaxes(0, 1)
+    value, rough = top + np.log(mean * size), (rest[2] + rest[3]) / mean
+    decay = np.minimum(rough * mean / (rest[0] + rest[1] + 1e-300), 1.0)
+    # Most families have a branch point at 0, near which the coefficients fall only slowly.
+    from_zero = (high if kind == CDF else low) + panels.offset
+    near = (from_zero >= 0) & (from_zero < 0.4 * size)
+    error = rough * np.where(near, 0.1, np.minimum(np.maximum(rough, decay**3), 0.1))
+    if kind == DENSITY and growth is not None and np.any(first := from_zero == 0):
+        # The density may have a pole at 0, so this panel takes its exact mass and the weight at its middle.
+        value = np.where(first, member.log_cdf(size)[:, 0] - growth * size / 2, value)
+        error = np.where(first, np.abs(growth) * size / 2, error)
+    return value, error, near
+
+
+def _adapt(pieces: Pieces, kind: int, members: Members, growth: np.ndarray | None) -> tuple[np.ndarray, list[Panels]]:
+    count = len(pieces)
+    panels, done = Panels(np.arange(count), np.zeros(count), pieces.width), []
+    for attempt in range(_MOST_ROUNDS):
+        value, error, near = _estimate(pieces, kind, members(pieces.profile[panels.piece]), growth, panels)
+        if not attempt:
+            settled = np.full(value.shape, LOG_ZERO)
+        starts = run_starts(panels.piece)
+        owners, group = panels.piece[starts], np.cumsum(np.diff(panels.piece, prepend=panels.piece[0]) > 0)
+        total = log_sums(NUMPY, value, starts, group)
+        total = (np.logaddexp(settled[:, owners], total) if attempt else total)[:, group]
+        # Below a log of −10^4 nothing is at stake, and rounding would soon pass for roughness.
+        allowed = _TOLERANCE * np.clip(-total / 1e4, 1, 1e10) ** 2
+        split = np.any(error * np.exp(value - total) > allowed, axis=0)
+        if attempt == _MOST_ROUNDS - 1 or len(split) > 4096 * count:
+            split[:] = False
+        kept = log_sums(NUMPY, np.where(split, LOG_ZERO, value), starts, group)
+        settled[:, owners] = np.logaddexp(settled[:, owners], kept) if attempt else kept
+        done.append(Panels(panels.piece[~split], panels.offset[~split], panels.size[~split]))
+        if not split.any():
+            break
+        edges = np.where(near[split, None], _GRADED, _EVEN) * panels.size[split, None]
+        offset = panels.offset[split, None] + edges[:, :-1]
+        panels = Panels(np.repeat(panels.piece[split], 4), offset.ravel(), np.diff(edges).ravel())
+    return settled, done
+
+
+def fixed_nodes(pieces: Pieces, mesh: list[Panels]) -> dict[str, np.ndarray]:
+    """The mesh as flat arrays of nodes in the order of their pieces, for `on_nodes`."""
+    points = np.flatnonzero(pieces.width == 0)
+    piece, offset, size = (
+        np.concatenate([np.zeros(0, dtype), *(getattr(item, name) for item in mesh)])
+        for name, dtype in (("piece", int), ("offset", float), ("size", float))
+    )
+    pole = (pieces.kind[piece] == DENSITY) & (pieces.low[piece] + offset == 0)
+    s = (offset[~pole, None] + size[~pole, None] * NODES).ravel()
+    weight = np.concatenate([np.ones(len(points) + pole.sum()), (size[~pole, None] * _RULES[0]).ravel()])
+    owner = np.concatenate([points, piece[pole], np.repeat(piece[~pole], len(NODES))])
+    none = np.zeros(len(points))
+    low = pieces.low[owner] + np.concatenate([none, 0 * size[pole], s])
+    high = pieces.high[owner] + np.concatenate([none, size[pole], s])
+    s = np.concatenate([none, size[pole] / 2, s])
+    order = np.flatnonzero(high > 0)[np.argsort(owner[high > 0], kind="stable")]
+    owner, low, high, s, weight = (item[order] for item in (owner, low, high, s, weight))
+    profile, exact = pieces.profile[owner], low == high
+
+    # The family is evaluated once at each distinct time; neighbouring panels and windows share most of theirs.
+    times = np.maximum(np.concatenate([low[~exact], high[~exact]]), 0.0)
+    inside, profiles = (times > 0) & (times < np.inf), np.tile(profile[~exact], 2)
+    mantissa, exponent = np.frexp(times[inside])
+    key = np.ldexp(np.round(mantissa * 2**46), exponent)
+    kept, _, place = collapse([profiles[inside], key], key) if inside.any() else (owner[:0], None, owner[:0])
+    index = np.where(times == 0, len(kept), len(kept) + 1)
+    index[inside] = place
+    return {
+        "time": times[inside][kept],
+        "time_profile": profiles[inside][kept],
+        "node_low": index[: len(index) // 2],
+        "node_high": index[len(index) // 2 :],
+        "exact_time": low[exact],
+        "exact_profile": profile[exact],
+        "node_order": np.argsort(np.argsort(exact, kind="stable")),
+        "node_log_weight": np.log(weight),
+        "node_lag": s,
+        "node_piece": owner,
+        "node_starts": run_starts(owner),
+    }
+
+
+def on_nodes(
+    xp: Namespace, arrays: Array, member: Callable[[Array], Family], growth: Array | None, densities: bool
+) -> Array:
+    """The log of each piece from `fixed_nodes`, at one set of values. `densities` says if any node is one."""
+    above = member(arrays["time_profile"])._log_survival(arrays["time"])
+    above = xp.concatenate([above, np.array([0.0, LOG_ZERO])])
+    logs = log_between(xp, above[arrays["node_low"]], above[arrays["node_high"]])
+    if densities:
+        exact = member(arrays["exact_profile"])._log_density(arrays["exact_time"])
+        logs = xp.concatenate([logs, exact])[arrays["node_order"]]
+    logs = logs + arrays["node_log_weight"]
+    logs = logs if growth is None else logs - growth * arrays["node_lag"]
+    return log_sums(xp, logs, arrays["node_starts"], arrays["node_piece"])

@@ -1,0 +1,43 @@
+"""Sums in logs over runs of neighbouring terms, in NumPy or PyTensor."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..families.base import LOG_ZERO
+from ..numerics import Array, Namespace
+
+
+def log_sums(xp: Namespace, terms: Array, starts: Array, group: Array) -> Array:
+    """log Σ exp(terms) over each run of the last axis. Run i begins at `starts[i]`, and `group` is each term's run.
+
+    >>> from bayeshiv.numerics import NUMPY
+    >>> np.exp(log_sums(NUMPY, np.log([1.0, 2.0, 4.0]), np.array([0, 2]), np.array([0, 0, 1])))
+    array([3., 4.])
+    """
+    if xp.symbolic:
+        from ..numerics.kernel_op import KernelOp
+        from .kernels import run_maxima
+
+        top = xp.constant(KernelOp(run_maxima, 0)(xp.constant(terms), starts))
+        return top + xp.log(xp.inc_subtensor(xp.zeros(starts.shape)[group], xp.exp(terms - top[group])))
+    if len(starts) == len(group):
+        return terms
+    terms = np.maximum(terms, LOG_ZERO)
+    top = np.maximum.reduceat(terms, starts, axis=-1)
+    return top + np.log(np.add.reduceat(np.exp(terms - top[..., group]), starts, axis=-1))
+
+
+def run_starts(group: np.ndarray) -> np.ndarray:
+    """Where each run of equal values begins."""
+    return np.flatnonzero(np.diff(group, prepend=-1))
+
+
+def spread(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of these lengths: each element's run, and its place within it.
+
+    >>> spread(np.array([2, 0, 1]))
+    (array([0, 0, 2]), array([0, 1, 0]))
+    """
+    run = np.repeat(np.arange(len(counts)), counts)
+    return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
