@@ -33,22 +33,25 @@ def _tanh_sinh(half: int, step: float) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
+#: For an interval between visits, or up to a median, in which the curves do not level off early.
 _NODES, _WEIGHTS = _tanh_sinh(28, 0.1)
+#: For a range of any length: panels that widen geometrically.
+_GRADED, _GRADED_WEIGHTS = panel_rule(np.append(0.0, np.geomspace(1e-7, 1, 30)), 8)
 
 
 def matched_rate(rate: np.ndarray, shape: np.ndarray, until: float) -> np.ndarray:
     """The λ for which 1 − exp(−(λt)^shape) is closest to 1 − exp(−rate t), in least squares over (0, until)."""
-    total, powers = np.clip(rate * until, 1e-300, 1e6)[..., None], _NODES ** shape[..., None]
-    target = -np.expm1(-total * _NODES)
+    total, powers = np.clip(rate * until, 1e-300, 1e6)[..., None], _GRADED ** shape[..., None]
+    target = -np.expm1(-total * _GRADED)
     # Each residual changes sign at one value of log (λ until)^shape, so those values bracket the minimum.
-    roots = np.log(total * _NODES) - shape[..., None] * np.log(_NODES)
+    roots = np.log(total * _GRADED) - shape[..., None] * np.log(_GRADED)
     low, high = roots.min(axis=-1, keepdims=True), np.minimum(roots.max(axis=-1, keepdims=True), 600)
     guess = np.clip(np.log(total), low, high)
     for _ in range(200):
         hazard = np.exp(guess) * powers
         slope, residual = hazard * np.exp(-hazard) / total, (-np.expm1(-hazard) - target) / total
-        pull = np.sum(_WEIGHTS * slope * residual, axis=-1, keepdims=True)
-        stiffness = np.sum(_WEIGHTS * slope**2, axis=-1, keepdims=True)
+        pull = np.sum(_GRADED_WEIGHTS * slope * residual, axis=-1, keepdims=True)
+        stiffness = np.sum(_GRADED_WEIGHTS * slope**2, axis=-1, keepdims=True)
         low, high = np.where(pull < 0, guess, low), np.where(pull < 0, high, guess)
         step = -np.clip(pull / np.maximum(stiffness, 1e-300), -2, 2)
         if np.all(np.minimum(np.abs(step), high - low) < 1e-13):
@@ -99,7 +102,7 @@ class ConstantDeaths(Process):
 
     def occupancy(self, start: int, times: np.ndarray) -> np.ndarray:
         times = np.maximum(times, 0)
-        if len(times) > 1 or times.shape[1] == 1 or not times.any():
+        if len(times) > 1 or not times.any():
             nodes = (times[..., None] * _NODES).reshape(len(times), -1)
             parts = self._at_death(start, nodes).reshape(len(self.rates), times.shape[1], len(_NODES), _STATES)
             cut_short = times[..., None] * (_WEIGHTS @ parts)
@@ -135,8 +138,7 @@ class ConstantDeaths(Process):
 
     def stays(self, start: int, until: float = np.inf) -> np.ndarray:
         if until < np.inf:
-            times = until * _NODES[None]
-            return until * (_WEIGHTS @ self.occupancy(start, times))
+            return until * (_GRADED_WEIGHTS @ self.occupancy(start, until * _GRADED[None]))
         stays = self.integral(lambda times: self._living(start, times), self.horizon(start))
         return np.where(self.graph.reach[start] & ~self.graph.passing, np.inf, stays)
 

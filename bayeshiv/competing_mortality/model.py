@@ -145,11 +145,12 @@ class CompetingMortality(StagedMarkov):
 
     def _hazards(self) -> str:
         death = {
-            "constant": "a constant hazard",
-            "weibull": "a Weibull hazard of that shape",
-            "matched": f"a Weibull hazard of that shape, matched over {MATCHED_YEARS:g} years to a constant one,",
+            "constant": "is constant",
+            "weibull": "has that shape too",
+            "matched": f"has that shape too, and is matched to a constant one over {MATCHED_YEARS:g} years",
         }[self._scheme.death]
-        return f"Markov, with Weibull stage hazards of one shape on the time since seroconversion, and {death} of other death"
+        stages = "Markov, with Weibull stage hazards of one shape on the time since seroconversion"
+        return f"{stages}; the hazard of other death {death}"
 
     def _describe(self) -> dict[str, str]:
         states = ", ".join(f"{place} {name}" for place, name in enumerate(STATE_NAMES, 1))

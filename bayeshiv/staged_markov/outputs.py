@@ -111,7 +111,9 @@ class Outputs:
             slots = {slot: at for at, slot in enumerate(scheme.names) if slot and slot.name == name}
             slots = {slot: at for slot, at in slots.items() if scheme.slots[at] >= 0}
 
-            def function(values: Values, places: Any = scheme.slots[list(slots.values())], name: str = name) -> Any:
+            own = scheme.slots[list(slots.values())]
+
+            def function(values: Values, places: np.ndarray = own, name: str = name) -> np.ndarray:
                 found = scheme.free(values)[..., places]
                 return np.exp(found) if name == "hazard_ratio" else found
 

@@ -177,7 +177,7 @@ class Reader:
         panel = Panel(rows, first, times - offset, offset, codes, entry, design[rows], self.weights[rows])
         self._check_paths(panel)
 
-        notes = []
+        notes = self._doubtful_stays(panel)
         if len(repeats[0]):
             message = f"Left out {self._rows(repeats[0])}: the same subject, time and state as another row."
             notes.append(Note("rows_left_out", message))
@@ -194,6 +194,17 @@ class Reader:
                 table.fail(f"No subject{where} is seen twice outside an absorbing state, so no rate can be estimated.")
         table.finish()
         return Visits(panels, covariates, notes)
+
+    def _doubtful_stays(self, panel: Panel) -> list[Note]:
+        """An exact state that is named twice running may have been left unseen and entered again."""
+        recording, graph = self.recording, self.recording.graph
+        returns = np.any((graph.direct & ~recording.exact) & recording.leads[:, graph.size :].T, axis=1)
+        doubtful = np.isin(panel.code, np.flatnonzero(recording.exact & returns)) & ~panel.first & ~panel.entry
+        message = (
+            f"An `exact_entry` state is named again in {self._rows(panel.row[doubtful])}, which is read as an unbroken "
+            "stay. If it is a new entry, add a row before it for the state in between."
+        )
+        return [Note("assumption", message)] if doubtful.any() else []
 
     def _rows(self, rows: np.ndarray) -> str:
         return self.table.rows(np.isin(np.arange(len(self.table)), rows))

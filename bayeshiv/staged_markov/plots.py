@@ -37,29 +37,25 @@ def draw_diagram(fit: Any, ax: Any, **options: Any) -> None:
         # An MLE on the boundary stops a millionth short of 0.
         texts = [f"{rate:.3g}" if rate * scheme.span > 1e-6 else "0" for rate in found]
         title = f"{'Weibull rates' if scheme.weibull else 'Rates'} {scheme.clock.per_unit}: {fit._label}"
-    places, boxes = _layout(graph), []
-    for state, place, absorbing in zip(graph.states, places, graph.absorbing, strict=True):
+    places, steps, colour = _layout(graph), np.linspace(0, 1, 41)[:, None], COLOURS[fit.kind]
+    for state, centre, absorbing in zip(graph.states, places, graph.absorbing, strict=True):
         style = {"boxstyle": "round,pad=0.6", "facecolor": "0.85" if absorbing else "white", "edgecolor": "0.3"}
-        boxes.append(ax.text(*place, for_plot(state), ha="center", va="center", bbox=style))
+        ax.text(*centre, for_plot(state), ha="center", va="center", bbox=style, zorder=4)
     for a, b, text in zip(graph.source, graph.target, texts, strict=True):
-        (across, down) = places[b] - places[a]
+        across, down = places[b] - places[a]
         # Arrows that skip a state, or have a twin going back, arch: forward above the row and backward below it.
-        arch = np.sign(across) * (0.12 if abs(across) == 1 else 0.22 * abs(across)) * (down == 0)
-        arch *= abs(across) > 1 or graph.direct[b, a]
-        middle = (places[a] + places[b]) / 2 + [0, arch]
-        arrow = {"arrowstyle": "-|>", "color": COLOURS[fit.kind], "shrinkA": 0, "shrinkB": 2}
-        ends = [places[a], places[b]]
-        if arch:
-            steps = np.linspace(0, 1, 41)[:, None]
-            curve = places[a] + steps * (places[b] - places[a]) + 4 * steps * (1 - steps) * [0, arch]
-            ax.plot(*curve[:31].T, color=COLOURS[fit.kind], linewidth=1, zorder=1)
-            ends[0] = curve[30 if abs(across) > 1 else 27]
-        ax.annotate("", ends[1], ends[0], arrowprops=arrow | {"patchB": boxes[b].get_bbox_patch()}, zorder=1)
-        if text:
-            backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-            ax.text(*middle, text, ha="center", va="center", fontsize="small", bbox=backing)
-        ax.update_datalim([middle])
-    ax.update_datalim([places.min(axis=0) - [0.35, 0.25], places.max(axis=0) + [0.35, 0.25]])
+        bent = down == 0 and (abs(across) > 1 or graph.direct[b, a])
+        arch = np.array([0, across * (0.12 if abs(across) == 1 else 0.22) * bent])
+        line = places[a] + steps * (places[b] - places[a]) + 4 * steps * (1 - steps) * arch
+        ax.plot(*line.T, color=colour, linewidth=1.2, zorder=1)
+        head = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0, "mutation_scale": 14}
+        ax.annotate("", line[29], line[28], arrowprops=head, zorder=2)
+        lift = 0 if down else -9 if across < 0 else 9
+        backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+        place = {"textcoords": "offset points", "ha": "center", "va": "center"}
+        ax.annotate(text, line[20], (0, lift), fontsize="small", bbox=backing, zorder=3, **place)
+    margin = np.array([0.35, 0.25])
+    ax.update_datalim([places.min(axis=0) - margin, places.max(axis=0) + margin])
     ax.autoscale_view()
     ax.set_axis_off()
     ax.set_title(for_plot(title + " (simulated data)" * fit.model._simulated), loc="left", fontsize="medium")
