@@ -15,7 +15,7 @@ from .notes import Note, NoteWarning
 if TYPE_CHECKING:
     from . import datasets
     from .backcalculation import BackCalculation
-    from .checks import compare
+    from .checks import average, calibrate, compare, rank_models
     from .competing_mortality import CompetingMortality
     from .doubly_censored import DoublyCensored
     from .families import Exponential, Gamma, Gompertz, LinearHazard, LogLogistic, LogNormal, Weibull
@@ -32,7 +32,7 @@ _HOMES = {
     **MODELS,
     **dict.fromkeys(_FAMILIES, "families"),
     "Prior": "priors",
-    "compare": "checks",
+    **dict.fromkeys(("average", "calibrate", "compare", "rank_models"), "checks"),
     "load": "inference.saving",
     "report": "reporting",
 }
@@ -54,9 +54,12 @@ __all__ = [
     "Prior",
     "StagedMarkov",
     "Weibull",
+    "average",
+    "calibrate",
     "compare",
     "datasets",
     "load",
+    "rank_models",
     "report",
 ]
 

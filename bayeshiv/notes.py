@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 _PACKAGE = (os.path.dirname(__file__) + os.sep,)
+_QUIET = ContextVar("quiet", default=False)
 
 
 class NoteWarning(UserWarning):
@@ -38,5 +41,15 @@ class Note:
 
 def announce(notes: Iterable[Note]) -> None:
     """Issue each note as a warning that points at the user's own line."""
-    for note in notes:
+    for note in () if _QUIET.get() else notes:
         warnings.warn(f"[{note.kind}] {note.message}", NoteWarning, skip_file_prefixes=_PACKAGE)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Issue no notes as warnings in this thread, for a caller that reports them in its own way."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)

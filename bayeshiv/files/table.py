@@ -22,6 +22,8 @@ from .problems import Problems
 from .read import read_source
 from .source import folded, tidy
 
+#: The key in a DataFrame's `attrs` under which a replicate inherits the centres of its covariates.
+REFERENCES = "_bayeshiv_references"
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totaal|sum)( ?[:(].*)?", re.IGNORECASE)
 
 
@@ -72,6 +74,8 @@ class Table:
         attrs = data.attrs if isinstance(data, pd.DataFrame) else {}
         self.about = {key: attrs[key] for key in ("source", "simulated") if isinstance(attrs.get(key), str | bool)}
         self._unit = unit_name(unit if unit is not None else attrs.get("unit"))
+        #: The value that each covariate term is centred on.
+        self.references: dict[str, float] = dict(attrs.get(REFERENCES, {}))
         self.inferred = source.inferred
         self.notes: list[Note] = []
         self._dated: dict[str, bool] = {}

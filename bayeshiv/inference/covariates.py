@@ -111,6 +111,9 @@ def read_covariates(table: Table, columns: Any, weight: np.ndarray) -> tuple[Cov
     within_limit("covariate terms", len(terms), "Give fewer `covariates`.")
     design = np.column_stack([values for *_, values in terms]) if terms else np.zeros((len(table), 0))
     summaries = np.array([_centre_and_spread(column, weight) for column in design.T]).reshape(-1, 2)
+    summaries[:, 0] = [
+        table.references.setdefault(term[1], float(own)) for term, own in zip(terms, summaries[:, 0], strict=True)
+    ]
     covariates = Covariates(
         names, levels, tuple(term[1] for term in terms), tuple(term[0] for term in terms), *summaries.T
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib import metadata
 from pathlib import Path
 from platform import python_version
@@ -84,6 +84,10 @@ class Fit(ABC):
         return self.model._curve_names
 
     @property
+    def _plots(self) -> Mapping[str, Callable[..., None]]:
+        return self.model._plots
+
+    @property
     def _label(self) -> str:
         """The estimator's name in legends and tables."""
         return ESTIMATORS[self.kind]
@@ -118,7 +122,7 @@ class Fit(ABC):
         """Draw a curve, by default the model's main one, and return the matplotlib axes."""
         from .plots import axes_or_new, draw_curve
 
-        own = self.model._plots
+        own = self._plots
         name = one_of("plot", name or self._curve_names[0], [*self._curve_names, *own])
         if name in own:
             ax = axes_or_new(ax)

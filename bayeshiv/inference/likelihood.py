@@ -30,6 +30,9 @@ class Likelihood(ABC):
 
     parameters: tuple[Parameter, ...]
     arrays: dict[str, np.ndarray]
+    #: For each record: its number in the user's table, its distinct row, and how many subjects it stands for.
+    #: This lines subjects up between models that merge rows differently; None if a row is its own record.
+    members: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
     #: Names that can take a prior beside those of `parameters` and of the default `sampled`.
     alternatives: tuple[str, ...] = ()
     #: How many parameters the likelihood maximises out by itself, which AIC counts.

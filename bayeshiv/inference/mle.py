@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from concurrent.futures import Executor
 from dataclasses import astuple
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -10,14 +11,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arguments import probability
+from ..arguments import probability, whole_number
 from ..errors import DataError, listing, one_of, unknown
+from ..limits import within_limit
 from ..notes import Note
 from .bands import band
 from .effect_tests import effect_tests
 from .fit import COLUMNS, curve_frame
+from .likelihood import Likelihood
 from .maximum import BOUNDARY, NOT_IDENTIFIED, Estimate, Maximum
 from .outputs import Quantity, Row
+from .parallel import run_each
 from .parameters import Level, Values
 from .parametric import ParametricFit
 from .peak import Peak
@@ -39,10 +43,10 @@ class MLE(ParametricFit):
     _saved_as = "mle"
 
     @classmethod
-    def _fit(cls, model: Model) -> Self:
-        maxima = {level: Maximum.find(likelihood) for level, likelihood in model._strata.items()}
-        fit = cls(model, {"strata": {level: item.peak.stored(item.surface) for level, item in maxima.items()}})
-        for level in maxima:
+    def _fit(cls, model: Model, executor: Executor | None = None) -> Self:
+        peaks = run_each(_stored_peak, [(likelihood,) for likelihood in model._strata.values()], executor)
+        fit = cls(model, {"strata": dict(zip(model._strata, peaks, strict=True))})
+        for level in model._strata:
             fit.notes += fit._notes_for(level)
         return fit
 
@@ -185,6 +189,28 @@ class MLE(ParametricFit):
         covariances = {level: self._covariance(level, information) for level in self._maxima}
         return effect_tests(self._maxima, covariances, self.model._by)
 
+    def bootstrap(
+        self,
+        replicates: int = 500,
+        seed: int | None = None,
+        *,
+        prob: float = 0.95,
+        executor: Executor | None = None,
+        checkpoint: Any = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """The summary with standard errors and percentile intervals from resampling subjects.
+
+        The column `replicates` counts those that gave the row. A run resumes from its `checkpoint` folder.
+        """
+        from .bootstrap import bootstrap
+
+        within_limit("replicates", whole_number("replicates", replicates, least=2), "Lower `replicates`.")
+        return bootstrap(self, int(replicates), seed, probability("prob", prob), executor, checkpoint, progress)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_maxima"}
+
     def _row(self, name: str) -> Row:
         rows = self._rows()
         if name not in rows:
@@ -206,6 +232,11 @@ class MLE(ParametricFit):
             "The likelihood was maximised from several starts, with no prior. Its intervals and bands are "
             "profile-likelihood intervals; an end is open where the likelihood never falls far enough."
         )
+
+
+def _stored_peak(likelihood: Likelihood) -> dict[str, object]:
+    maximum = Maximum.find(likelihood)
+    return maximum.peak.stored(maximum.surface)
 
 
 def _frame(estimates: dict[str, Estimate]) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import copy
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -13,11 +14,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from ..arguments import settled_seed
-from ..errors import DataError
+from ..arguments import settled_seed, whole_number
+from ..errors import DataError, unknown
 from ..files import Table
 from ..files.cells import microseconds
 from ..files.dates import AmbiguousDate, parse_date
+from ..files.table import REFERENCES
 from ..limits import within_limit
 from ..notes import Note, announce
 from ..priors import Prior, as_prior
@@ -26,10 +28,11 @@ from .fit import Fit
 from .likelihood import Likelihood
 from .mle import MLE
 from .outputs import Exhibit
+from .parallel import checked_executor
 from .parameters import Given, Level, Values
 from .posterior import Posterior
 from .prior_plan import PriorPlan, describe_priors, plan_priors
-from .sampling import Settings, run_chains
+from .sampling import Settings, run_all, working_values
 from .surface import IMPOSSIBLE
 
 #: Arguments that only say how to read the file; the cleaned data no longer need them.
@@ -88,6 +91,7 @@ class Model(ABC):
         self._by = arguments.get("by")
         self._data = None if table is None else table.kept()
         self._inferred = () if table is None else tuple(table.inferred)
+        self._references = {} if table is None else dict(table.references)
         self._about = {} if table is None else dict(table.about)
         self.notes = (*(() if table is None else table.notes), *notes)
         self.__dict__["_settled"] = True
@@ -174,13 +178,15 @@ class Model(ABC):
         tune: int | None = None,
         target_accept: float | None = None,
         progress: bool = True,
+        executor: Executor | None = None,
     ) -> Posterior:
         """Sample the posterior by NUTS. The same seed gives the same draws.
 
-        `tune` and `target_accept` default to values that suit the model.
+        `tune` and `target_accept` default to values that suit the model. Chains run on the local cores; an
+        `executor` runs the levels of `by` side by side, and gives the same draws.
         """
         size = sum(parameter.size for plan in self._plans.values() for parameter in plan.parameters)
-        given = {"tune": tune, "target_accept": target_accept, "progress": progress}
+        given = {"tune": tune, "target_accept": target_accept, "progress": progress, "executor": executor}
         settings = Settings.checked(
             next(iter(self._strata.values())), size, draws=draws, chains=chains, seed=seed, **given
         )
@@ -191,15 +197,34 @@ class Model(ABC):
         return self._announced(fit)
 
     def _sample(self, settings: Settings) -> Posterior:
-        runs = {
-            level: run_chains(likelihood, self._plans[level], settings.for_part(place))
-            for place, (level, likelihood) in enumerate(self._strata.items())
-        }
+        jobs = [
+            (item, self._plans[level], settings.for_part(at)) for at, (level, item) in enumerate(self._strata.items())
+        ]
+        runs = dict(zip(self._strata, run_all(jobs, settings.executor), strict=True))
         return self._posterior_type._from_runs(self, runs, settings)
 
-    def mle(self) -> Any:
-        """Maximise the likelihood, with no prior."""
-        return self._announced(self._mle_type._fit(self))
+    def mle(self, *, executor: Executor | None = None) -> Any:
+        """Maximise the likelihood, with no prior. An `executor` runs the levels of `by` side by side."""
+        return self._announced(self._mle_type._fit(self, checked_executor(executor)))
+
+    def plot_prior_predictive(
+        self, ax: Any = None, *, check: int = 0, level: Any = None, draws: int = 200, seed: int = 0
+    ) -> Any:
+        """Draw what data the priors expect, beside the real data, and return the matplotlib axes.
+
+        `check` numbers the model's summaries of the data from 0; `level` is one level of `by`.
+        """
+        from .plots import axes_or_new
+        from .predictive import chosen_check, draw_check, replicated
+
+        level, rng = self._level(level), np.random.default_rng(seed)
+        chosen, values = (
+            chosen_check(self, level, check),
+            self._prior_values(whole_number("draws", draws, least=2), rng),
+        )
+        ax = axes_or_new(ax)
+        draw_check(ax, self, level, chosen, replicated(chosen, values[level], rng), "prior")
+        return ax
 
     def loglik(self, values: Mapping[str, Any]) -> float:
         """The log-likelihood at parameter values, which are keyed like the rows of a summary."""
@@ -234,6 +259,39 @@ class Model(ABC):
         """The same model with other data or arguments."""
         return type(self)(self.data if data is None else data, **(self._arguments | arguments))  # type: ignore[call-arg]
 
+    def _on_new_data(self, data: pd.DataFrame, **arguments: Any) -> Self:
+        """The same model on resampled or simulated data, with its rows still for the same covariate profile."""
+        data = data.copy(deep=False)
+        data.attrs[REFERENCES] = self._references
+        return self._changed(data, **arguments)
+
+    def _prior_values(self, count: int, rng: np.random.Generator) -> dict[Level, Values]:
+        """Working values drawn from the prior, shape (count, size)."""
+        from .prior_math import draw_prior
+
+        return {
+            level: working_values(item, draw_prior(self._plans[level], item.arrays, count, rng))
+            for level, item in self._strata.items()
+        }
+
+    def _level(self, level: Any) -> Level:
+        """The stratum that a user named, or the only one."""
+        levels = list(self._strata)
+        if level is None and len(levels) == 1:
+            return levels[0]
+        if level is None:
+            raise DataError(f"There are several levels of {self._by!r}. Give `level`: one of {levels}.")
+        if str(level) not in levels:
+            raise DataError(unknown("level", level, filter(None, levels)))
+        return str(level)
+
+    @property
+    def _fingerprint(self) -> str:
+        """Equal for the same class, data and arguments."""
+        from .saving import digest
+
+        return digest([type(self).__name__, self._data_hash, self._arguments])
+
     def _times(self, at: Any, calendar: bool, limit: bool = True) -> np.ndarray:
         """A user's `at` as numbers on the model's clock."""
         items = np.atleast_1d(
@@ -254,6 +312,11 @@ class Model(ABC):
         if times.ndim != 1 or not times.size or not np.isfinite(times).all():
             raise DataError(f"`at` must be one or more {wanted}, not {str(at)[:60]!r}.")
         return times
+
+    @property
+    def _outcome(self) -> str:
+        """What the likelihood is the probability of. Models are ranked only against others with the same."""
+        return "the records"
 
     @property
     def _simulated(self) -> bool:

@@ -37,6 +37,9 @@ class Parameter:
         How many such steps from the start the MLE searches before it calls an end open.
     attainable
         Whether the edge of the range is a real value, as a rate of 0 is. An MLE there is a `boundary`.
+    long_tailed
+        Whether the posterior may be a narrow peak near the start beside a long plateau. The sampler then takes
+        longer steps the further out it is.
     alias
         A name for exp(value), under which users may give values and priors.
     spread
@@ -52,6 +55,7 @@ class Parameter:
     attainable: bool = False
     alias: str | None = None
     spread: Callable[[Namespace, Values, Arrays], Array] | None = None
+    long_tailed: bool = False
 
     @property
     def size(self) -> int:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arguments import whole_number
-from ..errors import DataError, unknown
 from ..limits import within_limit
 from .fit import Fit
 from .likelihood import in_batches
@@ -31,16 +30,24 @@ class ParametricFit(Fit):
     def _interval(self, level: Level, quantity: Quantity, prob: float) -> pd.DataFrame:
         """`estimate`, `se`, `lower` and `upper` for each element of any quantity, indexed by row label."""
 
+    @property
+    def _plots(self) -> Mapping[str, Callable[..., None]]:
+        return {**super()._plots, "predictive": ParametricFit._plot_predictive}
+
+    def _plot_predictive(self, ax: Any, check: int = 0, level: Any = None, draws: int = 200, seed: int = 0) -> None:
+        """One of the model's checks: at posterior draws, or at the MLE itself."""
+        from .predictive import chosen_check, draw_check, replicated
+
+        level, rng, count = self.model._level(level), np.random.default_rng(seed), whole_number("draws", draws, least=2)
+        if self.kind == "posterior":
+            values = self._draws(level, count, rng)
+        else:
+            values = {name: np.tile(value, (count, 1)) for name, value in self._point(level).items()}
+        chosen = chosen_check(self.model, level, check)
+        draw_check(ax, self.model, level, chosen, replicated(chosen, values, rng), self.kind)
+
     def _level(self, level: Any) -> Level:
-        """The stratum that a user named, or the only one."""
-        levels = list(self.model._strata)
-        if level is None and len(levels) == 1:
-            return levels[0]
-        if level is None:
-            raise DataError(f"This fit has several levels of {self.model._by!r}. Give `level`: one of {levels}.")
-        if str(level) not in levels:
-            raise DataError(unknown("level", level, filter(None, levels)))
-        return str(level)
+        return self.model._level(level)
 
     def _curves(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, np.ndarray]]:
         for level, likelihood in self.model._strata.items():

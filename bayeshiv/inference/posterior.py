@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
+from ..arguments import probability
 from ..errors import listing
 from ..limits import within_limit
 from ..notes import Note
@@ -54,8 +54,7 @@ class Posterior(ParametricFit):
     @classmethod
     def _from_runs(cls, model: Model, runs: Mapping[Level, dict[str, Any]], settings: Settings, **more: Any) -> Self:
         """From what `run_chains` gave for each stratum, with its notes."""
-        recorded = {name: value for name, value in asdict(settings).items() if name != "progress"}
-        fit = cls(model, {"strata": dict(runs), "settings": recorded, **more})
+        fit = cls(model, {"strata": dict(runs), "settings": settings.for_nutpie, **more})
         fit.notes += [*fit._convergence_notes(), *fit._prior_notes()]
         return fit
 
@@ -70,6 +69,23 @@ class Posterior(ParametricFit):
         from .arviz_data import to_tree
 
         return to_tree(self)
+
+    def sensitivity(self, priors: Any = None, *, prob: float = 0.95, executor: Any = None) -> pd.DataFrame:
+        """How much each summary row rests on the prior. ``plot("sensitivity")`` draws it.
+
+        The columns `prior` and `likelihood` say how far the row moves when that density is raised to a power near 1
+        (Kallioinen et al., 2024). `priors` maps names to other sets of priors; each is refitted, and adds columns.
+        """
+        from .sensitivity import refit_table, sensitivity_table
+
+        table = sensitivity_table(self)
+        return table if priors is None else table.join(refit_table(self, priors, probability("prob", prob), executor))
+
+    @property
+    def _plots(self) -> Mapping[str, Callable[..., None]]:
+        from .sensitivity import draw_sensitivity
+
+        return {**super()._plots, "sensitivity": lambda fit, ax: draw_sensitivity(ax, fit._sensitivity)}
 
     def _values(self, level: Level, prior: bool = False) -> Values:
         """Working values, shape (chain, draw, size)."""

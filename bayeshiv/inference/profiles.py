@@ -77,6 +77,16 @@ class Profile:
         table = pd.DataFrame(sorted(rows.items()), columns=["value", "loglik"])
         return table.assign(drop=region.peak.loglik - table["loglik"])
 
+    def _drop_at(self, value: float) -> float:
+        """How far the profile at a value lies below the maximum; NaN if the search fails."""
+        region, linked = self._maximum.region(self.prob), self._maximum.linked(self._row, self._row.quantity.domain)
+        point, goal = region.peak.point, float(linked.domain.link(value))
+        for level in np.linspace(float(linked(point)), goal, 5)[1:]:
+            if (found := _held_peak(region, linked, level, point)) is None:
+                return np.nan
+            point = found
+        return float(region.peak.loglik - region.surface.loglik(point))
+
     def plot(self, ax: Any = None) -> Any:
         """Draw the profile with the level that sets its interval, and return the axes."""
         from .plots import COLOURS, axes_or_new, finish, quantity_label

@@ -1,13 +1,12 @@
-"""Run NUTS on one stratum, compiling each form of model once in a process."""
+"""Run NUTS on one stratum."""
 
 from __future__ import annotations
 
 import dataclasses
-import threading
-from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +14,10 @@ from ..arguments import flag, probability, settled_seed, whole_number
 from ..errors import DataError
 from ..limits import within_limit
 from ..numerics import NUMPY
-from .likelihood import Likelihood
+from .likelihood import Likelihood, select
+from .parallel import checked_executor, run_each
 from .parameters import Values
 from .prior_plan import PriorPlan
-
-if TYPE_CHECKING:
-    from .target import Target
 
 _STATS = {
     "diverging": "diverging",
@@ -31,9 +28,6 @@ _STATS = {
     "n_steps": "n_steps",
     "step_size": "step_size",
 }
-_COMPILED: OrderedDict[Hashable, Any] = OrderedDict()
-_MOST_COMPILED = 32
-_COMPILING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -46,6 +40,12 @@ class Settings:
     progress: bool
     adaptation: str = "diag"
     maxdepth: int = 10
+    executor: Executor | None = None
+
+    @property
+    def for_nutpie(self) -> dict[str, Any]:
+        """The settings that decide the draws."""
+        return {name: value for name, value in vars(self).items() if name not in ("progress", "executor")}
 
     @classmethod
     def checked(cls, likelihood: Likelihood, values: int, **given: Any) -> Settings:
@@ -58,6 +58,7 @@ class Settings:
             "tune": whole_number("tune", options["tune"], least=10),
             "seed": settled_seed(options.get("seed")),
             "target_accept": probability("target_accept", options["target_accept"]),
+            "executor": checked_executor(options.get("executor")),
             "progress": flag("progress", options.get("progress", False)),
         }
         within_limit("chains", options["chains"], "Lower `chains`.")
@@ -68,21 +69,6 @@ class Settings:
     def for_part(self, place: int) -> Settings:
         """The same with an independent seed, for one stratum or replicate."""
         return dataclasses.replace(self, seed=int(np.random.SeedSequence([self.seed, place]).generate_state(1)[0]))
-
-
-def _compiled(target: Target) -> Any:
-    import nutpie
-
-    with _COMPILING:
-        model, key = target.pymc()
-        if key not in _COMPILED:
-            _COMPILED[key] = nutpie.compile_pymc_model(model, var_names=["free"], freeze_model=False)
-            if len(_COMPILED) > _MOST_COMPILED:
-                _COMPILED.popitem(last=False)
-        _COMPILED.move_to_end(key)
-        compiled = _COMPILED[key]
-    used = {variable.name for variable in compiled.shared_var_keys}
-    return compiled.with_data(**{name: array for name, array in target.packed.flat.items() if name in used})
 
 
 def run_chains(likelihood: Likelihood, plan: PriorPlan, settings: Settings) -> dict[str, Any]:
@@ -99,16 +85,11 @@ def run_chains(likelihood: Likelihood, plan: PriorPlan, settings: Settings) -> d
 
     target = Target(likelihood, plan)
     prior = draw_prior(plan, likelihood.arrays, settings.chains * settings.draws, np.random.default_rng(settings.seed))
-    start = target.start()
-    compiled = dataclasses.replace(
-        _compiled(target),
-        initial_point_func=lambda seed: start + np.random.default_rng(seed).uniform(-0.7, 0.7, start.size),
-    )
-    options = dataclasses.asdict(settings)
+    compiled = target.compiled()
     with threadpool_limits(1):
         # Run in the background: nutpie's blocking mode would swallow Ctrl-C and return a partial trace.
         sampler = nutpie.sample(
-            compiled, progress_bar=options.pop("progress"), save_warmup=False, blocking=False, **options
+            compiled, progress_bar=settings.progress, save_warmup=False, blocking=False, **settings.for_nutpie
         )
         try:
             trace = sampler.wait()
@@ -120,15 +101,30 @@ def run_chains(likelihood: Likelihood, plan: PriorPlan, settings: Settings) -> d
         except BaseException:
             sampler.cancel()
             raise
-    values, log_prior = target.values(trace["posterior"]["free"].to_numpy())
     stats = {ours: trace["sample_stats"][theirs].to_numpy() for theirs, ours in _STATS.items()}
+    values, log_prior, loglik = target.read(trace["posterior"]["free"].to_numpy(), stats["lp"])
+    # The compiled function may have come from a cache, so NumPy has the last word.
+    expected = likelihood.loglik(working_values(likelihood, select(values, (slice(None), -1))))
+    if not np.allclose(loglik[:, -1], expected, rtol=1e-6, atol=1e-4):
+        raise RuntimeError(
+            f"The compiled log-likelihood ({loglik[0, -1]}) differs from NumPy's ({expected[0]}). "
+            "Delete PyTensor's cache folder (~/.pytensor) and try again; if it persists, please report it."
+        )
     return {
         "values": values,
         "log_prior": {item.name: log_prior[item.name] for item in plan.parameters if item.spread is None},
-        "loglik": stats["lp"] - sum(term.sum(axis=-1) for term in log_prior.values()),
+        "loglik": loglik,
         "stats": stats,
         "prior": {name: value[None] for name, value in prior.items()},
     }
+
+
+def run_all(jobs: Sequence[tuple[Likelihood, PriorPlan, Settings]], executor: Executor | None) -> list[dict[str, Any]]:
+    """`run_chains` for each job. With no executor they take turns, each with its chains on all local cores."""
+    quiet = {} if executor is None else {"progress": False}
+    return run_each(
+        run_chains, [(*job[:2], dataclasses.replace(job[2], executor=None, **quiet)) for job in jobs], executor
+    )  # type: ignore[arg-type]
 
 
 def working_values(likelihood: Likelihood, sampled: Values) -> Values:

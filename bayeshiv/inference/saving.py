@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,9 @@ from ..errors import DataError
 from ..families import Family, family_named
 from ..files.atomic import write_atomically
 from ..files.codec import decode, encode
-from ..notes import Note, NoteWarning
+from ..notes import Note, quietly
 from ..priors import Prior
+from .average import Average
 from .fit import Fit
 from .mle import MLE
 from .posterior import Posterior
@@ -24,7 +25,7 @@ from .posterior import Posterior
 FORMAT = 1
 _GROUP = "bayeshiv"
 # Importing these registers them; a model's own kinds of fit register when its package loads.
-_BUILT_IN = (MLE, Posterior)
+_BUILT_IN = (Average, MLE, Posterior)
 
 
 def _reduce(value: Any) -> tuple[str, Any]:
@@ -63,11 +64,18 @@ def _rebuild(tag: str, content: Any) -> Any:
     if tag != "fit":
         raise KeyError(tag)
     # The saved notes, announced when the fit was made, replace those of the rebuilt model.
-    with warnings.catch_warnings(action="ignore", category=NoteWarning):
+    with quietly():
         model = model_class(content["model"])(content["data"], **content["arguments"])
     fit = Fit._classes[content["estimator"]](model, content["results"])
     fit.notes, fit._inferred, fit._versions = content["notes"], content["inferred"], content["versions"]
     return fit
+
+
+def digest(value: Any) -> str:
+    """A hash of anything that can be saved."""
+    arrays: dict[str, np.ndarray] = {}
+    text = json.dumps(encode(value, arrays, _reduce))
+    return hashlib.sha256(b"".join([text.encode(), *(item.tobytes() for item in arrays.values())])).hexdigest()
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> Path:

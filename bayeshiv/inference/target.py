@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import io_toposort
 
 from ..numerics import NUMPY, Array, Namespace
 from ..numerics.symbolic import SYMBOLIC
+from .compiling import compile_density, placeholder
 from .likelihood import Likelihood
-from .packing import Packed
 from .parameters import Arrays, Parameter, Values
 from .prior_math import constrain, distribution, draw_slot, log_density, slot_support, unconstrain
 from .prior_plan import PriorPlan, Slot
+
+_PEAK_WIDTH = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +33,7 @@ class _Run:
 
 
 class Target:
-    """All numbers, those of the priors too, are shared variables, so the graph depends only on the form."""
+    """All numbers, those of the priors too, are inputs, so the graph depends only on the form."""
 
     def __init__(self, likelihood: Likelihood, plan: PriorPlan) -> None:
         self.likelihood, self.plan = likelihood, plan
@@ -45,7 +44,8 @@ class Target:
         for parameter in plan.parameters:
             self._layout.append((parameter, first, self._runs(plan.slots_of(parameter), first)))
             first += parameter.size
-        self.packed = Packed(self.arrays, fixed=set(self.arrays) - set(likelihood.arrays))
+        self.arrays["prior_centre"] = self.start()
+        self.arrays["prior_stretched"] = np.concatenate([[item.long_tailed] * item.size for item in plan.parameters])
 
     def _runs(self, slots: list[Slot], first: int) -> list[_Run]:
         runs: list[_Run] = []
@@ -96,18 +96,35 @@ class Target:
             density = np.stack([log_density(slot.prior, value[..., at]) for at, slot in enumerate(run.slots)], axis=-1)
         return xp.log(value) if run.slots[0].exponentiated else value, density + log_slope
 
-    def values(self, free: np.ndarray) -> tuple[Values, Values]:
-        return self.evaluate(NUMPY, free, self.arrays)
+    def _stretch(self, xp: Namespace, moved: Array, arrays: Arrays) -> tuple[Array, Array]:
+        """From the sampler's own vector to the unbounded one, with the log of the map's volume."""
+        stretched = arrays["prior_stretched"]
+        if not self.arrays["prior_stretched"].any():
+            return arrays["prior_centre"] + moved, 0.0
+        bent = xp.where(stretched, moved, 0.0)
+        free = arrays["prior_centre"] + xp.where(stretched, _PEAK_WIDTH * xp.sinh(bent), moved)
+        return free, xp.sum(xp.log(xp.cosh(bent)), axis=-1)
 
-    def pymc(self) -> tuple[Any, Hashable]:
-        """A PyMC model for nutpie to compile, and a key that is equal only for the same computation."""
-        shared = self.packed.symbolic()
-        with pm.Model(model=None, check_bounds=False) as model:
-            free = pm.Flat("free", shape=self.size)
-            values, log_prior = self.evaluate(SYMBOLIC, free, shared)
-            total = self.likelihood.total(SYMBOLIC, self.likelihood.natural(SYMBOLIC, values, shared), shared)
-            density = pm.Potential("density", total + sum(pt.sum(term) for term in log_prior.values()))
-        return model, _signature(density, free)
+    def read(self, moved: np.ndarray, density: np.ndarray) -> tuple[Values, Values, np.ndarray]:
+        """The values, log priors and log-likelihood of the sampler's draws, given their log density."""
+        free, volume = self._stretch(NUMPY, moved, self.arrays)
+        values, log_prior = self.evaluate(NUMPY, free, self.arrays)
+        return values, log_prior, density - volume - sum(term.sum(axis=-1) for term in log_prior.values())
+
+    def compiled(self) -> Any:
+        """The model for `nutpie.sample`, whose chains start scattered around `start`."""
+        own, moved = self.likelihood.arrays, pt.tensor("free", shape=(self.size,))
+        inputs = {name: placeholder(name, array, fixed_shape=name not in own) for name, array in self.arrays.items()}
+        arrays = {name: pt.neq(item, 0) if self.arrays[name].dtype == bool else item for name, item in inputs.items()}
+        free, volume = self._stretch(SYMBOLIC, moved, arrays)
+        values, log_prior = self.evaluate(SYMBOLIC, free, arrays)
+        total = self.likelihood.total(SYMBOLIC, self.likelihood.natural(SYMBOLIC, values, arrays), arrays)
+        density = total + volume + sum(pt.sum(term) for term in log_prior.values())
+
+        def scattered(seed: int) -> np.ndarray:
+            return np.random.default_rng(seed).uniform(-0.7, 0.7, self.size)
+
+        return compile_density(moved, inputs, density, self.arrays, scattered)
 
     def start(self) -> np.ndarray:
         """The likelihood's own start, moved into the bulk of each prior that the user gave."""
@@ -137,21 +154,3 @@ def _step(slot: Slot) -> float:
 def _piece(xp: Namespace, free: Array, first: int, size: int) -> Array:
     piece = free[..., first : first + size]
     return pt.specify_shape(piece, size) if xp.symbolic else piece
-
-
-def _signature(output: Any, free: Any) -> Hashable:
-    names: dict[Any, Hashable] = {free: ("free", free.type)}
-
-    def name(variable: Any) -> Hashable:
-        if variable in names:
-            return names[variable]
-        if not isinstance(variable, Constant):
-            return variable.name, variable.type
-        data = variable.data
-        return variable.type, (data.shape, data.tobytes()) if isinstance(data, np.ndarray) else repr(data)
-
-    steps = []
-    for place, node in enumerate(io_toposort([free], [output])):
-        steps.append((node.op, tuple(name(variable) for variable in node.inputs)))
-        names.update({variable: (place, at) for at, variable in enumerate(node.outputs)})
-    return tuple(steps)

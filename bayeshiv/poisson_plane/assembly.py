@@ -147,7 +147,7 @@ def assemble(records: Records, given: dict[str, Any]) -> Assembly:
 
     strata: dict[Level, PlaneLikelihood] = {}
     for level, mask in records.strata.items():
-        cases = records.cases.take(mask).distinct()
+        cases = records.cases.take(mask)
         lag = (
             family_delay(given["lag_family"], cases.lag, cases, prefix="lag_", noun="reporting lag")
             if study.lag_model == "joint"

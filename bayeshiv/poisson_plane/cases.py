@@ -30,6 +30,7 @@ class Cases:
     report: np.ndarray | None
     design: np.ndarray
     weight: np.ndarray
+    source: np.ndarray | None = None
 
     @classmethod
     def exact(
@@ -50,14 +51,24 @@ class Cases:
     def __len__(self) -> int:
         return len(self.weight)
 
+    @property
+    def number(self) -> np.ndarray:
+        """Each row's place in the user's table."""
+        return np.arange(len(self)) if self.source is None else self.source
+
     def take(self, rows: np.ndarray) -> Cases:
         report = None if self.report is None else self.report[rows]
-        return Cases(self.origin[rows], self.second[rows], self.is_delay, report, self.design[rows], self.weight[rows])
+        rest = self.design[rows], self.weight[rows], self.number[rows]
+        return Cases(self.origin[rows], self.second[rows], self.is_delay, report, *rest)
+
+    def merged(self) -> tuple[Cases, np.ndarray]:
+        """The distinct rows, and which of them each row is."""
+        columns = [self.origin, self.second, self.design, *([] if self.report is None else [self.report])]
+        rows, weight, row_of = collapse(columns, self.weight)
+        return replace(self.take(rows), weight=weight), row_of
 
     def distinct(self) -> Cases:
-        columns = [self.origin, self.second, self.design, *([] if self.report is None else [self.report])]
-        rows, weight, _ = collapse(columns, self.weight)
-        return replace(self.take(rows), weight=weight)
+        return self.merged()[0]
 
     @property
     def event(self) -> np.ndarray:

@@ -52,10 +52,12 @@ class ContinuousLikelihood(PlaneLikelihood):
     def __init__(
         self, cases: Cases, study: Study, shape: Smooth, delay: FamilyDelay, lag: FamilyDelay | None, order: int = 6
     ) -> None:
-        cases = cases.distinct()
+        given, (cases, row_of) = cases, cases.merged()
         # Rows of one kind go together: exact or spread origins, by exact or windowed events.
         kinds = (cases.origin[:, 0] < cases.origin[:, 1]) + 2 * (cases.second[:, 0] < cases.second[:, 1])
-        cases, kinds = cases.take(np.argsort(kinds, kind="stable")), np.sort(kinds)
+        by_kind = np.argsort(kinds, kind="stable")
+        cases, kinds = cases.take(by_kind), kinds[by_kind]
+        self.members = given.number, np.argsort(by_kind)[row_of], given.weight
         super().__init__(cases, study, shape, delay, lag)
         self.order, self._kinds = order, [int(kind) for kind in np.unique(kinds)]
         origin = np.minimum(cases.origin, study.until) - study.start

@@ -90,7 +90,11 @@ class FamilyDelay:
         if self.known:
             return self._beside
         pinned = AT_HORIZON in named and not self.delay.prefix
-        return (_AT_HORIZON, *self._beside) if pinned else self.delay.sampled(named)
+        if pinned:
+            return (_AT_HORIZON, *self._beside)
+        # Right truncation leaves the likelihood flat for delays far longer than the study.
+        sizes = (self.delay.median_name, self.delay.prefix + self.delay.family.size)
+        return tuple(replace(item, long_tailed=item.name in sizes) for item in self.delay.sampled(named))
 
     def start(self) -> Values:
         start = self.delay.start(self.typical)

@@ -62,7 +62,8 @@ class GridLikelihood(PlaneLikelihood):
         self.periods = periods = grid.origin_periods
         self.reported = np.bincount(cells.period, (cases.weight / np.bincount(cells.row))[cells.row], periods)
         period, step, lags = _padded(cells, cells.period, cells.delay, cells.lag)
-        rows, weight, _ = collapse([period, step, lags, cases.design], cases.weight)
+        rows, weight, row_of = collapse([period, step, lags, cases.design], cases.weight)
+        self.members = None if overdispersed else (cases.number, row_of, cases.weight)
         period, step, lags, design = period[rows], step[rows], lags[rows], cases.design[rows]
         kinds, _, kind = collapse([np.zeros(len(rows)), design], weight)
         self.arrays |= {
@@ -144,8 +145,8 @@ class GridLikelihood(PlaneLikelihood):
         masses = _flat(xp, masses)
         if self.shape is not None:
             levels = self.shape.log_shape(xp, values, arrays["middles"], arrays["length"]) + arrays["log_exposure"]
-        elif "walk" in values:
-            levels = walk_levels(xp, values, arrays) + arrays["log_exposure"]
+        elif "log_levels" in values:
+            levels = values["log_levels"] + arrays["log_exposure"]
         else:
             levels = self._free_levels(values, masses, cdf)
         return levels, masses, cdf
@@ -209,6 +210,10 @@ class GridLikelihood(PlaneLikelihood):
         walk = walk_parameters(self.periods) if self.shape is None else ()
         return (*super().sampled(named), *walk, *[_OVERDISPERSION] * self.overdispersed)
 
+    def natural(self, xp: Namespace, values: Values, arrays: Arrays) -> Values:
+        values = super().natural(xp, values, arrays)
+        return values | {"log_levels": walk_levels(xp, values, arrays)} if "walk" in values else values
+
     def sampled_start(self) -> Values:
         start = self._all_starts() | self._extra()
         if isinstance(self.delay, FreeDelay):
@@ -237,7 +242,7 @@ class GridLikelihood(PlaneLikelihood):
         levels, masses, _ = self._tables(NUMPY, values, self.arrays)
         log_z = self._terms(NUMPY, values, self.arrays)[1]
         scale = np.log(values.get("expected_cases", self.arrays["count"])) - log_z
-        if self.shape is None and "walk" not in values:
+        if self.shape is None and "log_levels" not in values:
             scale = np.zeros_like(log_z)
         period = np.arange(self.periods)
         inside = (period >= self._windows[:, :1]) & (period <= self._windows[:, 1:])
@@ -325,7 +330,7 @@ class GridLikelihood(PlaneLikelihood):
         return Cases(origin, window(period + step), False, report, self.designs[pattern], np.ones(len(step)))
 
     def _draw(self, values: Values, counts: np.ndarray, rng: np.random.Generator) -> Cases:
-        levels, masses, cdf = self._tables(NUMPY, values, self.arrays)
+        levels, _, cdf = self._tables(NUMPY, values, self.arrays)
         lags = _flat(NUMPY, self.lag.log_masses(NUMPY, values, self.arrays)) if self.lag else np.zeros(1)
         periods, cells, lag_of = (self.arrays[name] for name in ("z_period", "z_cell", "z_lag"))
         weights = levels[periods] + cdf[cells] + lags[lag_of] + self.arrays["z_padding"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any, ClassVar
 
 import numpy as np
@@ -135,11 +136,20 @@ class PoissonPlane(Model):
     def _record(self) -> str:  # type: ignore[override]
         return "case" if self._arguments["counts"] == "poisson" else "cell of the triangle"
 
-    def mle(self) -> PlaneMLE:
+    @property
+    def _outcome(self) -> str:
+        times = "exact times" if self._grid is None else f"periods of {self._grid.step:g}"
+        if self._study.likelihood == "truncated":
+            return f"delays in {times}"
+        # A count for each stratum and covariate pattern is another outcome than one count for all.
+        patterns = sum(len(item.arrays["count"]) for item in self._strata.values())
+        return f"the {self._study.likelihood} plane of {patterns} groups in {times}"
+
+    def mle(self, *, executor: Executor | None = None) -> PlaneMLE:
         """Maximise the likelihood, with no prior."""
         if not all(likelihood.parameters for likelihood in self._strata.values()):
             raise DataError("With these arguments the MLE has no parameter to search for. Use npmle().")
-        return super().mle()
+        return super().mle(executor=executor)
 
     def npmle(
         self, step: float | None = None, *, cdf_at_horizon: float | Mapping[str, float] | None = None, seed: int = 0

@@ -1,0 +1,159 @@
+"""Set a posterior beside its MLE, and say why they differ."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, listing
+from ..inference.diagnostics import linked
+from ..inference.fit import Fit
+from ..inference.maximum import BOUNDARY, NOT_IDENTIFIED
+from ..inference.mle import MLE
+from ..inference.posterior import Posterior
+from ..inference.saving import digest
+from ..numerics.domains import POSITIVE
+from ..numerics.rounding import rounded
+
+#: The two differ if their centres are this many posterior standard deviations apart, or their interval ends twice that.
+_NOTICEABLE = 0.35
+
+
+def same_analysis(first: Fit, second: Fit) -> None:
+    """Refuse two fits whose models differ in anything but their priors."""
+    one, other = first.model, second.model
+    if one is other:
+        return
+    if type(one) is not type(other) or one._data_hash != other._data_hash:
+        raise DataError("These fits are of different models or data. Make both from one model.")
+    differing = [
+        name
+        for name, value in one._arguments.items()
+        if name != "priors" and digest(value) != digest(other._arguments.get(name))
+    ]
+    if differing:
+        raise DataError(
+            f"These fits' models differ in {listing(f'`{name}`' for name in differing)}. Make both from one model."
+        )
+
+
+def _noted(fit: Fit, kind: str, name: str) -> bool:
+    everything = kind == "not_converged"
+    return any(
+        note.kind == kind and (name in note.quantities or (everything and not note.quantities)) for note in fit.notes
+    )
+
+
+def status(mle: Fit, name: str, prob: float = 0.95) -> str:
+    """`NOT_IDENTIFIED`, `BOUNDARY` or empty, for one row of a frequentist fit."""
+    found = mle._maxima[mle._row(name).level].estimate(mle._row(name), prob).status if isinstance(mle, MLE) else ""
+    if found or _noted(mle, "boundary", name):
+        return found or BOUNDARY
+    endless = not isinstance(mle, MLE) and np.isinf(mle.summary(prob).loc[name, ["lower", "upper"]]).any()
+    return NOT_IDENTIFIED if endless or _noted(mle, "not_identified", name) else ""
+
+
+def _plateau(mle: Fit, name: str, ours: np.ndarray, theirs: np.ndarray, domain: Any, prob: float) -> str:
+    """A sentence if the posterior reaches far past the profile interval because the likelihood levels off."""
+    width = theirs[2] - theirs[1]
+    if not isinstance(mle, MLE) or domain is not POSITIVE or not 0 < width < np.inf:
+        return ""
+    for side, sign, word in ((2, 1, "above"), (1, -1, "below")):
+        if np.isfinite(ours[side]) and sign * (ours[side] - theirs[side]) > width / 3:
+            profile = mle.profile(name, prob=prob)
+            near, far = (profile._drop_at(float(np.exp(ours[side] + sign * step))) for step in (1, 3))
+            if far - near < 0.5:
+                return (
+                    f" The log-likelihood levels off only {far:.1f} below its maximum for values far {word} the estimate. "
+                    "That is low enough to end the profile interval, but a wide prior puts enough mass there to give the "
+                    "posterior a long tail."
+                )
+    return ""
+
+
+def _judge(posterior: Posterior, mle: Fit, name: str, table: pd.DataFrame, prob: float) -> tuple[str, str]:
+    row, draws = posterior._row_draws()[name]
+    if _noted(mle, "not_converged", name):
+        return "not converged", "The optimiser did not converge, so the MLE cannot be trusted."
+    unconverged = _noted(posterior, "not_converged", name)
+    if found := status(mle, name, prob):
+        reasons = {
+            BOUNDARY: "The MLE lies at the edge of its range; a continuous prior never puts the posterior there.",
+            NOT_IDENTIFIED: "The data alone do not bound this, so the posterior's interval rests on the prior.",
+        }
+        return found, reasons[found] + " The sampler also did not converge." * unconverged
+    if unconverged:
+        return "not converged", "The sampler did not converge, so the posterior cannot be trusted."
+
+    domain = row.quantity.domain
+    ours, theirs = (
+        domain.link(table.loc[name, [key, f"{key}_lower", f"{key}_upper"]].to_numpy(dtype=float))
+        for key in ("posterior", "mle")
+    )
+    values = linked(draws, domain)
+    plateau = _plateau(mle, name, ours, theirs, domain, prob)
+    sensitivity = posterior._sensitivity.loc[name]
+    if sensitivity["prior_driven"] or _noted(posterior, "prior_driven", name):
+        return (
+            "prior-driven",
+            f"The posterior moves with the prior (sensitivity {rounded(sensitivity['prior'], 2)}).{plateau}",
+        )
+    # Judge on whichever scale they are closer: near 0 or 1, a logit magnifies differences that nobody would quote.
+    raw = table.loc[
+        name, ["posterior", "posterior_lower", "posterior_upper", "mle", "mle_lower", "mle_upper"]
+    ].to_numpy(dtype=float)
+    gaps = np.fmin(_gaps(ours, theirs, values), _gaps(raw[:3], raw[3:], draws))
+    if gaps[0] < _NOTICEABLE and gaps[1:].max() < 2 * _NOTICEABLE:
+        return "agree", ""
+    # To first order, dropping the prior moves the posterior mean by minus its covariance with the log prior.
+    pull = np.cov(values.ravel(), posterior._log_densities(row.level)[0].ravel())[0, 1]
+    if gaps[0] >= _NOTICEABLE and pull / (ours[0] - theirs[0]) > 0.5:
+        return "prior-driven", f"The prior's pull accounts for most of the shift from the MLE.{plateau}"
+    return (
+        "skewed likelihood",
+        f"The likelihood is skewed, so its peak and its mass lie apart; the prior matters little.{plateau}",
+    )
+
+
+def _gaps(ours: np.ndarray, theirs: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Differences in the estimate and each end, in units of a standard deviation that ignores long tails."""
+    low, high = np.quantile(draws, [0.16, 0.84], method="nearest")
+    with np.errstate(invalid="ignore", divide="ignore"):  # equal infinite ends, and constants, have no gap
+        gaps = np.abs(ours - theirs) / ((high - low) / 2)
+    return np.where(np.isclose(ours, theirs, rtol=1e-6, atol=0), 0.0, np.nan_to_num(gaps, nan=np.inf))
+
+
+def compare(posterior: Fit, mle: Fit, prob: float = 0.95) -> pd.DataFrame:
+    """Prior, posterior and MLE for each quantity that both fits have, with a verdict.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `prior`, `posterior` and `mle`, each with `_lower` and `_upper`; `shift`, the posterior median less the MLE in
+        posterior standard deviations; `verdict`; and `explanation`, in a sentence.
+    """
+    if isinstance(mle, Posterior) and getattr(posterior, "kind", None) == "mle":
+        posterior, mle = mle, posterior
+    if not isinstance(posterior, Posterior) or getattr(mle, "kind", None) != "mle":
+        raise DataError("compare takes a posterior from sample() and a fit from mle().")
+    same_analysis(posterior, mle)
+    summaries = {"posterior": posterior.summary(prob), "mle": mle.summary(prob)}
+    summaries = {"prior": posterior._prior_summary(prob), **summaries}
+    index = summaries["posterior"].index.intersection(summaries["mle"].index, sort=False)
+    suffixes = {"estimate": "", "lower": "_lower", "upper": "_upper"}
+    columns = {
+        f"{key}{suffix}": item[column].reindex(index)
+        for key, item in summaries.items()
+        for column, suffix in suffixes.items()
+    }
+    table = pd.DataFrame(columns)
+    equal = np.isclose(table["posterior"], table["mle"], rtol=1e-9, atol=0)
+    table["shift"] = ((table["posterior"] - table["mle"]) / summaries["posterior"]["se"].reindex(index)).mask(
+        equal, 0.0
+    )
+    verdicts = [_judge(posterior, mle, name, table, prob) for name in index]
+    table[["verdict", "explanation"]] = pd.DataFrame(verdicts, index=index, columns=["verdict", "explanation"])
+    table.attrs = dict(posterior.model._about)
+    return table.rename_axis("quantity")

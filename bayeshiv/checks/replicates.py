@@ -1,0 +1,121 @@
+"""One replicate of a calibration: simulate a study, fit it, and hold the fit against the truth."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import DataError
+from ..inference.likelihood import select
+from ..inference.mle import MLE
+from ..inference.model import Model
+from ..inference.parameters import Level, Values, row_label
+from ..inference.posterior import Posterior, quantiles
+from ..inference.sampling import Settings
+from ..notes import quietly
+
+#: A rank is taken among this many draws, evenly spaced so that they are close to independent.
+RANK_DRAWS = 99
+PROBS = (0.5, 0.95)
+LOGLIK = "log_likelihood"
+_MOST_R_HAT, _LEAST_ESS = 1.05, 100
+
+
+def _study(model: Model, values: Mapping[Level, Values], rng: np.random.Generator) -> Model:
+    # Some default priors depend on the table's time span; the fit must use the ones that the truth came from.
+    priors = {
+        row_label(slot.name, level, slot.label): slot.prior
+        for level, plan in model._plans.items()
+        for slot in plan.slots
+    }
+    with np.errstate(over="ignore", divide="ignore"):
+        table = model._simulated_table(values, rng)
+    if len(table) > max(20 * len(model.data), 5000):
+        raise DataError("The simulated table is over 20 times the size of the real one. Tighten the priors.")
+    study = model._on_new_data(table, priors=priors)
+    if list(study._strata) != list(model._strata):
+        raise DataError(f"A level of {model._by!r} has no rows in the simulated table.")
+    return study
+
+
+def true_values(model: Model, values: Mapping[Level, Values]) -> dict[str, float]:
+    """The parameters and headline quantities."""
+    truth = {}
+    for level, likelihood in model._strata.items():
+        parameters = (*likelihood.parameters, *model._plans[level].parameters)
+        names = {name for parameter in parameters for name in (parameter.name, parameter.alias)}
+        truth |= {
+            row.name: float(row(values[level]))
+            for row in likelihood.rows(level)
+            if row.quantity.headline or row.quantity.name in names
+        }
+    return truth
+
+
+def _converged(fit: Posterior, names: list[str]) -> bool:
+    """A looser test than a final analysis needs, since a replicate has fewer draws and gives only a rank."""
+    table = fit._convergence.loc[names]
+    diverged = any(run["stats"]["diverging"].any() for run in fit._results["strata"].values())
+    return not (diverged or (table["r_hat"] > _MOST_R_HAT).any() or (table["ess_bulk"] < _LEAST_ESS).any())
+
+
+def _rank(draws: np.ndarray, truth: float, rng: np.random.Generator) -> int:
+    thinned = draws.ravel()[np.linspace(0, draws.size - 1, RANK_DRAWS).astype(int)]
+    tied = np.isclose(thinned, truth, rtol=1e-12, atol=0)
+    return int(np.sum((thinned < truth) & ~tied) + rng.integers(tied.sum() + 1))
+
+
+def _scored(truth: float, estimate: float, intervals: list[Any]) -> list[float]:
+    return [float(estimate), *(float(lower <= truth <= upper) for lower, upper in intervals)]
+
+
+def _posterior_scores(fit: Posterior, truth: Mapping[str, float]) -> dict[str, list[float]]:
+    found = {name: [quantiles(fit._row_draws()[name][1].ravel(), prob) for prob in PROBS] for name in truth}
+    return {name: _scored(truth[name], item[0][0], [ends[1:] for ends in item]) for name, item in found.items()}
+
+
+def _frequentist_scores(fit: Any, truth: Mapping[str, float]) -> dict[str, dict[str, list[float]]]:
+    def from_tables(tables: list[Any]) -> dict[str, list[float]]:
+        names = [name for name in truth if name in tables[0].index]
+        return {
+            name: _scored(
+                truth[name], tables[0].at[name, "estimate"], [t.loc[name, ["lower", "upper"]] for t in tables]
+            )
+            for name in names
+        }
+
+    if not isinstance(fit, MLE):
+        return {fit._label.lower(): from_tables([fit.summary(prob) for prob in PROBS])}
+    profile = {}
+    for name, row in fit._rows().items():
+        if name in truth:
+            found = [fit._maxima[row.level].estimate(row, prob) for prob in PROBS]
+            profile[name] = _scored(truth[name], found[0].estimate, [(item.lower, item.upper) for item in found])
+    return {"wald": from_tables([fit.wald(prob) for prob in PROBS]), "profile": profile}
+
+
+def replicate(
+    model: Model, at: Mapping[Level, Values] | None, settings: Settings, seed: int, place: int
+) -> dict[str, Any]:
+    """Plain results: a `failure`; or `scores` by estimator, whether it `converged`, and with no `at` the `ranks`."""
+    rng = np.random.default_rng([seed, place])
+    values = at or {level: select(item, 0) for level, item in model._prior_values(1, rng).items()}
+    try:
+        with quietly():
+            study, truth = _study(model, values, rng), true_values(model, values)
+            fit = study._sample(settings.for_part(int(rng.integers(2**31))))
+            truth = {name: value for name, value in truth.items() if name in fit._row_draws()}
+            scores, converged = {"posterior": _posterior_scores(fit, truth)}, _converged(fit, list(truth))
+            if at is not None:
+                mle = study.mle()
+                converged &= not any(note.kind == "not_converged" for note in mle.notes)
+                return {"scores": scores | _frequentist_scores(mle, truth), "converged": converged}
+    except DataError as error:
+        return {"failure": str(error)}
+    ranks = {name: _rank(fit._row_draws()[name][1], value, rng) for name, value in truth.items()}
+    # The log-likelihood catches a posterior that ignores the data, whose other ranks would be perfect.
+    at_truth = sum(float(likelihood.loglik(values[level])) for level, likelihood in study._strata.items())
+    ranks[LOGLIK] = _rank(sum(run["loglik"] for run in fit._results["strata"].values()), at_truth, rng)
+    return {"scores": scores, "ranks": ranks, "converged": converged}

@@ -1,0 +1,140 @@
+"""`bayeshiv run`. Each fit is saved as soon as it exists, and the report comes last."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from concurrent.futures import Executor
+from pathlib import Path
+
+import pandas as pd
+
+from ..arguments import settled_seed
+from ..checks.ranking import average, ranked
+from ..errors import DataError, listing
+from ..files.atomic import write_atomically
+from ..files.text import for_file_name, for_spreadsheet
+from ..inference.fit import ESTIMATORS, Fit
+from ..inference.model import Model
+from ..numerics.rounding import rounded
+from ..reporting.analysis import Analysis, by_kind, write_analysis
+from .common import cluster, exit_status, output_folder, print_notes
+from .spec import Spec, read_spec
+
+
+class _Run:
+    def __init__(self, spec: Spec, folder: Path, sampling: bool, executor: Executor | None) -> None:
+        self.spec, self.folder, self.sampling, self.executor = spec, folder, sampling, executor
+        self.settings = spec.section("sample") | {"seed": settled_seed(spec.section("sample").get("seed"))}
+        self.written: set[Path] = set()
+
+    def saved(self, fit: Fit, name: str) -> Fit:
+        self.written.add(fit.save(self.folder / f"{name}.nc"))
+        return fit
+
+    def fit(self, model: Model, kind: str, prefix: str = "", **options: object) -> Fit:
+        print(f"Fitting {prefix.replace('_', ' ')}{ESTIMATORS[kind]} …", file=sys.stderr)
+        if kind == "posterior":
+            fit: Fit = model.sample(**self.settings, executor=self.executor)
+        elif kind == "mle":
+            fit = model.mle(**self.spec.section("mle"), executor=self.executor)
+        else:
+            fit = model.npmle(**(self.spec.section("npmle") | options))
+        return self.saved(fit, prefix + kind)
+
+    def main_fits(self, model: Model) -> dict[str, Fit]:
+        fits = []
+        for kind in ("npmle", "mle"):
+            try:
+                fits.append(self.fit(model, kind))
+            except DataError as error:
+                # Some models have no such fit; that is an error only if the spec asks for it, or nothing else is left.
+                if kind in self.spec.content or (kind == "mle" and not fits and not self.sampling):
+                    raise
+                print(f"No {ESTIMATORS[kind]} fit: {error}", file=sys.stderr)
+        return by_kind([*fits, self.fit(model, "posterior") if self.sampling else None])
+
+    def add_families(self, analysis: Analysis, others: dict[str, Model]) -> None:
+        kinds = [kind for kind in ("posterior", "mle") if kind in analysis.fits]
+        fits = {self.spec.families[0]: [analysis.fits[kind] for kind in kinds]}
+        fits |= {
+            name: [self.fit(model, kind, f"{for_file_name(name)}_") for kind in kinds] for name, model in others.items()
+        }
+        analysis.ranking, analysis.notes = ranked(fits)
+        analysis.families = {name: own[0] for name, own in fits.items()}
+        write_atomically(self.folder / "ranking.csv", for_spreadsheet(analysis.ranking))
+        if self.sampling:
+            analysis.families["average"] = mixed = self.saved(average(fits), "average")
+            analysis.notes += [note for note in mixed.notes if note.kind == "models_left_out"]
+
+    def add_alternatives(self, analysis: Analysis, models: list[Model]) -> None:
+        for place, (entry, model) in enumerate(zip(self.spec.content.get("alternative", []), models, strict=True)):
+            if "npmle" in entry:
+                kind = "npmle"
+            elif self.sampling or "arguments" in entry:
+                kind = "posterior" if self.sampling else "mle"
+            else:
+                continue  # priors do not touch the MLE
+            analysis.alternatives[entry["name"]] = self.fit(
+                model, kind, f"alternative_{place + 1}_", **entry.get("npmle", {})
+            )
+
+
+def _summary(analysis: Analysis) -> pd.DataFrame:
+    """Every estimator's rows side by side, with the comparison's columns where there is one."""
+    suffixes = {"estimate": "", "se": "_se", "lower": "_lower", "upper": "_upper"}
+    parts = [
+        fit.summary().rename(columns={key: kind + suffix for key, suffix in suffixes.items()})
+        for kind, fit in analysis.fits.items()
+    ]
+    table = pd.concat(parts, axis=1)
+    if analysis.comparison is not None:
+        table = table.join(analysis.comparison.drop(columns=table.columns, errors="ignore"))
+    return table.assign(data="simulated") if analysis.main.model._simulated else table
+
+
+def _printed(table: pd.DataFrame, fits: dict[str, Fit]) -> str:
+    def text(row: pd.Series) -> str:
+        return "" if row.isna().all() else "{} ({} to {})".format(*map(rounded, row))
+
+    columns = {
+        fit._label: table[[kind, f"{kind}_lower", f"{kind}_upper"]].apply(text, axis=1)
+        for kind, fit in fits.items()
+        if table[kind].notna().any()
+    }
+    columns |= {"Verdict": table["verdict"].fillna("")} if "verdict" in table else {}
+    return str(pd.DataFrame(columns).rename_axis(None).to_string())
+
+
+def _write_curves(analysis: Analysis, folder: Path) -> None:
+    for name in dict.fromkeys(name for fit in analysis.fits.values() for name in fit._curve_names):
+        frames = [frame.assign(estimator=kind) for kind, (_, frame) in analysis.curves(name, analysis.fits).items()]
+        table = pd.concat(frames, ignore_index=True)
+        table = table.assign(data="simulated") if analysis.main.model._simulated else table
+        write_atomically(folder / f"curve_{for_file_name(name)}.csv", for_spreadsheet(table))
+
+
+def main(options: argparse.Namespace) -> int:
+    spec = read_spec(options.spec, options.data)
+    model = spec.model()
+    families = {name: spec.model({"family": name}) for name in spec.families[1:]}
+    alternatives = [spec.alternative(entry, model) for entry in spec.content.get("alternative", [])]
+    folder = output_folder(options)
+    with cluster(options.scheduler) as executor:
+        run = _Run(spec, folder, not options.no_posterior, executor)
+        analysis = Analysis(
+            run.main_fits(model), spec.content.get("title"), spec.content.get("description", ""), tables=spec.tables()
+        )
+        table = _summary(analysis)
+        write_atomically(folder / "summary.csv", for_spreadsheet(table))
+        if families:
+            run.add_families(analysis, families)
+        run.add_alternatives(analysis, alternatives)
+    print(f"\n{analysis.title or model._heading()}{' (simulated data)' * model._simulated}")
+    print(f"Estimates with 95% intervals, in {model._clock.units}\n\n{_printed(table, analysis.fits)}\n")
+    print_notes(analysis.all_notes())
+    _write_curves(analysis, folder)
+    print(f"\nReport: {write_analysis(analysis, folder / 'report.html')}")
+    if stale := sorted(path.name for path in set(folder.glob("*.nc")) - run.written):
+        print(f"Left from an earlier run, and not part of this report: {listing(stale)}.")
+    return exit_status(analysis.all_notes())

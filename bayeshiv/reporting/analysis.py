@@ -1,0 +1,213 @@
+"""The report of an analysis."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..checks.comparison import compare, same_analysis
+from ..errors import DataError, listing, plural
+from ..inference.fit import ESTIMATORS, Fit
+from ..inference.model import Model
+from ..inference.posterior import Posterior
+from ..notes import Note
+from .figures import curve_block, exhibit_block, predictive_blocks, sensitivity_block, trace_block
+from .findings import estimates_block, finding_blocks, side_by_side
+from .page import Block, Cell, Grid, Section, grid, write_page
+
+SIMULATED = (
+    "These data are simulated. They describe no real people, and the results are not estimates for any real population."
+)
+
+
+@dataclass
+class Analysis:
+    """Everything that a report shows. `fits` is by kind, the most informative first."""
+
+    fits: dict[str, Fit]
+    title: str | None = None
+    description: str = ""
+    #: Fits under other assumptions, by name.
+    alternatives: dict[str, Fit] = field(default_factory=dict)
+    #: A fit for each delay family, and then their average.
+    families: dict[str, Fit] = field(default_factory=dict)
+    ranking: pd.DataFrame | None = None
+    tables: Sequence[tuple[str, str, pd.DataFrame]] = ()
+    notes: list[Note] = field(default_factory=list)
+    _curves: dict[tuple[int, str], pd.DataFrame] = field(default_factory=dict)
+
+    @property
+    def main(self) -> Fit:
+        return next(iter(self.fits.values()))
+
+    @cached_property
+    def comparison(self) -> pd.DataFrame | None:
+        both = isinstance(self.fits.get("posterior"), Posterior) and "mle" in self.fits
+        return compare(self.fits["posterior"], self.fits["mle"]) if both else None
+
+    def curves(self, name: str, fits: Mapping[str, Fit]) -> dict[str, tuple[Fit, pd.DataFrame]]:
+        """The curve from each of the fits that has it."""
+        having = {label: fit for label, fit in fits.items() if name in fit._curve_names}
+        for fit in having.values():
+            if (id(fit), name) not in self._curves:
+                self._curves[id(fit), name] = fit.curve(name)
+        return {label: (fit, self._curves[id(fit), name]) for label, fit in having.items()}
+
+    def all_notes(self) -> list[Note]:
+        notes = [note for fit in self.fits.values() for note in fit.notes]
+        for name, fit in (self.families | self.alternatives).items():
+            trouble = [
+                note
+                for note in fit.notes
+                if note.kind == "not_converged" and note not in notes and note not in self.notes
+            ]
+            notes += [replace(note, message=f"In the fit {name!r}: {note}") for note in trouble]
+        return list(dict.fromkeys([*notes, *self.notes]))
+
+
+def _curves(analysis: Analysis) -> list[Block]:
+    labelled = {fit._label: fit for fit in analysis.fits.values()}
+    names = [name for name in analysis.main.model._report_curves if analysis.curves(name, labelled)]
+    blocks = [curve_block(analysis.curves(name, labelled)) for name in names or analysis.main._curve_names[:1]]
+    text = "Lines are estimates, and bands are 95% pointwise intervals. A band that leaves the top of a panel is wider than shown."
+    return [Block(paragraphs=[text]), *blocks]
+
+
+def _beside(analysis: Analysis, fits: Mapping[str, Fit], curve_names: Sequence[str]) -> list[Block]:
+    """The headline rows and main curves of several fits."""
+    main, summaries = analysis.main, {label: fit.summary() for label, fit in fits.items()}
+    others = list(summaries.values())[1:]
+    names = [
+        name
+        for name, row in main._rows().items()
+        if row.quantity.headline and any(name in table.index for table in others)
+    ]
+    header = [Cell("Quantity"), *(Cell(label, fit._label, "number") for label, fit in fits.items())]
+    found = [analysis.curves(name, fits) for name in curve_names]
+    figures = [curve_block(curves, by_estimator=False) for curves in found if len(curves) > 1]
+    return [Block(table=Grid(header, side_by_side(summaries, main, names))), *figures]
+
+
+def _families(analysis: Analysis) -> list[Block]:
+    if analysis.ranking is None:
+        return []
+    text = "Families ranked by how well they predict the data. A lower AIC is better."
+    if "elpd" in analysis.ranking:
+        text += " So is a higher elpd (leave-one-out); a difference under twice its standard error decides nothing."
+    text += " Families that fit alike within the data can part widely beyond it."
+    curves = analysis.main.model._report_curves[:2]
+    scores = analysis.ranking.round(
+        {"aic": 1, "aic_diff": 1, "elpd": 1, "elpd_se": 1, "elpd_diff": 1, "diff_se": 1, "p_loo": 1, "weight": 2}
+    )
+    return [Block(paragraphs=[text], table=grid(scores, exact=True)), *_beside(analysis, analysis.families, curves)]
+
+
+def _alternatives(analysis: Analysis) -> list[Block]:
+    if not analysis.alternatives:
+        return []
+    kinds = {fit.kind for fit in analysis.alternatives.values()}
+    mains = {
+        "Main analysis" + ", nonparametric" * (kind == "npmle"): fit
+        for kind, fit in analysis.fits.items()
+        if kind in kinds
+    }
+    fits = mains | analysis.alternatives
+    rows = _beside(analysis, fits, ())
+    alike = {label: fit for label, fit in fits.items() if fit.kind == analysis.main.kind}
+    figures = _beside(analysis, alike, analysis.main.model._report_curves[:2])[1:] if len(alike) > 1 else []
+    return [Block(paragraphs=["The same data under other assumptions, with 95% intervals."]), *rows, *figures]
+
+
+def data_blocks(model: Model, inferred: Sequence[str]) -> list[Block]:
+    table = model._data_summary()
+    blocks = [Block(facts=model._lines(), table=grid(table) if len(table) else None)]
+    return blocks + [Block("How the file was read", inferred, folded=True)] * bool(inferred)
+
+
+def _diagnostics(fit: Posterior) -> list[Block]:
+    table, runs = fit._convergence, fit._results["strata"].values()
+    divergences = sum(int(run["stats"]["diverging"].sum()) for run in runs)
+    text = (
+        f"The largest R-hat is {table['r_hat'].max():.3f} (it should be at most 1.01). The smallest effective sample sizes are "
+        f"{table['ess_bulk'].min():,.0f} in the bulk and {table['ess_tail'].min():,.0f} in the tails (at least 400). "
+        f"There {'was' if divergences == 1 else 'were'} {plural(divergences, 'divergent transition')}."
+    )
+    each = table.round({"r_hat": 3, "ess_bulk": 0, "ess_tail": 0}).rename_axis("quantity")
+    return [
+        Block(paragraphs=[text]),
+        trace_block(fit),
+        Block("For each quantity", table=grid(each, exact=True), folded=True),
+    ]
+
+
+def reproduction_block(model: Model, seed: int | None, versions: Mapping[str, str]) -> Block:
+    def shown(value: Any) -> str:
+        return value._heading() if isinstance(value, Fit) else " ".join(repr(value).split())[:400]
+
+    arguments = ", ".join(
+        f"{name}={shown(value)}"
+        for name, value in model._arguments.items()
+        if value is not None and not (isinstance(value, dict) and not value)
+    )
+    facts = {"Model": f"{type(model).__name__}(data, {arguments})"}
+    facts |= {} if seed is None else {"Seed": str(seed)}
+    facts |= {} if model._data is None else {"SHA-256 of the columns used": model._data_hash}
+    return Block(facts=facts | {"Versions": ", ".join(f"{name} {version}" for name, version in versions.items())})
+
+
+def write_analysis(analysis: Analysis, path: str | os.PathLike[str]) -> Path:
+    fits, main = analysis.fits, analysis.main
+    model, posterior = main.model, main if isinstance(main, Posterior) else None
+    about = [" ".join(paragraph.split()) for paragraph in analysis.description.split("\n\n") if paragraph.strip()]
+    own = {kind: fit for kind, fit in fits.items() if fit._saved_as != "average"}
+    published = [Block(title, [caption], table=grid(table, exact=True)) for title, caption, table in analysis.tables]
+    priors = [Block("Priors", facts=model._prior_lines())] if "posterior" in fits else []
+    sections = [
+        Section("Findings", finding_blocks(fits, analysis.comparison)),
+        Section("Data", [Block(paragraphs=about), *data_blocks(model, main._inferred)]),
+        Section("Curves", _curves(analysis)),
+        Section("Estimates", estimates_block(fits, analysis.comparison)),
+        Section("A closer look", [*map(exhibit_block, model._exhibits(own) if own else []), *published]),
+        Section("Choice of family", _families(analysis)),
+        Section("Other assumptions", _alternatives(analysis)),
+        Section("Predictive checks", predictive_blocks(main)),
+        Section("Prior sensitivity", [*priors, sensitivity_block(posterior)] if posterior else priors),
+        Section("Sampler diagnostics", _diagnostics(posterior) if posterior else []),
+        Section("Methods", [Block(paragraphs=[model._methods(), " ".join(fit._method() for fit in fits.values())])]),
+        Section(
+            "Reproducing this report",
+            [reproduction_block(model, posterior.seed if posterior else None, main._versions)],
+        ),
+    ]
+    labels = [fit._label if fit._label.isupper() else fit._label.lower() for fit in fits.values()]
+    subtitle = f"bayeshiv’s {type(model).__name__} model: {listing(labels)} estimates."
+    title = analysis.title or f"{type(model).__name__} analysis"
+    return write_page(path, title, subtitle, SIMULATED * model._simulated, analysis.all_notes(), sections)
+
+
+def by_kind(fits: Sequence[Any]) -> dict[str, Fit]:
+    given = [fit for fit in fits if fit is not None]
+    if not given or not all(isinstance(fit, Fit) for fit in given):
+        raise DataError('report takes fits from sample(), mle() and npmle(), and then path="report.html".')
+    found = {kind: fit for kind in ESTIMATORS for fit in given if fit.kind == kind}
+    if len(found) < len(given):
+        raise DataError("A report takes one fit of each kind. To set models side by side, use rank_models or average.")
+    for fit in given[1:]:
+        same_analysis(given[0], fit)
+    return found
+
+
+def report(
+    *fits: Fit, path: str | os.PathLike[str] = "report.html", title: str | None = None, description: str = ""
+) -> Path:
+    """Write one self-contained HTML file on a model's posterior, MLE and nonparametric fit, or any of them.
+
+    `description` is your own account of the study, as plain text with blank lines between paragraphs.
+    """
+    return write_analysis(Analysis(by_kind(fits), title, str(description)), path)

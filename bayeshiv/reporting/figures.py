@@ -1,0 +1,129 @@
+"""The report's figures: curves, predictive checks, sensitivity and traces."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..inference.diagnostics import linked
+from ..inference.fit import Fit
+from ..inference.outputs import Exhibit
+from ..inference.parametric import ParametricFit
+from ..inference.plots import PALETTE, draw_line, finish, fit_height, lines_of, shade
+from ..inference.posterior import Posterior
+from ..inference.sensitivity import draw_sensitivity
+from ..numerics.domains import FRACTION, POSITIVE
+from .page import Block, grid, picture
+
+#: The most panels of one figure; the curves' CSV files and the fits have the rest.
+MOST_PANELS = 12
+Curves = Mapping[str, tuple[Fit, pd.DataFrame]]
+
+
+def _overlay(ax: Any, curves: Curves, key: tuple[str, ...], by_estimator: bool) -> None:
+    drawn = []
+    for place, (label, (fit, frame)) in enumerate(curves.items()):
+        if (line := lines_of(frame).get(key)) is not None:
+            draw_line(
+                ax, line, frame.attrs["style"], fit.kind, label, None if by_estimator else PALETTE[place % len(PALETTE)]
+            )
+            drawn.append(line)
+    first = next(iter(curves.values()))[1]
+    fit_height(ax, drawn)
+    shade(ax, first)
+    title = [
+        f"{first.attrs['group']} {part}"
+        if place == len(key) - 1 and first.attrs["group"] and str(part).isdigit()
+        else str(part)
+        for place, part in enumerate(key)
+    ]
+    finish(ax, first.attrs["xlabel"], first.attrs["ylabel"], ", ".join(title))
+    ax.legend(frameon=False, fontsize="small")
+
+
+def curve_block(curves: Curves, by_estimator: bool = True) -> Block:
+    """One panel for each level and group, with every fit's line and 95% band on it."""
+    frames = [frame for _, frame in curves.values()]
+    keys, title = list(lines_of(frames[0])), frames[0].attrs["title"]
+    if not by_estimator:
+        keys = [key for key in keys if any(key in lines_of(frame) for frame in frames[1:])]
+    pictures = [
+        picture(partial(_overlay, curves=curves, key=key, by_estimator=by_estimator), " ".join([title, *map(str, key)]))
+        for key in keys[:MOST_PANELS]
+    ]
+    left_out = [f"The first {MOST_PANELS} of {len(keys)} panels."] * (len(keys) > MOST_PANELS)
+    return Block(title, left_out, pictures=pictures)
+
+
+def exhibit_block(exhibit: Exhibit) -> Block:
+    pictures = [picture(panel, exhibit.title) for panel in exhibit.panels]
+    if exhibit.draw is not None:
+        pictures.append(picture(exhibit.draw, exhibit.title, exhibit.size, whole_figure=True))
+    return Block(
+        exhibit.title,
+        [exhibit.caption],
+        pictures=pictures,
+        table=None if exhibit.table is None else grid(exhibit.table),
+    )
+
+
+def predictive_blocks(fit: Fit) -> list[Block]:
+    model = fit.model
+    pairs = [(place, level) for level, item in model._strata.items() for place in range(len(item.checks()))]
+    pairs = sorted(pairs, key=lambda pair: pair[0])[:MOST_PANELS]
+    if not pairs or not isinstance(fit, ParametricFit):
+        return []
+    source = "the posterior" if fit.kind == "posterior" else "the MLE"
+    text = f"The data against 200 studies simulated from {source}. Points that often fall outside the pale range show what the model misses."
+    pictures = [
+        picture(partial(fit.plot, "predictive", check=place, level=level), "Predictive check") for place, level in pairs
+    ]
+    blocks = [Block(paragraphs=[text], pictures=pictures)]
+    if fit.kind == "posterior":
+        text = "The same from the priors alone. A weak prior spreads far beyond the data."
+        level = pairs[0][1]
+        pictures = [
+            picture(partial(model.plot_prior_predictive, check=place, level=level), "Prior predictive check")
+            for place, own in pairs
+            if own == level
+        ]
+        blocks.append(Block("What the priors expect", [text], pictures=pictures, folded=True))
+    return blocks
+
+
+def sensitivity_block(fit: Posterior) -> Block:
+    rows, table = fit._rows(), fit._sensitivity
+    pictures = []
+    for level in list(dict.fromkeys(row.level for row in rows.values()))[:MOST_PANELS]:
+        own = table.loc[[name for name, row in rows.items() if row.level == level][:40]]
+        pictures.append(
+            picture(partial(draw_sensitivity, table=own), "Power-scaling sensitivity", (4.0, 1.2 + 0.19 * len(own)))
+        )
+    text = (
+        "How far each posterior moves when the prior, or the likelihood, is raised to a power near 1. A quantity is called "
+        "prior-driven when its sensitivity to the prior is above 0.1, or above 0.05 and above that to the likelihood."
+    )
+    return Block("Power-scaling", [text], pictures=pictures)
+
+
+def _trace(ax: Any, fit: Posterior, name: str) -> None:
+    row, draws = fit._row_draws()[name]
+    step = max(1, draws.shape[1] // 250)
+    for place, chain in enumerate(linked(draws, row.quantity.domain)[:8]):
+        ax.plot(np.arange(len(chain))[::step], chain[::step], color=PALETTE[place], linewidth=0.5, alpha=0.8)
+    finish(
+        ax,
+        "Draw",
+        {POSITIVE: "Log of the value", FRACTION: "Logit of the value"}.get(row.quantity.domain, "Value"),
+        name,
+    )
+
+
+def trace_block(fit: Posterior) -> Block:
+    names = fit._convergence["ess_bulk"].dropna().nsmallest(3).index
+    pictures = [picture(partial(_trace, fit=fit, name=name), f"Trace of {name}", (4.0, 2.3)) for name in names]
+    return Block(paragraphs=["The chains of the quantities that mixed most slowly:"], pictures=pictures)
