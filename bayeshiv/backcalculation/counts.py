@@ -1,0 +1,44 @@
+"""The distribution of a count about its mean."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..errors import DataError
+from ..numerics import Array, Namespace
+
+
+def size_of(overdispersion: Array) -> Array:
+    """The negative binomial's size. It is capped where differences of log-gammas would lose their digits."""
+    return 1 / (overdispersion**2 + 1e-8)
+
+
+def saturated(counts: np.ndarray) -> np.ndarray:
+    """The Poisson log-probability of each count at a mean equal to itself."""
+    return special.xlogy(counts, counts) - counts - special.gammaln(counts + 1)
+
+
+def count_terms(xp: Namespace, counts: Array, means: Array, size: Array = None, constants: Array = None) -> Array:
+    """Poisson log-probabilities, or negative binomial ones of that `size`. `constants` is `saturated(counts)`."""
+    floor = xp.maximum(counts, 1.0)
+    common = (saturated(counts) if constants is None else constants) + counts * (1 + xp.log(means / floor + 1e-300))
+    if size is None:
+        return common - means
+    mixing = xp.gammaln(counts + size) - xp.gammaln(size) - counts * xp.log(size)
+    return common + mixing - (counts + size) * xp.log1p(means / size)
+
+
+def draw_counts(means: np.ndarray, overdispersion: Array, rng: np.random.Generator) -> np.ndarray:
+    """Counts as floats; `overdispersion` is None for Poisson ones."""
+    if overdispersion is not None:
+        size = np.broadcast_to(size_of(overdispersion), means.shape)
+        means = means * rng.gamma(size, 1 / size)
+    # Past 10^15 the Poisson noise is lost in rounding, and NumPy soon refuses to draw it.
+    return np.where(means < 1e15, rng.poisson(np.minimum(means, 1e15)), np.round(means))
+
+
+def check_drawn(counts: np.ndarray) -> np.ndarray:
+    if counts.max() > 1e15:
+        raise DataError("These values give over 10^15 diagnoses in a period. Give fewer `infections`.")
+    return counts

@@ -1,0 +1,233 @@
+"""The empirical-Bayes fit of Heisterkamp et al.: the mode of the curve, at the most likely precision."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from ..arguments import probability
+from ..errors import DataError, listing, unknown
+from ..inference.fit import COLUMNS, Fit, curve_frame
+from ..inference.outputs import Row
+from ..inference.parameters import Level, Values, row_label
+from ..notes import Note
+from .laplace import Mode
+from .likelihood import CountLikelihood
+from .profiles import Profile, Region, Surface
+from .totals import Line, all_rows, count_rows, curve_lines
+
+if TYPE_CHECKING:
+    from .model import BackCalculation
+
+_SETTINGS = ("walk_scale", "overdispersion")
+#: A standard error on the log scale past which the normal approximation says nothing at all.
+_UNBOUNDED = 100.0
+
+
+class EmpiricalBayes(Fit):
+    """The most likely infection curve, with the walk's precision chosen by marginal likelihood or fixed.
+
+    Intervals for counts of people are normal on the log scale, given the precision. Those for the precision and
+    the overdispersion come from the profile of the marginal likelihood.
+    """
+
+    kind = "mle"
+    _saved_as = "backcalculation_empirical_bayes"
+    model: BackCalculation
+
+    @classmethod
+    def _fit(cls, model: BackCalculation, precision: float | None) -> Self:
+        matrices = model._drawn_matrices(model._arguments["incubation_draws"])
+        strata = {}
+        for level, item in model._strata.items():
+            settings, mode = item.smoother.choose(None if precision is None else precision**-0.5)
+            strata[level] = {"log_settings": settings, "point": mode.point, "converged": mode.converged}
+            if level in matrices:
+                refits = [_refit(item, matrix, settings, mode) for matrix in matrices[level]]
+                strata[level]["refits"] = {name: np.array([refit[name] for refit in refits]) for name in refits[0]}
+        fit = cls(model, {"strata": strata, "precision": precision})
+        fit.notes += [note for level in strata for note in fit._notes_for(level)]
+        return fit
+
+    @property
+    def _label(self) -> str:
+        return "Empirical Bayes"
+
+    def _settings(self, level: Level) -> np.ndarray:
+        return self._results["strata"][level]["log_settings"]
+
+    @cached_property
+    def _modes(self) -> dict[Level, Mode]:
+        return {
+            level: Mode(self.model._strata[level].smoother.problem(own["log_settings"]), own["point"], own["converged"])
+            for level, own in self._results["strata"].items()
+        }
+
+    def _point(self, level: Level) -> Values:
+        item = self.model._strata[level]
+        settings = dict(zip(_SETTINGS, np.exp(self._settings(level))[:, None], strict=False))
+        return item.outputs.with_diagnoses(self._modes[level].infections * item.counts.any()) | settings
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood of the counts at the mode, with no penalty, summed over groups."""
+        return sum(mode.problem.loglik(mode.point) for mode in self._modes.values())
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """The effective number of parameters in the curves, and one for each overdispersion."""
+        return sum(mode.degrees_of_freedom + len(self._settings(level)) - 1 for level, mode in self._modes.items())
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion, on the effective degrees of freedom."""
+        return 2 * self.degrees_of_freedom - 2 * self.loglik
+
+    def _rows(self) -> dict[str, Row]:
+        return all_rows(self.model)
+
+    def _notes_for(self, level: Level) -> list[Note]:
+        item, mode, where = self.model._strata[level], self._modes[level], "" if level is None else f" for {level}"
+        lines = {name: line for name, (_, line) in count_rows(self.model).items() if level in line.parts}
+        names = tuple(dict.fromkeys([*(row.name for row in item.rows(level)), *lines]))
+        if not item.counts.any():
+            message = f"No finite MLE exists{where}: every count is 0. Use sample() for an upper limit."
+            return [Note("not_identified", message, names)]
+        notes = []
+        if not mode.converged:
+            message = f"The optimiser did not reach a maximum{where}. Do not quote these estimates; lower `order`."
+            notes.append(Note("not_converged", message, names))
+        if loose := tuple(name for name, line in lines.items() if np.isinf(self._moments(line)[1][0])):
+            message = f"The counts do not identify {listing(loose)} with a walk of this order. Lower `order`."
+            notes.append(Note("not_identified", message, loose))
+        scale = (row_label("walk_scale", level), row_label("precision", level))
+        meanings = [
+            (scale, f"with no variation about a polynomial of degree {item.walk.order - 1} in the log rate"),
+            ((row_label("overdispersion", level),), "with Poisson counts"),
+        ]
+        for place in range(self._results["precision"] is not None, len(self._settings(level))):
+            (rows, meaning), (lowest, highest) = meanings[place], item.smoother.bounds[place]
+            if self._settings(level)[place] <= lowest:
+                message = (
+                    f"The marginal likelihood{where} is highest {meaning}, so {rows[0]} lies at the edge of its range. "
+                    "The intervals take that as known and may be too narrow; prefer sample()."
+                )
+                notes.append(Note("boundary", message, rows))
+            elif self._settings(level)[place] > highest - 0.01:
+                message = (
+                    f"The marginal likelihood{where} keeps rising with {rows[0]}. Fix `precision`, or use sample()."
+                )
+                notes.append(Note("not_identified", message, names))
+        return notes
+
+    def _moments(self, line: Line) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate, and the variance of its log: by the delta method, plus that over incubation draws."""
+        points = {level: self._point(level) for level in line.parts}
+        estimate = line(points)
+        safe = np.where(estimate > 0, estimate, 1.0)
+        variance = np.zeros_like(estimate)
+        for level, function in line.parts.items():
+            item = self.model._strata[level]
+            moves = item.outputs.with_diagnoses(self._modes[level].spreads * points[level]["infections"])
+            variance += np.sum((function(moves) / safe) ** 2, axis=0) if item.counts.any() else np.inf
+        refits = {level: self._results["strata"][level].get("refits") for level in line.parts}
+        if any(refits.values()):
+            again = sum(function(refits[level] or points[level]) for level, function in line.parts.items())
+            variance += np.var(np.log(np.maximum(again / safe, 1e-300)), axis=0)
+        return estimate, np.where(variance > _UNBOUNDED**2, np.inf, variance)
+
+    def _summary(self, prob: float) -> pd.DataFrame:
+        counts, rows = count_rows(self.model), {}
+        for name, row in self._rows().items():
+            if name in counts:
+                estimate, variance = self._moments(counts[name][1])
+                se = estimate * np.sqrt(variance) if np.isfinite(variance[0]) else variance
+                rows[name] = np.concatenate([estimate, se, *_log_normal_limits(estimate, variance, prob)])
+            elif self._is_fixed(row):
+                value = float(row(self._point(row.level)))
+                rows[name] = np.array([value, 0.0, value, value])
+            else:
+                rows[name] = np.array(self._surface(name).describe(prob))
+        return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
+
+    def _is_fixed(self, row: Row) -> bool:
+        return self._results["precision"] is not None and row.quantity.name in ("walk_scale", "precision")
+
+    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+        curve, times, lines, predictive = curve_lines(self.model, name, at, options)
+        pieces = []
+        for line in lines:
+            estimate, variance = self._moments(line)
+            if predictive and name == "diagnoses" and self.model._first.overdispersed:
+                points = {level: self._point(level) for level in line.parts}
+                extra = sum((part(points[at]) * points[at]["overdispersion"]) ** 2 for at, part in line.parts.items())
+                variance = (1 + variance) * (1 + extra / np.maximum(estimate**2, 1e-300)) - 1
+            limits = (_prediction_limits if predictive else _log_normal_limits)(estimate, variance, prob)
+            pieces.append((line.level, None, times, estimate, *limits))
+        return curve_frame(self.model, curve.axes, pieces)
+
+    def _surface(self, *names: str) -> Surface:
+        rows = self._rows()
+        for name in names:
+            if name not in rows:
+                raise DataError(unknown("quantity", name, rows))
+            if self._is_fixed(rows[name]):
+                raise DataError(f"{name} was fixed, so it has no profile. Call mle() without `precision`.")
+        return Surface(self, [rows[name] for name in names])
+
+    def profile(self, name: str, other: str | None = None, *, prob: float = 0.95) -> Any:
+        """The profile of a summary row, or the joint region of two.
+
+        For the precision and the overdispersion it is that of the marginal likelihood. For a count of people it is
+        that of the penalised likelihood, at the chosen precision and the incubation's point estimate.
+        """
+        prob = probability("prob", prob)
+        if other is None:
+            return Profile(self._surface(name), prob)
+        return Region(self._surface(name, other), prob)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_modes", "_heights")}
+
+    def _method(self) -> str:
+        precision = self._results["precision"]
+        chosen = (
+            "maximises the marginal likelihood, by Laplace's approximation with the expected information"
+            if precision is None
+            else f"was fixed at {precision:g}"
+        )
+        text = (
+            f"The empirical-Bayes curve is the mode given the walk's precision, which {chosen} "
+            f"({self.degrees_of_freedom:.1f} effective degrees of freedom, AIC {self.aic:.1f}). Its intervals are "
+            "normal on the log scale and take the precision as known."
+        )
+        refitted = any("refits" in own for own in self._results["strata"].values())
+        return text + " They include the variance between refits under draws of the incubation." * refitted
+
+
+def _refit(item: CountLikelihood, matrix: np.ndarray, settings: np.ndarray, near: Mode) -> Values:
+    mode = item.with_matrix(matrix, guided=False).smoother.mode(settings, near.point)
+    return item.outputs.with_diagnoses(mode.infections * item.counts.any(), matrix)
+
+
+def _log_normal_limits(estimate: np.ndarray, variance: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
+    bounded = np.isfinite(variance)
+    ratio = np.exp(np.minimum(special.ndtri((1 + prob) / 2) * np.sqrt(variance), 400))
+    return np.where(bounded, estimate / ratio, 0.0), np.where(bounded, estimate * ratio, np.inf)
+
+
+def _prediction_limits(estimate: np.ndarray, variance: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
+    """Quantiles of the negative binomial with this mean, and the variance mean + mean² × `variance`."""
+    bounded, tails = np.isfinite(variance), np.array([[1 - prob], [1 + prob]]) / 2
+    size = 1 / np.clip(variance, 1e-10, _UNBOUNDED**2)
+    # For the largest means the Poisson part is negligible, and the search for a whole number would not end.
+    mixing = stats.gamma.ppf(tails, size) / size * estimate
+    small = estimate * (1 + 1 / size) < 1e9
+    whole = stats.nbinom.ppf(tails, size, size / (size + np.where(small, estimate, 1.0)))
+    lower, upper = np.where(small, whole, np.round(mixing))
+    # With a variance so large that nearly all the mass is at 0, the upper quantile falls as the doubt grows.
+    return np.where(bounded, lower, 0.0), np.where(bounded & (size > 2 * tails[0]), upper, np.inf)

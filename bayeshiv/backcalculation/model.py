@@ -1,0 +1,335 @@
+"""The back-calculation model: its arguments, and how it reaches its three fits."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arguments import flag, number, settled_seed, whole_number
+from ..errors import DataError, one_of, plural
+from ..files import Table, column_names
+from ..inference.fit import Fit
+from ..inference.model import Model
+from ..inference.outputs import Exhibit
+from ..inference.parameters import Level, Values
+from ..inference.sampling import Settings
+from ..limits import within_limit
+from ..notes import Note
+from . import exhibits
+from .back_projection import BackProjection
+from .cautions import assumption_notes, design_notes, informed_periods
+from .counts import check_drawn
+from .course import Course, chosen_draws
+from .delays import Discrete, read_delay
+from .empirical_bayes import EmpiricalBayes
+from .feedback import check_size
+from .likelihood import CountLikelihood
+from .mappings import for_levels
+from .outputs import CURVES, MORTAL, TOTAL, Outputs
+from .periods import Series, read_counts, with_counts
+from .posterior import CurvePosterior
+from .spec import with_files
+from .walk import TREND_SD, Walk
+
+
+class BackCalculation(Model):
+    """The hidden curve of infections behind counts of diagnoses (Heisterkamp et al. 2008).
+
+    The expected count in period i is Σ_j P(diagnosed in i | infected in j) × rate_j × time at risk_j, and the log
+    rate follows a random walk.
+
+    Parameters
+    ----------
+    data
+        A DataFrame or a file, with a row for each period (and group).
+    start, end
+        The columns with each period's ends, as numbers or dates. Periods leave no gap and may differ in length.
+    count
+        The column of diagnoses. An empty cell is unobserved, not 0.
+    at_risk
+        The column with the number of people at risk, which gives the `incidence` curve.
+    incubation
+        The time from infection to diagnosis: a distribution such as ``bh.Weibull(shape=2.5, scale=11)``; a fit of
+        another model, or ``{"fit": fit, "level": "adults"}`` with its options; "cd4", the published model of CD4
+        stages; your own ``{"entry": […], "mean_stay": […]}``; probabilities for delays of 0, 1, 2… periods; or the
+        matrix of P(diagnosed in row | infected in column).
+    order
+        Which differences of the log rate are independent: 1, 2 or 3.
+    counts
+        "poisson" or "negative_binomial".
+    forecast_until, infections_from
+        Add periods after the last row and before the first.
+    reported
+        The column with the share of each period's diagnoses that has been reported so far.
+    treatment
+        Uptake and times on treatment, as the manual's page on the treatment era lays them out.
+    survival
+        The time from diagnosis to death, for `deaths` and `prevalence`.
+    incubation_draws
+        How many draws carry the uncertainty of an incubation that is a fit.
+    feedback
+        Whether `sample` lets the counts update such an incubation.
+    by
+        A column of groups, which are fitted apart and also added up. `incubation`, `treatment` and `survival` may
+        then be ``{"by_level": {level: value}}``.
+    priors
+        By name: `walk_scale` or `precision`, `expected_cases` and `overdispersion`.
+    unit, date_format, decimal, sheet
+        The time unit, and how to read the file.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import bayeshiv as bh
+    >>> men = bh.datasets.load("dutch_aids").query("risk_group == 'homosexual_men' and end <= 1996")
+    >>> with warnings.catch_warnings(action="ignore", category=bh.NoteWarning):
+    ...     model = bh.BackCalculation(men, start="start", end="end", count="diagnoses", at_risk="population",
+    ...                                incubation=bh.Weibull(shape=2.5, scale=11))
+    >>> model.mle(precision=1).curve("infections", at=[1982, 1983])["estimate"].round(1).tolist()
+    [893.4, 1712.4]
+    """
+
+    _curve_names = tuple(CURVES)
+    _tables = exhibits.TABLES  # type: ignore[assignment]
+    _plots = exhibits.PLOTS  # type: ignore[assignment]
+    _record = "period"
+    _strata: dict[Level, CountLikelihood]  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        data: Any,
+        start: str,
+        end: str,
+        count: str,
+        at_risk: str | None = None,
+        *,
+        incubation: Any,
+        order: int = 1,
+        counts: str = "poisson",
+        forecast_until: Any = None,
+        infections_from: Any = None,
+        reported: str | None = None,
+        treatment: Mapping[str, Any] | None = None,
+        survival: Any = None,
+        incubation_draws: int = 50,
+        feedback: bool = False,
+        by: str | None = None,
+        priors: Mapping[str, Any] | None = None,
+        unit: str | None = None,
+        date_format: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+    ) -> None:
+        columns = {"start": start, "end": end, "count": count, "at_risk": at_risk, "reported": reported, "by": by}
+        for name, column in columns.items():
+            if not isinstance(column, str) and (column is not None or name in ("start", "end", "count")):
+                raise DataError(f"`{name}` takes one column name, not {str(column)[:40]!r}.")
+        if (order := whole_number("order", order, least=1)) > 3:
+            raise DataError(f"`order` must be 1, 2 or 3, not {order}.")
+        overdispersed = one_of("kind of `counts`:", counts, ["poisson", "negative_binomial"]) != "poisson"
+        draws = whole_number("incubation_draws", incubation_draws, least=2)
+        within_limit("grid points", draws, "Lower `incubation_draws`.")
+
+        table = Table(data, column_names(**columns), unit=unit, date_format=date_format, decimal=decimal, sheet=sheet)
+        reach = {"infections_from": infections_from, "forecast_until": forecast_until}
+        self._periods, groups = read_counts(table, columns, reach)
+        disease = {"incubation": incubation, "treatment": treatment, "survival": survival}
+        notes = self._make_room(groups, incubation, reach)
+        groups = {level: series.over(self._periods) for level, series in groups.items()}
+        studied = max(int(series.counted[-1]) + 1 for series in groups.values())
+        if studied <= order:
+            raise DataError(f"A walk of `order` {order} needs {order + 1} or more periods up to the last count.")
+        courses = self._courses(table, list(groups), disease, studied)
+        self._check_reach(table, groups, courses, count)
+        if flag("feedback", feedback):
+            _check_feedback(courses)
+
+        informed = min(informed_periods(groups[level], course) for level, course in courses.items())
+        walk = Walk(len(self._periods), studied, order)
+        strata = {
+            level: CountLikelihood(Outputs(series, courses[level], studied, informed), walk, overdispersed, feedback)
+            for level, series in groups.items()
+        }
+        has_own_total = any(str(level).casefold() == TOTAL for level in strata)
+        self._has_total = len(strata) > 1 and not has_own_total
+        self._levels: list[Level] = [*strata, *[TOTAL] * self._has_total]
+        if has_own_total and len(strata) > 1:
+            notes.append(Note("left_out", "One of the groups is itself called total, so the groups are not added up."))
+        notes += design_notes(strata, self._levels, self._periods)
+        notes += assumption_notes(list(courses.values()), unit is not None or not table.clock.dated)
+        stated = {course.survival_stated for course in courses.values()}
+        if len(stated) > 1:
+            raise DataError("Some groups have a time from diagnosis to death and others none. Give `survival` for all.")
+        hidden = [*([] if at_risk else ["incidence"]), *([] if all(stated) else MORTAL), "undiagnosed"]
+        self._report_curves = tuple(name for name in CURVES if name not in hidden)
+
+        eras = {level: course.treatment and course.treatment.argument for level, course in courses.items()}
+        disease["treatment"] = {"by_level": eras} if "by_level" in (treatment or {}) else next(iter(eras.values()))
+        options = {"order": order, "counts": counts, "incubation_draws": draws, "feedback": feedback, "priors": priors}
+        self._settle(table, columns | reach | disease | options, strata, notes)
+
+    def _make_room(self, groups: dict[Level, Series], incubation: Any, reach: dict[str, Any]) -> list[Note]:
+        """Start earlier if the first diagnoses come sooner than the shortest delay that has any probability."""
+        needed, clock = 0, self._periods.clock
+        for level, given in for_levels("incubation", incubation, list(groups)).items():
+            delay, cases = read_delay("incubation", given, clock), np.flatnonzero(groups[level].counts > 0)
+            if isinstance(delay, Discrete) and delay.values.ndim == 1 and len(cases):
+                needed = max(needed, int(np.argmax(delay.values > 0)) - int(cases[0]))
+        if not needed or reach["infections_from"] is not None:
+            return []
+        within_limit("periods", len(self._periods) + needed, "Check the zeros that `incubation` starts with.")
+        self._periods = self._periods.extended(needed, forward=False)
+        reach["infections_from"] = self._periods.edge_text(0) if clock.dated else float(self._periods.edges[0])
+        message = (
+            f"The first diagnoses come sooner than the incubation allows, so infections start {plural(needed, 'period')} "
+            f"before the table, at {self._periods.edge_text(0)}. Give `infections_from` to choose."
+        )
+        return [Note("assumption", message)]
+
+    def _courses(self, table: Table, levels: list[Level], disease: dict[str, Any], studied: int) -> dict[Level, Course]:
+        """Groups whose arguments are the same share one course."""
+        given = [for_levels(name, value, levels) for name, value in disease.items()]
+        made: dict[tuple[int, ...], Course] = {}
+        courses = {}
+        for level in levels:
+            incubation, treatment, survival = own = [item[level] for item in given]
+            if (key := tuple(map(id, own))) not in made:
+                within_limit("stored values", 4 * len(levels) * len(self._periods) ** 2, "Merge periods or groups.")
+                delay, until = read_delay("incubation", incubation, table.clock), self._periods.edges[studied]
+                made[key] = Course(delay, treatment, survival, table, self._periods, until)
+            courses[level] = made[key]
+        return courses
+
+    def _check_reach(self, table: Table, groups: dict[Level, Series], courses: dict[Level, Course], count: str) -> None:
+        for level, series in groups.items():
+            possible = courses[level].matrix.sum(axis=1) > 1e-250
+            table.problem(
+                series.mask((series.counts > 0) & ~possible, self._periods, len(table)),
+                count,
+                "under this incubation no infection in the model's periods is diagnosed then",
+                "Give an earlier `infections_from`, or check `incubation` and its unit.",
+            )
+            if not possible[series.counted].any():
+                table.fail("Under this incubation no infection is diagnosed in a period with a count. Check its unit.")
+        table.finish()
+
+    @property
+    def _first(self) -> CountLikelihood:
+        return next(iter(self._strata.values()))
+
+    def _drawn_matrices(self, count: int) -> dict[Level, Iterator[np.ndarray]]:
+        """For each group with an uncertain incubation, its matrix under each of `count` draws."""
+        courses = {level: item.outputs.course for level, item in self._strata.items()}
+        drawn = chosen_draws(dict.fromkeys(courses.values()), count)
+        return {level: course.matrices(drawn[course]) for level, course in courses.items() if course in drawn}
+
+    def _sample(self, settings: Settings) -> CurvePosterior:
+        return CurvePosterior._sample(self, settings)
+
+    def mle(self, precision: float | None = None) -> EmpiricalBayes:
+        """The empirical-Bayes fit. The walk's `precision` is chosen by marginal likelihood unless it is given."""
+        fixed = None if precision is None else number("precision", precision, least=1e-6, most=1e30)
+        return self._announced(EmpiricalBayes._fit(self, fixed))
+
+    def npmle(self, smoothing: int = 0, *, replicates: int = 200, seed: int | None = None) -> BackProjection:
+        """The EM estimate, with bands from that many bootstrap `replicates`.
+
+        `smoothing` is even: each step is averaged over ``smoothing + 1`` periods with binomial weights.
+        """
+        if whole_number("smoothing", smoothing) % 2 or smoothing > 1000:
+            raise DataError(f"`smoothing` must be an even number from 0 to 1000, not {smoothing}.")
+        replicates = whole_number("replicates", replicates, least=20)
+        within_limit("grid cells", replicates * len(self._periods) * len(self._strata), "Lower `replicates`.")
+        return self._announced(BackProjection._fit(self, int(smoothing), replicates, settled_seed(seed)))
+
+    def _simulate(self, values: Mapping[Level, Values], rng: np.random.Generator) -> pd.DataFrame:
+        drawn = {item.series: check_drawn(item.replicate(values[level], rng)) for level, item in self._strata.items()}
+        return with_counts(self.data, self._arguments["count"], self._periods, drawn)
+
+    @cached_property
+    def _typical(self) -> dict[Level, Values]:
+        """The empirical-Bayes estimates."""
+        known = {level: item.smoother.choose() for level, item in self._strata.items()}
+        return {
+            level: self._strata[level].outputs.with_diagnoses(mode.infections)
+            | ({"overdispersion": np.exp(settings[1:])} if self._first.overdispersed else {})
+            for level, (settings, mode) in known.items()
+        }
+
+    def _resample(self, rng: np.random.Generator) -> pd.DataFrame:
+        """Periods are not exchangeable, so counts are drawn about the empirical-Bayes fit."""
+        return self._simulate(self._typical, rng)
+
+    @classmethod
+    def _from_spec(cls, arguments: dict[str, Any], folder: Path) -> dict[str, Any]:
+        return {name: with_files(value, folder) for name, value in arguments.items()}
+
+    def _describe(self) -> dict[str, str]:
+        periods, first = self._periods, self._first
+        cases = sum(item.counts.sum() for item in self._strata.values())
+        groups = f" in {plural(len(self._strata), 'group')} by {self._by}" * (self._by is not None)
+        kind = "negative binomial" if first.overdispersed else "Poisson"
+        lines = {
+            "Data": f"{cases:,.0f} diagnoses{groups}, counted from {periods.edge_text(int(first.counted[0]))} to "
+            f"{periods.edge_text(first.outputs.studied)}",
+            "Periods": f"{len(periods):,}, from {periods.edge_text(0)} to {periods.edge_text(-1)}",
+            "Likelihood": f"{kind} counts, with a random walk of order {first.walk.order} on the log rate of infection",
+        }
+        courses = {item.outputs.course: level for level, item in self._strata.items()}
+        for course, level in courses.items():
+            where = f" ({level})" * (len(courses) > 1)
+            carried = "; sampled jointly" if first.joint else "; its uncertainty is carried without feedback"
+            lines[f"Incubation{where}"] = f"{course.incubation}{carried * course.incubation.uncertain}"
+            if course.treatment:
+                lines[f"Treatment{where}"] = course.treatment.text(self._clock)
+            if course.survival_stated:
+                later = f"; in the treatment era, {course.later_survival}" if course.later_survival else ""
+                lines[f"Diagnosis to death{where}"] = f"{course.survival}{later}"
+        return lines
+
+    def _prior_lines(self) -> dict[str, str]:
+        lines, order = super()._prior_lines(), self._first.walk.order
+        lines["walk"] = f"Normal(mu=0, sigma=walk_scale) for each difference of order {order} in the log rate"
+        return lines | ({"trend": f"Normal(mu=0, sigma={TREND_SD:g}) across the study"} if order > 1 else {})
+
+    def _methods(self) -> str:
+        lines = self._describe()
+        rest = "".join(f" {label}: {text}." for label, text in list(lines.items())[3:])
+        return (
+            "Infections were back-calculated from the counts of diagnoses, following Heisterkamp et al. (2008, Statistics "
+            "in Medicine 27, 781–794). Each period's expected count adds up the infections of that and earlier periods, "
+            "spread evenly within each, times their probability of being diagnosed in it. The model has "
+            f"{lines['Likelihood']}.{rest}"
+        )
+
+    def _data_summary(self) -> pd.DataFrame:
+        rows = {
+            "all" if level is None else level: {
+                "periods with a count": len(item.counts),
+                "diagnoses": int(item.counts.sum()),
+                "highest count": int(item.counts.max()),
+                "in the period from": self._periods.labels[item.counted[np.argmax(item.counts)]],
+            }
+            for level, item in self._strata.items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(self._by)
+
+    def _exhibits(self, fits: Mapping[str, Fit]) -> list[Exhibit]:
+        return exhibits.exhibits(fits)
+
+
+def _check_feedback(courses: dict[Level, Course]) -> None:
+    course, *others = courses.values()
+    if others:
+        raise DataError(
+            "With `feedback`, each group of `by` would update its own copy of the incubation, and their total would be "
+            "too certain. Fit one group at a time, or leave `feedback` off."
+        )
+    if not course.incubation.uncertain:
+        raise DataError("`feedback` needs an incubation that is a fit: a fixed one has no uncertainty to update.")
+    check_size(course)

@@ -1,0 +1,140 @@
+"""The posterior of a back-calculation, with totals over groups."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ..inference.diagnostics import convergence, convergence_notes
+from ..inference.outputs import Curve
+from ..inference.parameters import Level, row_label
+from ..inference.posterior import Posterior, RowDraws
+from ..inference.sampling import Settings
+from ..limits import within_limit
+from ..notes import Note
+from .counts import draw_counts
+from .pooling import run_group, run_pooled
+from .totals import all_rows, count_rows, curve_lines
+
+if TYPE_CHECKING:
+    from .model import BackCalculation
+
+#: One short run may reach this R-hat by chance; their mean is held to the usual limit.
+_MOST_IN_ONE_RUN = 1.2
+
+
+class CurvePosterior(Posterior):
+    """Draws of the infection curve. `summary` and `curve` give medians and equal-tailed intervals."""
+
+    _saved_as = "backcalculation_posterior"
+    model: BackCalculation
+
+    @classmethod
+    def _sample(cls, model: BackCalculation, settings: Settings) -> Self:
+        total = settings.chains * settings.draws
+        within_limit("stored values", 4 * total * len(model._periods) * len(model._strata), "Lower `draws`.")
+        count = min(model._arguments["incubation_draws"], total)
+        matrices = {} if model._first.joint else model._drawn_matrices(count)
+        order = np.random.default_rng(settings.seed).permutation(total).reshape(settings.chains, -1) % count
+        runs = {}
+        for place, (level, item) in enumerate(model._strata.items()):
+            arguments = (item, model._plans[level], settings.for_part(place))
+            runs[level] = run_pooled(*arguments, matrices[level], order) if level in matrices else run_group(*arguments)
+        return cls._from_runs(model, runs, settings)
+
+    def _values(self, level: Level, prior: bool = False) -> dict[str, Any]:
+        return self._results["strata"][level]["prior" if prior else "values"]
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws as an `xarray.DataTree` for ArviZ, with the log-likelihood of each period's count."""
+        import xarray as xr
+
+        from ..inference.arviz_data import to_tree
+        from ..inference.layout import Layout
+
+        tree, layout = to_tree(self), Layout(self.model)
+        dims, shape = layout.dims("infections", self.model._periods.labels)
+        for group in ("posterior", "prior"):
+            draws = np.stack([self._values(level, group == "prior")["infections"] for level in layout.levels], axis=2)
+            coords: Any = {dim: layout.coords[dim] for dim in dims}
+            curve = xr.DataArray(draws.reshape(*draws.shape[:2], *shape), coords, ("chain", "draw", *dims))
+            tree[group] = tree[group].to_dataset().assign(infections=curve)
+        return tree
+
+    def _compute_row_draws(self, prior: bool) -> RowDraws:
+        found = super()._compute_row_draws(prior)
+        values = {level: self._values(level, prior) for level in self.model._strata}
+        rows = count_rows(self.model)
+        return found | {name: (row, line(values)[..., 0]) for name, (row, line) in rows.items() if name not in found}
+
+    def _curve_draws(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, Any, Any]]:
+        curve, times, lines, predictive = curve_lines(self.model, name, at, options)
+        rng, drawn = np.random.default_rng(self.seed), {}
+        for level, function in (next(iter(line.parts.items())) for line in lines if len(line.parts) == 1):
+            values = self._values(level)
+            within_limit("stored values", len(times) * values["walk_scale"].size, "Give fewer `at`.")
+            extra = values.get("overdispersion") if name == "diagnoses" else None
+            drawn[level] = draw_counts(function(values), extra, rng) if predictive else function(values)
+        for line in lines:
+            yield line.level, curve, times, np.sum([drawn[level] for level in line.parts], 0).reshape(-1, 1, len(times))
+
+    @cached_property
+    def _convergence(self) -> pd.DataFrame:
+        runs, draws, rows = self._results["strata"], self._row_draws(), {}
+        lines = {name: line for name, (_, line) in count_rows(self.model).items()}
+        for name, row in all_rows(self.model).items():
+            levels = list(lines[name].parts) if name in lines else [row.level]
+            if not any("within" in runs[level] for level in levels):
+                rows[name] = convergence(draws[name][1])
+                continue
+            own = pd.DataFrame(
+                dict(runs[level]["within"].loc[row.quantity.name])
+                if "within" in runs[level]
+                else convergence(draws[row_label(row.quantity.name, level)][1])
+                for level in levels
+            )
+            rows[name] = {"r_hat": own["r_hat"].max(), **own[["ess_bulk", "ess_tail"]].min()}
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def _convergence_notes(self) -> list[Note]:
+        notes, lines = [], count_rows(self.model)
+        for level, run in self._results["strata"].items():
+            own = [row.name for row in self.model._strata[level].rows(level)]
+            affected = [*own, *(name for name, (_, line) in lines.items() if len(line.parts) > 1)]
+            where = "" if level is None else f" for {level}"
+            if "within" in run:
+                table, divergences = (
+                    run["within"].rename(lambda name, at=level: _with_level(name, at)),
+                    run["divergences"],
+                )
+                stuck = table["worst_r_hat"] > _MOST_IN_ONE_RUN
+                table = table.assign(r_hat=table["r_hat"].mask(stuck, table["worst_r_hat"]))
+            else:
+                periods = {
+                    row_label("infections", level, label): convergence(run["values"]["infections"][..., place])
+                    for place, label in enumerate(self.model._periods.labels)
+                }
+                table = pd.concat([self._convergence.loc[own], pd.DataFrame.from_dict(periods, orient="index")])
+                divergences = int(run["stats"]["diverging"].sum())
+            notes += convergence_notes(table, divergences, affected, where)
+        return notes
+
+    def _method(self) -> str:
+        text = super()._method()
+        pooled = [run["incubation_draw"] for run in self._results["strata"].values() if "within" in run]
+        if pooled:
+            text += (
+                f" The draws are pooled from {pooled[0].max() + 1} runs, each of two chains half as long, under one draw "
+                "of the incubation; the counts do not update it. R-hat is the mean over those runs."
+            )
+        return text + " The incubation was sampled jointly with the infections." * self.model._first.joint
+
+
+def _with_level(name: str, level: Level) -> str:
+    plain, _, label = name.partition("[")
+    return row_label(plain, level, label[:-1] or None)
