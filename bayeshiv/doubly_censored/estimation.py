@@ -13,7 +13,8 @@ from ..notes import Note
 from .grid import NEVER, Grid
 from .likelihood import WindowLikelihood
 from .masses import NOTHING, Masses
-from .self_consistent import Objective, ascend, finish, starting_points
+from .records import Records
+from .self_consistent import Objective, ascend, finish, latest, starting_points
 
 #: Maxima closer than these, in log-likelihood and in the delay's distribution function, are the same.
 _SAME_HEIGHT, _SAME_PLACE = 1e-4, 2e-3
@@ -30,27 +31,26 @@ def estimate_stratum(
     alike = np.all(rows.entry == rows.entry[0]) and np.all(rows.until == rows.until[0])
     grid = Grid.of(rows, anchor, step, joint=bool(alike or len(likelihood.origins.edges)))
     objective = Objective(grid, covariates.spread if covariates else np.zeros(0))
-    points = [ascend(objective, point) for point in starting_points(objective, starts, rng)]
+    points = [ascend(objective.loss, point) for point in starting_points(objective, starts, rng)]
     heights = np.array([objective.loglik(point) for point in points])
-    # Of equally high maxima, the first is the one that the paper's own start leads to.
-    leader = int(np.argmax(heights > heights.max() - _SAME_HEIGHT))
-    best = finish(objective, points[leader])
+    found = [objective.masses(point) for point in points]
+    # Of equally high maxima, the estimate is the one with the longest delays.
+    earliness = np.array([np.cumsum(masses).sum() for _, masses, _ in found])
+    leader = int(np.argmin(np.where(heights > heights.max() - _SAME_HEIGHT, earliness, np.inf)))
+    best = finish(objective, latest(objective, points[leader]))
     heights[leader] = best.loglik
 
     solutions, rivals, seen = [best], [], [np.cumsum(best.delay_masses)]
-    found = [objective.masses(point) for point in points]
     for place in np.argsort([-np.abs(np.cumsum(item[1]) - seen[0]).max() for item in found], kind="stable"):
         _, masses, effects = found[place]
         repeated = any(np.abs(np.cumsum(masses) - other).max() < _SAME_PLACE for other in seen)
-        if place == leader or repeated or heights[place] < best.loglik - _PLAUSIBLE:
+        if repeated or heights[place] < best.loglik - _PLAUSIBLE:
             continue
         seen.append(np.cumsum(masses))
         if heights[place] > best.loglik - _SAME_HEIGHT and len(solutions) < _MOST_TIED:
             solutions.append(finish(objective, points[place]))
         else:
             rivals.append({"delay_masses": masses, "effects": effects})
-    origin, event = (right - left > step / 2 for left, right in ((rows.origin_left, rows.origin_right), rows.seen))
-    counted = rows.weight * (rows.has_event if rows.has_event.any() else 1)
     return {
         "origin_points": grid.origins,
         "classes": grid.classes,
@@ -58,13 +58,26 @@ def estimate_stratum(
         "rivals": rivals,
         "start_logliks": heights,
         "subjects": float(rows.weight[rows.has_origin].sum()),
-        # A window's grid points lie half a step after the times that they stand for.
-        "shift": float(np.average(origin.astype(float) - event, weights=counted)) / 2,
+        "shift": _shift(rows, anchor + step * grid.origins, best.origin_masses, step),
         "moved": grid.moved,
         "gap": grid.gap,
         "right_truncated": bool(np.isfinite(rows.until).all()),
         "earliest_entry": max(float(np.min(rows.entry - np.minimum(rows.origin_right, rows.last_seen.max()))), 0.0),
     }
+
+
+def _shift(rows: Records, origins: np.ndarray, masses: np.ndarray, step: float) -> float:
+    """How many steps the true delays exceed their grid points by, on average.
+
+    The points of a window lie half a step after the times that they stand for. Where all subjects share one origin
+    window, the data cannot place the origins within it, and they count as lying at its middle.
+    """
+    origin, event = (right - left > step / 2 for left, right in ((rows.origin_left, rows.origin_right), rows.seen))
+    counted = rows.weight * (rows.has_event if rows.has_event.any() else 1)
+    late = np.average(origin, weights=counted) / 2
+    if len(origins) > 1 and rows.has_origin.all() and np.ptp(rows.origin_left) == np.ptp(rows.origin_right) == 0:
+        late = (origins @ masses - (rows.origin_left[0] + rows.origin_right[0]) / 2) / step
+    return float(late - np.average(event, weights=counted) / 2)
 
 
 def stratum_notes(masses: Masses, level: Level, terms: tuple[str, ...], units: str) -> list[Note]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -39,8 +39,13 @@ _MOST_EXPANDED = 2_000_000
 class WindowLikelihood(Likelihood):
     """A subject's term is P(origin window, event window) / P(being sampled), each an integral over the origin."""
 
+    # A family's two parameters are strongly correlated, which a diagonal mass matrix pays for threefold.
+    sampler: Mapping[str, Any] = {"tune": 500, "adaptation": "low_rank"}
+
     def __init__(self, records: Records, delay: Delay, origins: Uniform, clock: Clock, single: Collection[str]) -> None:
-        self.records, self.delay, self.origins, self.clock = records.distinct(), delay, origins, clock
+        self.delay, self.origins, self.clock = delay, origins, clock
+        self.records, place = records.merged()
+        self.members = (records.source, place, records.weight)
         #: Which of "origin" and "event" the table gives as one column.
         self.single = single
         self.parameters = (*delay.parameters, *origins.parameters)
@@ -117,7 +122,7 @@ class WindowLikelihood(Likelihood):
         return on_nodes(xp, arrays, member, self.origins.growth(values, arrays), densities)
 
     def meshed(self, values: Values) -> Self:
-        """A copy for unbatched values, on a fixed mesh that is accurate at each of these draws."""
+        """A copy on a fixed mesh that is accurate at each of these draws."""
         mesh: list[Panels] = []
         self._adaptive(values, mesh)
         fixed = copy.copy(self)
@@ -126,7 +131,7 @@ class WindowLikelihood(Likelihood):
 
     @property
     def cost(self) -> int:
-        return max(len(self.pieces) * len(NODES), len(self.arrays["link_piece"]))
+        return max(len(self.pieces) * len(NODES), super().cost)
 
     # Where to look
 

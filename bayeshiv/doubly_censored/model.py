@@ -19,6 +19,7 @@ from ..inference.delay import DELAY_CURVES, Delay
 from ..inference.fit import Fit
 from ..inference.model import Model
 from ..inference.outputs import Exhibit
+from ..inference.parallel import run_each
 from ..inference.parameters import Level, Values
 from ..inference.posterior import Posterior
 from ..inference.sampling import Settings
@@ -163,15 +164,21 @@ class DoublyCensored(Model):
         within_limit("grid points", starts, "Lower `starts`.")
         return self._announced(SelfConsistent._fit(self, step, starts, whole_number("seed", seed)))
 
+    @property
+    def _outcome(self) -> str:
+        return "the origins and the events" if len(self._origins.edges) else "the events, given the origins' windows"
+
     def _changed(self, data: Any = None, **arguments: Any) -> Self:
         """Another origin model does not inherit this one's own arguments."""
         same = arguments.get("origin_model", self._arguments["origin_model"]) == self._arguments["origin_model"]
         return super()._changed(data, **(({} if same else {"growth_rate": None, "origin_bins": None}) | arguments))
 
     def _sample(self, settings: Settings) -> Posterior:
+        own = replace(settings, executor=None, progress=settings.progress and settings.executor is None)
+        jobs = [(item, self._plans[level], own.for_part(at)) for at, (level, item) in enumerate(self._windows.items())]
         runs, notes = {}, []
-        for place, (level, likelihood) in enumerate(self._windows.items()):
-            runs[level], error = sample_stratum(likelihood, self._plans[level], settings.for_part(place))
+        for level, (run, error) in zip(self._windows, run_each(sample_stratum, jobs, settings.executor), strict=True):
+            runs[level] = run
             if error >= ACCURACY:
                 message = (
                     f"At some extreme draws{f' for {level}' * bool(level)}, the sampler's integration over the origin "

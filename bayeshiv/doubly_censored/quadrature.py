@@ -56,12 +56,18 @@ def _integrand(member: Family, kind: int, low: np.ndarray, high: np.ndarray, s: 
         return member.log_cdf(high + s)
     if kind == DENSITY:
         return member.log_density(low + s)
-    above_high = member.log_survival(high + s)
-    if above_high.max() < -1e-280:
-        return log_between(NUMPY, member.log_survival(low + s), above_high)
-    below_high = member.log_cdf(high + s)
-    early = log_between(NUMPY, below_high, member.log_cdf(low + s))
-    return np.where(above_high > -0.5, early, log_between(NUMPY, member.log_survival(low + s), above_high))
+    above_low, above_high = member.log_survival(low + s), member.log_survival(high + s)
+    logs = log_between(NUMPY, above_low, above_high)
+    if (cancelled := above_low - above_high < -1e-7 * above_high).any():
+        # The window is very narrow, or the hazard has died away: integrate the hazard across it.
+        times = [np.maximum(low + s + (high - low) * node, 1e-300) for node in NODES]
+        rates = np.stack(np.broadcast_arrays(*map(member._log_hazard, times)), axis=-1)
+        log_gap = NUMPY.logsumexp(rates + np.log(_RULES[0])) + np.log(high - low)
+        share = np.where(log_gap < -30, log_gap, NUMPY.log1mexp(-np.exp(np.clip(log_gap, -30, 30))))
+        logs = np.where(cancelled, above_low + share, logs)
+    if (early := above_high > -1e-280).any():
+        logs = np.where(early, log_between(NUMPY, member.log_cdf(high + s), member.log_cdf(low + s)), logs)
+    return logs
 
 
 def batches(pieces: Pieces) -> list[tuple[int, slice]]:
@@ -138,7 +144,7 @@ def _adapt(pieces: Pieces, kind: int, members: Members, growth: np.ndarray | Non
         # Below a log of −10^4 nothing is at stake, and rounding would soon pass for roughness.
         allowed = _TOLERANCE * np.clip(-total / 1e4, 1, 1e10) ** 2
         split = np.any(error * np.exp(value - total) > allowed, axis=0)
-        if attempt == _MOST_ROUNDS - 1 or len(split) > 4096 * count:
+        if attempt == _MOST_ROUNDS - 1 or len(split) > 512 * count:
             split[:] = False
         kept = log_sums(NUMPY, np.where(split, LOG_ZERO, value), starts, group)
         settled[:, owners] = np.logaddexp(settled[:, owners], kept) if attempt else kept
@@ -196,13 +202,14 @@ def fixed_nodes(pieces: Pieces, mesh: list[Panels]) -> dict[str, np.ndarray]:
 def on_nodes(
     xp: Namespace, arrays: Array, member: Callable[[Array], Family], growth: Array | None, densities: bool
 ) -> Array:
-    """The log of each piece from `fixed_nodes`, at one set of values. `densities` says if any node is one."""
+    """The log of each piece from `fixed_nodes`. `densities` says if any node is one."""
     above = member(arrays["time_profile"])._log_survival(arrays["time"])
-    above = xp.concatenate([above, np.array([0.0, LOG_ZERO])])
-    logs = log_between(xp, above[arrays["node_low"]], above[arrays["node_high"]])
+    ends = np.array([0.0, LOG_ZERO])
+    above = xp.concatenate([above, ends if xp.symbolic else np.broadcast_to(ends, (*above.shape[:-1], 2))], axis=-1)
+    logs = log_between(xp, above[..., arrays["node_low"]], above[..., arrays["node_high"]])
     if densities:
         exact = member(arrays["exact_profile"])._log_density(arrays["exact_time"])
-        logs = xp.concatenate([logs, exact])[arrays["node_order"]]
+        logs = xp.concatenate([logs, exact], axis=-1)[..., arrays["node_order"]]
     logs = logs + arrays["node_log_weight"]
     logs = logs if growth is None else logs - growth * arrays["node_lag"]
     return log_sums(xp, logs, arrays["node_starts"], arrays["node_piece"])

@@ -52,9 +52,13 @@ class Records:
 
     def distinct(self) -> Self:
         """Identical rows as one, with their weights summed."""
+        return self.merged()[0]
+
+    def merged(self) -> tuple[Self, np.ndarray]:
+        """The distinct rows, and which of them each row became."""
         times = [self.origin_left, self.origin_right, self.event_left, self.event_right, self.entry, self.until]
-        first, weight, _ = collapse(varying([*times, *self.design.T]), self.weight)
-        return replace(self[first], weight=weight)
+        first, weight, place = collapse(varying([*times, *self.design.T]), self.weight)
+        return replace(self[first], weight=weight), place
 
     @property
     def seen(self) -> tuple[np.ndarray, np.ndarray]:
@@ -91,14 +95,19 @@ class Records:
         event = np.where(self.has_event, (np.maximum(left, origin) + right) / 2, left)
         return np.where(self.has_origin, np.maximum(event - origin, 0), 0.0)
 
+    @property
+    def straddles_entry(self) -> np.ndarray:
+        return (self.origin_left < self.entry) & (self.entry_end < self.origin_right)
+
     def sampled_origins(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The range of origins to condition on, where their distribution is estimated on bins with these edges.
 
         A study may recruit people before their origin, after it, or both. Taking that status as given is right
-        under each of these designs.
+        under each of these designs. Where some subjects' status is unknown, recruitment cannot have rested on it.
         """
-        before = self.origin_right <= self.entry_end
-        after = ~before & (self.origin_left >= self.entry)
+        known = not self.straddles_entry.any()
+        before = known & (self.origin_right <= self.entry_end)
+        after = known & ~before
         # An origin that never comes neither precedes entry nor leads to an event in time.
         last = np.where(before | np.isfinite(self.until), edges[np.isfinite(edges)][-1], edges[-1])
         first = np.maximum(np.where(after, self.entry, -np.inf), edges[0])
@@ -265,4 +274,9 @@ def usable(table: Table, records: Records, uses_uninfected: bool) -> tuple[np.nd
     blank = no_origin & (records.origin_left == -np.inf)
     note("rows_left_out", blank, "with neither end of the origin's window, and no event, left out.")
     note("no_follow_up", unfollowed, f"with neither end of the event's window inform only the origins. {advice}")
+    text = (
+        "entered inside the origin's window, so recruitment is taken not to depend on whether the origin had come. "
+        'If only people past (or before) their origin were recruited, correct these rows or use origin_model="uniform".'
+    )
+    note("assumption", counted & ~blank & records.straddles_entry, text)
     return counted & ~blank, notes

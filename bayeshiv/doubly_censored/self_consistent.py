@@ -135,11 +135,25 @@ def starting_points(objective: Objective, count: int, rng: np.random.Generator) 
     return points
 
 
-def ascend(objective: Objective, point: np.ndarray) -> np.ndarray:
+def ascend(loss: Callable[[np.ndarray], tuple[float, np.ndarray]], point: np.ndarray) -> np.ndarray:
     if not point.size:
         return point
     options = {"ftol": 1e-15, "gtol": 1e-8, "maxiter": 3000, "maxcor": 20}
-    return optimize.minimize(objective.loss, point, jac=True, method="L-BFGS-B", options=options).x
+    return optimize.minimize(loss, point, jac=True, method="L-BFGS-B", options=options).x
+
+
+def latest(objective: Objective, point: np.ndarray) -> np.ndarray:
+    """Slide along a ridge of equal likelihood to its longest delays, as mass past the last event goes to the tail."""
+    cost = np.zeros(point.size)
+    first, end = objective.splits
+    cost[first:end] = 1e-4 * np.linspace(1, 0.1, end - first)
+
+    def loss(at: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective.loss(at)
+        return value + cost @ at**2, gradient + 2 * cost * at
+
+    moved = ascend(objective.loss, ascend(loss, point))
+    return moved if objective.loglik(moved) > objective.loglik(point) - 1e-6 else point
 
 
 def _jacobian(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> np.ndarray:
@@ -159,7 +173,7 @@ def finish(objective: Objective, point: np.ndarray) -> Solution:
         gain = gradient @ step / 2 + np.abs(gradient @ directions[:, ~firm]).max(initial=0.0) ** 2 / _FLAT / 100
         trials = [point - step / 4**power for power in range(3)]
         if saddle:
-            trials += [ascend(objective, point + sign * 0.05 * directions[:, 0]) for sign in (-1, 1)]
+            trials += [ascend(objective.loss, point + sign * 0.05 * directions[:, 0]) for sign in (-1, 1)]
         best = min(trials, key=lambda trial: objective.loss(trial)[0])
         improvement = value - objective.loss(best)[0]
         point = best if improvement > 0 else point

@@ -16,11 +16,9 @@ def log_sums(xp: Namespace, terms: Array, starts: Array, group: Array) -> Array:
     array([3., 4.])
     """
     if xp.symbolic:
-        from ..numerics.kernel_op import KernelOp
-        from .kernels import run_maxima
+        from .symbolic import sum_runs
 
-        top = xp.constant(KernelOp(run_maxima, 0)(xp.constant(terms), starts))
-        return top + xp.log(xp.inc_subtensor(xp.zeros(starts.shape)[group], xp.exp(terms - top[group])))
+        return sum_runs(terms, starts, group)
     if len(starts) == len(group):
         return terms
     terms = np.maximum(terms, LOG_ZERO)

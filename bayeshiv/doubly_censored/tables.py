@@ -91,6 +91,8 @@ def moments_table(fit: Any, within: float | None = None, prob: float = 0.95, fam
             part["second_stage"] = [np.ravel(item(member))[0] if member else np.nan for item in functions.values()]
         else:
             part = pd.concat([_intervals(fit, level, name, item, None, prob) for name, item in functions.items()])
+            # A mode at the end of its range has no standard error.
+            part["se"] = part["se"].mask((part["se"] == 0) & (part["lower"] < part["upper"]))
         if model._arguments["benchmark"]:
             part["assa600"] = assa600_moments(end, model.unit)
         parts.append(part.assign(within=[np.inf] * 3 + [end] * 3))
