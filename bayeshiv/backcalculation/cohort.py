@@ -81,6 +81,7 @@ def fit_uptake(name: str, given: Any, stages: int, clock: Clock) -> tuple[np.nda
         raise DataError(f"The times in `{name}` and the periods must both be dates, or both numbers.")
     first = time.min()
     last = time.max() if given["until"] is None else table.moment(f"{name}.until", given["until"], end=False)
+    given["until"] = table.moment_text(f"{name}.until", given["until"])
     if last <= first:
         raise DataError(f"`{name}` needs two or more times, and an `until` after the first of them.")
     design = np.column_stack([np.ones(len(time)), (np.minimum(time, last) - first) / (last - first), by_stage])

@@ -25,8 +25,12 @@ def count_terms(xp: Namespace, counts: Array, means: Array, size: Array = None, 
     common = (saturated(counts) if constants is None else constants) + counts * (1 + xp.log(means / floor + 1e-300))
     if size is None:
         return common - means
-    mixing = xp.gammaln(counts + size) - xp.gammaln(size) - counts * xp.log(size)
-    return common + mixing - (counts + size) * xp.log1p(means / size)
+    return common + mixing_terms(xp, counts, size) - (counts + size) * xp.log1p(means / size)
+
+
+def mixing_terms(xp: Namespace, counts: Array, size: Array) -> Array:
+    """The part of the negative binomial that depends on the size and not on the means."""
+    return xp.gammaln(counts + size) - xp.gammaln(size) - counts * xp.log(size)
 
 
 def draw_counts(means: np.ndarray, overdispersion: Array, rng: np.random.Generator) -> np.ndarray:

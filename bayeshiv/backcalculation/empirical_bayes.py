@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from concurrent.futures import Executor
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,10 +15,12 @@ from ..arguments import probability
 from ..errors import DataError, listing, unknown
 from ..inference.fit import COLUMNS, Fit, curve_frame
 from ..inference.outputs import Row
-from ..inference.parameters import Level, Values, row_label
+from ..inference.parallel import run_each
+from ..inference.parameters import Level, Values, base_name, row_label
 from ..notes import Note
 from .laplace import Mode
 from .likelihood import CountLikelihood
+from .outputs import RECENT
 from .profiles import Profile, Region, Surface
 from .totals import Line, all_rows, count_rows, curve_lines
 
@@ -40,15 +44,12 @@ class EmpiricalBayes(Fit):
     model: BackCalculation
 
     @classmethod
-    def _fit(cls, model: BackCalculation, precision: float | None) -> Self:
+    def _fit(cls, model: BackCalculation, precision: float | None, executor: Executor | None) -> Self:
         matrices = model._drawn_matrices(model._arguments["incubation_draws"])
-        strata = {}
-        for level, item in model._strata.items():
-            settings, mode = item.smoother.choose(None if precision is None else precision**-0.5)
-            strata[level] = {"log_settings": settings, "point": mode.point, "converged": mode.converged}
-            if level in matrices:
-                refits = [_refit(item, matrix, settings, mode) for matrix in matrices[level]]
-                strata[level]["refits"] = {name: np.array([refit[name] for refit in refits]) for name in refits[0]}
+        tasks = [(item, precision, matrices.get(level, ())) for level, item in model._strata.items()]
+        if executor is not None:  # a task must pickle, so its matrices cannot be made as they are needed
+            tasks = [(item, precision, list(own)) for item, _, own in tasks]
+        strata = dict(zip(model._strata, run_each(_fit_group, tasks, executor), strict=True))
         fit = cls(model, {"strata": strata, "precision": precision})
         fit.notes += [note for level in strata for note in fit._notes_for(level)]
         return fit
@@ -104,6 +105,12 @@ class EmpiricalBayes(Fit):
         if loose := tuple(name for name, line in lines.items() if np.isinf(self._moments(line)[1][0])):
             message = f"The counts do not identify {listing(loose)} with a walk of this order. Lower `order`."
             notes.append(Note("not_identified", message, loose))
+        elif mode.converged and self._is_too_narrow(level):
+            message = (
+                f"The counts{where} allow far more recent infections than these intervals show, because the likelihood "
+                "is far from normal there. Use profile() for a row, or sample()."
+            )
+            notes.append(Note("approximation", message, tuple(n for n in lines if base_name(n) in RECENT)))
         scale = (row_label("walk_scale", level), row_label("precision", level))
         meanings = [
             (scale, f"with no variation about a polynomial of degree {item.walk.order - 1} in the log rate"),
@@ -124,7 +131,13 @@ class EmpiricalBayes(Fit):
                 notes.append(Note("not_identified", message, names))
         return notes
 
-    def _moments(self, line: Line) -> tuple[np.ndarray, np.ndarray]:
+    def _is_too_narrow(self, level: Level) -> bool:
+        """Whether the profile, at the 95% upper limit of the cumulative infections, has fallen under half as far."""
+        name = row_label("cumulative_infections", level)
+        _, upper = _log_normal_limits(*self._moments(count_rows(self.model)[name][1], refitted=False), 0.95)
+        return self._surface(name).drop(np.log(upper)) < stats.chi2.ppf(0.95, 1) / 4
+
+    def _moments(self, line: Line, refitted: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """The estimate, and the variance of its log: by the delta method, plus that over incubation draws."""
         points = {level: self._point(level) for level in line.parts}
         estimate = line(points)
@@ -135,7 +148,7 @@ class EmpiricalBayes(Fit):
             moves = item.outputs.with_diagnoses(self._modes[level].spreads * points[level]["infections"])
             variance += np.sum((function(moves) / safe) ** 2, axis=0) if item.counts.any() else np.inf
         refits = {level: self._results["strata"][level].get("refits") for level in line.parts}
-        if any(refits.values()):
+        if refitted and any(refits.values()):
             again = sum(function(refits[level] or points[level]) for level, function in line.parts.items())
             variance += np.var(np.log(np.maximum(again / safe, 1e-300)), axis=0)
         return estimate, np.where(variance > _UNBOUNDED**2, np.inf, variance)
@@ -207,6 +220,14 @@ class EmpiricalBayes(Fit):
         )
         refitted = any("refits" in own for own in self._results["strata"].values())
         return text + " They include the variance between refits under draws of the incubation." * refitted
+
+
+def _fit_group(item: CountLikelihood, precision: float | None, matrices: Iterable[np.ndarray]) -> dict[str, Any]:
+    settings, mode = item.smoother.choose(None if precision is None else precision**-0.5)
+    found = {"log_settings": settings, "point": mode.point, "converged": mode.converged}
+    if refits := [_refit(item, matrix, settings, mode) for matrix in matrices]:
+        found["refits"] = {name: np.array([refit[name] for refit in refits]) for name in refits[0]}
+    return found
 
 
 def _refit(item: CountLikelihood, matrix: np.ndarray, settings: np.ndarray, near: Mode) -> Values:

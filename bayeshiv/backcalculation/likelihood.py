@@ -17,10 +17,10 @@ from ..numerics import Array, Namespace
 from ..numerics.domains import POSITIVE, REAL
 from ..priors import Prior
 from . import feedback
-from .counts import count_terms, draw_counts, saturated, size_of
+from .counts import count_terms, draw_counts, mixing_terms, saturated, size_of
 from .laplace import CEILING, Mode, Smoother
 from .outputs import Outputs
-from .walk import TREND_SD, Walk, scale_in, spread
+from .walk import TREND_SD, Walk, scale_in, spread, turned_steps
 
 _OVERDISPERSION_SD = 0.5
 
@@ -32,13 +32,15 @@ class CountLikelihood(Likelihood):
     """
 
     alternatives = ("precision",)
-    sampler = {"target_accept": 0.99, "adaptation": "low_rank", "maxdepth": 11}  # noqa: RUF012
+    sampler = {"target_accept": 0.99, "adaptation": "diag", "maxdepth": 11}  # noqa: RUF012
 
     def __init__(self, outputs: Outputs, walk: Walk, overdispersed: bool, joint: bool) -> None:
         self.outputs, self.walk, self.overdispersed, self.joint = outputs, walk, overdispersed, joint
         self.series, self.matrix = outputs.series, outputs.course.matrix
         self.counted = self.series.counted
         self.counts, self.reported = self.series.counts[self.counted], self.series.reported[self.counted]
+        rows = self.series.rows[self.counted - outputs.periods.before]
+        self.members = (rows, np.arange(len(rows)), np.ones(len(rows)))
         self.log_exposure = np.log(self.series.at_risk) + np.log(outputs.periods.lengths)
         self.log_exposure -= self.log_exposure.max()
         infections = Parameter("infections", POSITIVE, labels=outputs.periods.labels, attainable=True)
@@ -95,7 +97,7 @@ class CountLikelihood(Likelihood):
         if self.joint:
             arrays |= feedback.components(self.outputs.course) | {"not_before": np.tri(self.walk.size)}
         else:
-            arrays["matrix"] = self.matrix
+            arrays |= {"matrix": self.matrix, "design": self.design, "form": np.array([self.walk.order, CEILING])}
         return arrays | self._coordinates[0]
 
     @property
@@ -107,6 +109,18 @@ class CountLikelihood(Likelihood):
         size = size_of(values["overdispersion"]) if self.overdispersed else None
         terms = count_terms(xp, arrays["counts"], means, size, arrays["constants"])
         return terms if xp.symbolic else np.where((means == 0) & (arrays["counts"] > 0), -np.inf, terms)
+
+    def total(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
+        if self.joint or not xp.symbolic:
+            return super().total(xp, values, arrays)
+        from ..numerics.kernel_op import KernelOp
+        from .kernel import walk_loglik
+
+        size = size_of(values["overdispersion"]) if self.overdispersed else np.zeros(1)
+        names = ("from_latent", "to_periods", "log_exposure", "log_seen", "design", "counted", "counts", "form")
+        inputs = (values["turned"], values["expected_cases"], size, *(arrays[name] for name in names))
+        rest = arrays["constants"] + (mixing_terms(xp, arrays["counts"], size) if self.overdispersed else 0.0)
+        return KernelOp(walk_loglik, 3)(*inputs)[0][0] + xp.sum(rest)
 
     def sampled(self, named: Collection[str]) -> tuple[Parameter, ...]:
         typical = self.walk.typical_scale
@@ -125,7 +139,8 @@ class CountLikelihood(Likelihood):
     def natural(self, xp: Namespace, values: Values, arrays: Arrays) -> Values:
         if "infections" in values:  # a posterior keeps its curves, since latent coordinates are no lasting format
             return values
-        logs = self.walk.shape(xp, values, arrays) + arrays["log_exposure"]
+        turned = turned_steps(xp, values, arrays)
+        logs = self.walk.shape(xp, turned, arrays) + arrays["log_exposure"]
         logs = logs - xp.logsumexp(logs + arrays["log_seen"])[..., None] + xp.log(values["expected_cases"])
         infections = xp.exp(xp.minimum(logs, CEILING))
         if self.joint:
@@ -140,6 +155,7 @@ class CountLikelihood(Likelihood):
         else:
             diagnoses = infections @ arrays["matrix"].T
         kept = {name: values[name] for name in ("overdispersion", "incubation") if name in values}
+        kept |= {"turned": turned, "expected_cases": values["expected_cases"]} if xp.symbolic else {}
         return kept | {"walk_scale": scale_in(values), "infections": infections, "diagnoses": diagnoses}
 
     def start(self) -> Values:

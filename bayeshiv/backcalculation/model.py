@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from ..files import Table, column_names
 from ..inference.fit import Fit
 from ..inference.model import Model
 from ..inference.outputs import Exhibit
+from ..inference.parallel import checked_executor
 from ..inference.parameters import Level, Values
 from ..inference.sampling import Settings
 from ..limits import within_limit
@@ -138,6 +140,7 @@ class BackCalculation(Model):
         table = Table(data, column_names(**columns), unit=unit, date_format=date_format, decimal=decimal, sheet=sheet)
         reach = {"infections_from": infections_from, "forecast_until": forecast_until}
         self._periods, groups = read_counts(table, columns, reach)
+        reach = {name: table.moment_text(name, value) for name, value in reach.items()}
         disease = {"incubation": incubation, "treatment": treatment, "survival": survival}
         notes = self._make_room(groups, incubation, reach)
         groups = {level: series.over(self._periods) for level, series in groups.items()}
@@ -231,10 +234,10 @@ class BackCalculation(Model):
     def _sample(self, settings: Settings) -> CurvePosterior:
         return CurvePosterior._sample(self, settings)
 
-    def mle(self, precision: float | None = None) -> EmpiricalBayes:
+    def mle(self, precision: float | None = None, *, executor: Executor | None = None) -> EmpiricalBayes:
         """The empirical-Bayes fit. The walk's `precision` is chosen by marginal likelihood unless it is given."""
         fixed = None if precision is None else number("precision", precision, least=1e-6, most=1e30)
-        return self._announced(EmpiricalBayes._fit(self, fixed))
+        return self._announced(EmpiricalBayes._fit(self, fixed, checked_executor(executor)))
 
     def npmle(self, smoothing: int = 0, *, replicates: int = 200, seed: int | None = None) -> BackProjection:
         """The EM estimate, with bands from that many bootstrap `replicates`.

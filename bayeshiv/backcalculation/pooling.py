@@ -4,35 +4,54 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable
+from itertools import batched
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from ..inference.diagnostics import convergence
+from ..inference.parallel import run_each
 from ..inference.parameters import Values
 from ..inference.prior_plan import PriorPlan
 from ..inference.sampling import Settings, run_chains, working_values
 from .likelihood import CountLikelihood
 
 Run = dict[str, Any]
+#: Every third draw is kept. Where an epidemic's peak falls mixes slowly, and would leave R-hat near its limit.
+THIN = 3
+_RUNS_AT_ONCE = 16
 
 
-def run_group(likelihood: CountLikelihood, plan: PriorPlan, settings: Settings) -> Run:
-    """What `run_chains` gives, with the curves in place of the walk's latent coordinates."""
-    run = run_chains(likelihood, plan, settings)
+def run_group(likelihood: CountLikelihood, plan: PriorPlan, settings: Settings, thin: int = THIN) -> Run:
+    """What `run_chains` gives, thinned, with the curves in place of the walk's latent coordinates."""
+    whole = run_chains(likelihood, plan, dataclasses.replace(settings, draws=settings.draws * thin))
+    run = _thinned(whole, thin)
+    for name in ("diverging", "reached_max_treedepth"):  # thinning must not hide these
+        run["stats"][name] = whole["stats"][name].reshape(settings.chains, -1, thin).any(axis=-1)
     for key in ("values", "prior"):
         values = run[key] | working_values(likelihood, run[key])
         run[key] = {name: value for name, value in values.items() if name != "walk"}
     return run
 
 
+def _thinned(run: Run, thin: int) -> Run:
+    return {
+        name: _thinned(item, thin) if isinstance(item, dict) else item[:, ::thin].copy() for name, item in run.items()
+    }
+
+
 def _watched(likelihood: CountLikelihood, values: Values) -> dict[str, np.ndarray]:
-    """The rows by their plain names, and the infections at a dozen periods spread over the curve."""
+    """The rows by their plain names, and the infections in a few periods spread over the curve."""
     labels = likelihood.outputs.periods.labels
-    places = np.linspace(0, len(labels) - 1, 12).astype(int)
+    places = np.linspace(0, likelihood.outputs.studied - 1, 8).astype(int)
     rows = {quantity.name: quantity(values)[..., 0] for quantity in likelihood.quantities()}
     return rows | {f"infections[{labels[place]}]": values["infections"][..., place] for place in places}
+
+
+def _short_run(likelihood: CountLikelihood, matrix: np.ndarray, plan: PriorPlan, settings: Settings) -> Run:
+    return run_group(likelihood.with_matrix(matrix), plan, settings, thin=1)
 
 
 def run_pooled(
@@ -43,24 +62,26 @@ def run_pooled(
     `order`, shape (chains, draws), says which matrix each draw comes from; every group must use the same.
     Runs differ by design, so convergence is judged within them, and kept under `within`.
     """
+    half = max(settings.draws // 4, int(np.bincount(order.ravel()).max()), 10)
     short = dataclasses.replace(
-        settings, chains=2, tune=max(settings.tune // 2, 10), draws=max(settings.draws // 2, 10), progress=False
+        settings, chains=2, tune=max(settings.tune // 2, 10), draws=2 * half, progress=False, executor=None
     )
     pooled: Run = {}
-    tables, divergences = [], 0
-    for place, matrix in enumerate(matrices):
-        slots = order == place
-        own = likelihood.with_matrix(matrix)
-        draws = max(short.draws, -(-int(slots.sum()) // 2))
-        run = run_group(own, plan, dataclasses.replace(short, draws=draws).for_part(place))
-        watched = {name: convergence(item) for name, item in _watched(own, run["values"]).items()}
-        table = pd.DataFrame.from_dict(watched, orient="index")
-        sizes = table[["ess_bulk", "ess_tail"]].clip(upper=slots.sum())
-        tables.append(table.assign(**sizes))
-        divergences += int(run["stats"]["diverging"].sum())
-        _deal(pooled, run, slots, np.linspace(0, 2 * draws - 1, slots.sum()).astype(int))
+    ranks, tables, divergences = [], [], 0
+    for batch in batched(enumerate(matrices), _RUNS_AT_ONCE):
+        tasks = [(likelihood, matrix, plan, short.for_part(place)) for place, matrix in batch]
+        for (place, _), run in zip(batch, run_each(_short_run, tasks, settings.executor), strict=True):
+            slots, watched = order == place, _watched(likelihood, run["values"])
+            table = pd.DataFrame.from_dict({name: convergence(item) for name, item in watched.items()}, orient="index")
+            tables.append(table.assign(**table[["ess_bulk", "ess_tail"]].clip(upper=slots.sum())))
+            ranks.append([stats.rankdata(item).reshape(4, half) for item in watched.values()])
+            divergences += int(run["stats"]["diverging"].sum())
+            _deal(pooled, run, slots, np.linspace(0, 4 * half - 1, slots.sum()).astype(int))
     joined = pd.concat(tables).groupby(level=0, sort=False)
-    within = joined.sum(min_count=1).assign(r_hat=joined["r_hat"].mean(), worst_r_hat=joined["r_hat"].max())
+    # Chance differences between short chains cancel in the pool. Drift from their first halves to their second does
+    # not, and shows when the halves' ranks are strung together. A stuck chain shows in its own run's R-hat.
+    strung = [convergence(item)["r_hat"] for item in np.concatenate(ranks, axis=-1)]
+    within = joined.sum(min_count=1).assign(r_hat=strung, worst_r_hat=joined["r_hat"].max())
     pooled["prior"] = {name: value.reshape(1, order.size, -1) for name, value in pooled["prior"].items()}
     return pooled | {"within": within, "divergences": divergences, "incubation_draw": order}
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,19 +12,20 @@ import pandas as pd
 
 from ..inference.diagnostics import convergence, convergence_notes
 from ..inference.outputs import Curve
+from ..inference.parallel import run_each
 from ..inference.parameters import Level, row_label
 from ..inference.posterior import Posterior, RowDraws
 from ..inference.sampling import Settings
 from ..limits import within_limit
 from ..notes import Note
 from .counts import draw_counts
-from .pooling import run_group, run_pooled
+from .pooling import THIN, run_group, run_pooled
 from .totals import all_rows, count_rows, curve_lines
 
 if TYPE_CHECKING:
     from .model import BackCalculation
 
-#: One short run may reach this R-hat by chance; their mean is held to the usual limit.
+#: One short run may reach this R-hat by chance; the pool is held to the usual limit.
 _MOST_IN_ONE_RUN = 1.2
 
 
@@ -35,16 +37,26 @@ class CurvePosterior(Posterior):
 
     @classmethod
     def _sample(cls, model: BackCalculation, settings: Settings) -> Self:
+        from tqdm import tqdm
+
         total = settings.chains * settings.draws
-        within_limit("stored values", 4 * total * len(model._periods) * len(model._strata), "Lower `draws`.")
+        within_limit("stored values", 4 * total * len(model._periods) * (THIN + len(model._strata)), "Lower `draws`.")
         count = min(model._arguments["incubation_draws"], total)
         matrices = {} if model._first.joint else model._drawn_matrices(count)
         order = np.random.default_rng(settings.seed).permutation(total).reshape(settings.chains, -1) % count
-        runs = {}
-        for place, (level, item) in enumerate(model._strata.items()):
-            arguments = (item, model._plans[level], settings.for_part(place))
-            runs[level] = run_pooled(*arguments, matrices[level], order) if level in matrices else run_group(*arguments)
-        return cls._from_runs(model, runs, settings)
+        parts = {level: settings.for_part(place) for place, level in enumerate(model._strata)}
+        shown = settings.progress and settings.executor is None
+        tasks = {
+            level: (item, model._plans[level], replace(parts[level], executor=None, progress=shown))
+            for level, item in model._strata.items()
+            if level not in matrices
+        }
+        runs = dict(zip(tasks, run_each(run_group, list(tasks.values()), settings.executor), strict=True))
+        for level, own in matrices.items():
+            label = "Incubation draws" + ("" if level is None else f" for {level}")
+            counted = tqdm(own, label, count, disable=not settings.progress, delay=2)
+            runs[level] = run_pooled(model._strata[level], model._plans[level], parts[level], counted, order)
+        return cls._from_runs(model, {level: runs[level] for level in model._strata}, settings)
 
     def _values(self, level: Level, prior: bool = False) -> dict[str, Any]:
         return self._results["strata"][level]["prior" if prior else "values"]
@@ -130,8 +142,10 @@ class CurvePosterior(Posterior):
         if pooled:
             text += (
                 f" The draws are pooled from {pooled[0].max() + 1} runs, each of two chains half as long, under one draw "
-                "of the incubation; the counts do not update it. R-hat is the mean over those runs."
+                "of the incubation; the counts do not update it. R-hat compares draws only within those runs."
             )
+        else:
+            text += f" The sampler made {THIN} times as many draws, and they were thinned."
         return text + " The incubation was sampled jointly with the infections." * self.model._first.joint
 
 

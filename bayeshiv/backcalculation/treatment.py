@@ -123,6 +123,8 @@ def read_treatment(given: Any, stages: int | None, table: Table) -> Treatment:
             regressions[f"{label} uptake"], own["uptake"] = regression, regression.arguments
         else:
             times, shares = _read_uptake(f"{name}.uptake", own["uptake"], count, table)
+            pairs = own["uptake"].items() if isinstance(own["uptake"], Mapping) else own["uptake"]
+            own["uptake"] = [[table.moment_text(name, time), share] for time, share in pairs]
         own_scale = number(f"{name}.scale", scale if own["scale"] is None else own["scale"], above=0)
         classes[str(label)] = TreatedClass(times, shares, _read_pathways(name, own, count, legs), own_scale)
     exact = one_of("convolution", given["convolution"] or "exact", ["exact", "moments"]) == "exact"

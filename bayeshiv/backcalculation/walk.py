@@ -86,9 +86,8 @@ class Walk:
         turned = (point - right.T @ (left.T @ point))[1:]
         return arrays, turned * spread(NUMPY, values, arrays) / _prior_sd(values, arrays)
 
-    def shape(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
-        """The log rate, up to its level, from the latent values."""
-        turned = values["walk"] * _prior_sd(values, arrays) / spread(xp, values, arrays)
+    def shape(self, xp: Namespace, turned: Array, arrays: Arrays) -> Array:
+        """The log rate, up to its level."""
         summed = xp.concatenate([xp.zeros_like(turned[..., :1]), turned * arrays["is_step"]], axis=-1)
         for _ in range(self.order):
             summed = xp.cumsum(summed, axis=-1)
@@ -101,6 +100,11 @@ def scale_in(values: Values) -> Array:
 
 def _prior_sd(values: Values, arrays: Arrays) -> Array:
     return arrays["is_step"] * scale_in(values) + (1 - arrays["is_step"]) * TREND_SD
+
+
+def turned_steps(xp: Namespace, values: Values, arrays: Arrays) -> Array:
+    """The trends and the turned steps, from the latent values."""
+    return values["walk"] * _prior_sd(values, arrays) / spread(xp, values, arrays)
 
 
 def spread(xp: Namespace, values: Values, arrays: Arrays) -> Array:
