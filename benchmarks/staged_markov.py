@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import time
 import timeit
 import warnings
 from collections.abc import Callable
@@ -24,15 +25,15 @@ def cav_model(data: pd.DataFrame, **changes: Any) -> bh.StagedMarkov:
 
 
 def best_seconds(work: Callable[[], object], number: int = 1, repeat: int = 5) -> float:
-    work()
-    return min(timeit.repeat(work, number=number, repeat=repeat)) / number
+    """Processor time, which other work on the machine disturbs less than the clock."""
+    return min(timeit.repeat(work, timer=time.process_time, number=number, repeat=repeat)) / number
 
 
 def gradient_seconds(model: bh.StagedMarkov) -> float:
     """One value and gradient, called from Python as the optimiser calls it."""
     likelihood = model._strata[None]
     values = likelihood.start()
-    return best_seconds(lambda: likelihood.value_and_gradient(values), number=50)
+    return best_seconds(lambda: likelihood.value_and_gradient(values), number=10, repeat=30)
 
 
 def mle_seconds(model: bh.StagedMarkov) -> float:
@@ -70,7 +71,9 @@ def main() -> None:
     }
     print(f"{'cav.csv':28}{'gradient (ms)':>14}{'MLE (ms)':>10}")
     for name, model in models.items():
-        print(f"{name:28}{1e3 * gradient_seconds(model):14.3f}{1e3 * mle_seconds(model):10.0f}")
+        gradient = gradient_seconds(model)
+        mle = "" if name.startswith("a matrix") else f"{1e3 * mle_seconds(model):.0f}"
+        print(f"{name:28}{1e3 * gradient:14.3f}{mle:>10}", flush=True)
     print(f"Effective draws a second, plain: {effective_draws_a_second(models['plain']):.0f}")
 
 

@@ -5,8 +5,8 @@ multiplies their chances by e^(−dt). What is left is one integral over the tim
 
     P(dead by t) = ∫ d e^(−du) S(u) du,    P(AIDS by t) = e^(−dt) F(t) + ∫ d e^(−du) F(u) du,
 
-where F = 1 − S is the chance of AIDS with no other deaths. The integrands are bounded, so quadrature is exact
-to about ten digits.
+where F = 1 − S is the chance of AIDS with no other deaths. The integrands are bounded and smooth, which suits
+quadrature.
 """
 
 from __future__ import annotations

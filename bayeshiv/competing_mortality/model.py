@@ -174,8 +174,8 @@ class CompetingMortality(StagedMarkov):
         )
         return [
             *super()._exhibits(fits),
-            wording.figure(fit, "occupancy_comparison", "What other deaths take away", "The paper's Figure 2."),
-            wording.figure(fit, "hazard_comparison", "The AIDS hazard", f"The paper's Figure 3. {hazards}"),
+            wording.figure(fit, "occupancy_comparison", "What other deaths take away", "After the paper's Figure 2."),
+            wording.figure(fit, "hazard_comparison", "The AIDS hazard", f"After the paper's Figure 3. {hazards}"),
         ]
 
 

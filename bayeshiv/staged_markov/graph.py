@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 import pandas as pd
@@ -86,7 +86,7 @@ class Graph:
     def labels(self) -> tuple[str, ...]:
         return tuple(self.arrow(a, b) for a, b in zip(self.source, self.target, strict=True))
 
-    def arrow(self, first: int, second: int) -> str:
+    def arrow(self, first: SupportsIndex, second: SupportsIndex) -> str:
         return f"{self.states[first]}->{self.states[second]}"
 
     def names(self, mask: np.ndarray) -> list[str]:

@@ -39,6 +39,7 @@ class PanelLikelihood(Likelihood):
             network = assemble(points, scheme, self._edges(edges), segments)
             self.arrays = {"index": network.index, "numbers": network.numbers, "weight": panel.weight[panel.first]}
             self._uses = network.uses
+            self.members = panel.row[panel.first], np.arange(network.uses.shape[0]), self.arrays["weight"]
             # Misread states can swap roles, which gives rival maxima; otherwise a second start is a safeguard.
             self.starts = 5 if scheme.recording.misreads else 2
             longest = float(panel.elapsed.max() if scheme.homogeneous else panel.time.max() - scheme.since)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -164,6 +165,11 @@ class StagedMarkov(Model):
 
         terms = Terms.build(covariates, columns, {move: [*map(moment, own)] for move, own in breaks.items()}, text)
         self._check_periods(terms, text)
+        if table is not None and self._calendar:
+            dates = {
+                graph.labels[move]: [table.moment_text("breakpoints", at) for at in breaks[move]] for move in breaks
+            }
+            own = own | {"breakpoints": dates}
         self._scheme = self._scheme_class(recording, terms, clock, weibull, span, since, given)
         strata = {level: self._likelihood_class(self._scheme, panel) for level, panel in self._panels.items()}
         self._settle(table, own, strata or {None: self._likelihood_class(self._scheme, None)}, notes, clock)
@@ -178,16 +184,20 @@ class StagedMarkov(Model):
                     f"{text(latest)}. Keep only times between those."
                 )
 
-    def mle(self) -> Any:
+    def mle(self, *, executor: Executor | None = None) -> Any:
         """Maximise the likelihood, with no prior. With no data, evaluate the published estimates."""
-        return super().mle() if self._panels else self._announced(PublishedEstimates(self, {}))
+        return super().mle(executor=executor) if self._panels else self._announced(PublishedEstimates(self, {}))
 
-    def npmle(self, start: Any = None) -> ObservedOccupancy:  # type: ignore[override]
+    def npmle(self, start: Any = None) -> ObservedOccupancy:
         """The model-free check, from the first state or from `start`; its `method` says which was used.
 
         It is the Aalen–Johansen estimate where paths are fully observed, and observed prevalence otherwise.
         """
         return self._announced(ObservedOccupancy._fit(self, start))
+
+    @property
+    def _outcome(self) -> str:
+        return "all visits" if self._scheme.recording.first_is_misread else "later visits given the first"
 
     def _published_note(self) -> str:
         return (

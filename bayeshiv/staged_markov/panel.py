@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -254,17 +254,7 @@ class Reader:
         differ = np.any(np.nan_to_num(design[repeats[0]]) != np.nan_to_num(design[repeats[1]]), axis=1)
         pairs = zip(repeats[1][differ], repeats[0][differ], strict=True)
         self._fail("two rows at one time have different covariates", pairs, "Keep one row.")
-
-        # How many later rows a subject has is an outcome, so first visits alone set the reference and the priors.
-        entrants = rows[first & (weights[rows] > 0)]
-        shift, spreads = np.zeros(len(covariates.terms)), covariates.spread.copy()
-        for term, values in enumerate(design.T):
-            if len(np.unique(values[starts])) > 2 and np.isfinite(values[starts]).all():
-                shift[term] = np.average(values[entrants], weights=weights[entrants])
-                own = np.sqrt(np.average((values[entrants] - shift[term]) ** 2, weights=weights[entrants]))
-                spreads[term] = own if own > spreads[term] / 3 else spreads[term]
-        moved = replace(covariates, reference=covariates.reference + shift, spread=spreads)
-        return moved, np.where(weights[:, None] > 0, np.nan_to_num(design - shift), 0.0)
+        return covariates, np.where(weights[:, None] > 0, np.nan_to_num(design), 0.0)
 
     def _check_paths(self, panel: Panel) -> None:
         broken = panel.support(self.recording)[1]

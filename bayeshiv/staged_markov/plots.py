@@ -36,7 +36,7 @@ def draw_diagram(fit: Any, ax: Any, **options: Any) -> None:
         found = rates(fit._point(fit._level(options.get("level"))))
         # An MLE on the boundary stops a millionth short of 0.
         texts = [f"{rate:.3g}" if rate * scheme.span > 1e-6 else "0" for rate in found]
-        title = f"{'Weibull rates' if scheme.weibull else 'Rates'} {scheme.clock.per_unit}: {fit._label}"
+        title = f"Rates {scheme.clock.per_unit}: {fit._label}"
     places, steps, colour = _layout(graph), np.linspace(0, 1, 41)[:, None], COLOURS[fit.kind]
     for state, centre, absorbing in zip(graph.states, places, graph.absorbing, strict=True):
         style = {"boxstyle": "round,pad=0.6", "facecolor": "0.85" if absorbing else "white", "edgecolor": "0.3"}

@@ -32,7 +32,7 @@ class PublishedEstimates(ParametricFit):
 
     @property
     def _label(self) -> str:
-        return "Published"
+        return "Plug-in"
 
     @cached_property
     def _linked(self) -> np.ndarray:

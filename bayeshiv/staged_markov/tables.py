@@ -158,7 +158,7 @@ def prevalence_table(fit: Any, **options: Any) -> pd.DataFrame:
         columns |= dict(
             zip(("observed", "expected", "lower", "upper"), (item.T.ravel() for item in numbers), strict=True)
         )
-        parts.append(pd.DataFrame(columns | ({} if level is None else {"level": level})))  # type: ignore[operator]
+        parts.append(pd.DataFrame(columns | ({} if level is None else {"level": level})))
     frame = pd.concat(parts, ignore_index=True)
     frame.attrs = fit.model._about.copy()
     return frame

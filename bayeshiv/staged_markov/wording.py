@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -91,15 +92,15 @@ def observation_sentences(model: StagedMarkov) -> str:
 
 def figure(fit: Fit, name: str, title: str, caption: str, height: float = 3.6) -> Exhibit:
     """One of the model's plots, with a panel for each of the first few levels."""
-    levels = list(fit.model._strata)[:_MOST_PANELS]
+    levels = list(fit.model._strata)
+    if levels == [None]:
+        return Exhibit(title, caption, draw=lambda canvas: fit.plot(name, canvas.subplots()), size=(6.0, height))
 
-    def draw(canvas: Any) -> None:
-        for level, ax in zip(levels, canvas.subplots(len(levels), squeeze=False)[:, 0], strict=True):
-            fit.plot(name, ax, level=level)
-            ax.set_title("" if level is None else for_plot(level), loc="right", fontsize="medium")
+    def draw(level: str, ax: Any) -> None:
+        fit.plot(name, ax, level=level).set_title(for_plot(level), loc="left", fontsize="medium")
 
-    caption += f" Only the first {_MOST_PANELS} levels are shown." * (len(levels) < len(fit.model._strata))
-    return Exhibit(title, caption, draw=draw, size=(7.0, height * len(levels)))
+    caption += f" Only the first {_MOST_PANELS} levels are shown." * (len(levels) > _MOST_PANELS)
+    return Exhibit(title, caption, panels=tuple(partial(draw, str(level)) for level in levels[:_MOST_PANELS]))
 
 
 def exhibits(model: StagedMarkov, fits: Mapping[str, Fit]) -> list[Exhibit]:

@@ -221,6 +221,19 @@ def test_an_incubation_whose_total_is_below_one():
     assert pickle.loads(pickle.dumps(fit)).cdf_draws([100], draws=500, seed=1).std() > 0.03
 
 
+def test_other_deaths_hide_some_of_the_dutch_drug_users_epidemic():
+    users = bh.datasets.load("dutch_aids").query("risk_group == 'drug_users' and end <= 1996")
+    fit, totals = bh.CompetingMortality(None).mle(), []
+    for deaths in (False, True):
+        model = bh.BackCalculation(
+            users, start="start", end="end", count="diagnoses", incubation={"fit": fit, "deaths": deaths}
+        )
+        totals.append(row(model.mle(), "informed_infections"))
+    # Those infected by 1993 waited 3 to 15 years, so the shortfall lies between the shares lost at such delays.
+    lost = fit.cdf_draws([36, 180], draws=0, deaths=False)[0] / fit.cdf_draws([36, 180], draws=0)[0]
+    assert 1.01 < lost[0] < totals[1] / totals[0] < lost[1]
+
+
 def test_the_papers_figures():
     fit = bh.CompetingMortality(None).mle()
     spared, real = (line.get_ydata() for line in fit.plot("hazard_comparison").lines)

@@ -90,7 +90,7 @@ def plain_terms(data, values, size, arguments):
     for true, seen in arguments["misclassification"]:
         shows[true, seen] = values[f"misclassification[{true}->{seen}]"]
     shows += np.diag(1 - shows.sum(axis=1))
-    centre = data.groupby("subject")["x"].first().mean()
+    centre = data.loc[data["subject"].duplicated(keep="last"), "x"].mean()
 
     def generator(x, time):
         matrix = np.zeros((size, size))

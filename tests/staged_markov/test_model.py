@@ -85,6 +85,9 @@ def test_dates_count_from_the_first_visit_or_by_the_calendar(data):
     expected = estimates(data.assign(time=(calendar + 0.5) / 365.25), breakpoints={(1, 2): [1095 / 365.25]})
     assert found.tolist() == approx(expected.tolist(), rel=1e-5)
     assert "hazard_ratio[1->2, from 2004-01-01]" in found
+    day_first = dated.assign(time=pd.to_datetime(dated["time"]).dt.strftime("%d/%m/%Y"))
+    model = bh.StagedMarkov(day_first, breakpoints=["01/02/2004"], date_format="%d/%m/%Y", **ILLNESS)
+    assert "from 2004-02-01" in repr(model._changed())
     model = bh.StagedMarkov(dated, **ILLNESS)
     assert model._changed(model.simulate({"rate": 1e6}, seed=0)).data["time"].str.startswith("200").all()
 
