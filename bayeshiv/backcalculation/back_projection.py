@@ -94,7 +94,7 @@ class BackProjection(Fit):
         return self.model._typical[level]["overdispersion"] if self.model._first.overdispersed else None
 
     def _describe(self, line: Line, prob: float) -> list[np.ndarray]:
-        """`COLUMNS`. What includes a period that no count sees has no upper limit, and that period adds 0 to the lower."""
+        """`COLUMNS`. A period that no count sees adds 0 to the lower limit and inf to the upper."""
         unseen, seen_only = {}, {}
         for level in line.parts:
             item = self.model._strata[level]
@@ -125,7 +125,7 @@ class BackProjection(Fit):
             raise DataError("EM gives no prediction limits. Use sample() or mle().")
         described = [(line.level, self._describe(line, prob)) for line in lines]
         return curve_frame(
-            self.model, curve.axes, [(level, None, times, mid, *ends) for level, (mid, _, *ends) in described]
+            self.model, curve.axes, [(level, None, times, mid, low, high) for level, (mid, _, low, high) in described]
         )
 
     def _method(self) -> str:

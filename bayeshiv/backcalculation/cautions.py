@@ -32,9 +32,9 @@ def design_notes(strata: Mapping[Level, CountLikelihood], levels: list[Level], p
     recent = tuple(row_label(name, level) for level in levels for name in names)
     if outputs.informed < len(periods):
         message = (
-            f"Infections from {periods.edge_text(outputs.informed)} on ({plural(len(periods) - outputs.informed, 'period')}) "
-            "have had too little time to be diagnosed, so the counts say next to nothing about them. There the curve, and "
-            "any forecast, carries the earlier trend forward by the prior or the smoothing alone. Plots shade them."
+            f"Infections from {periods.edge_text(outputs.informed)} on have had too little time to be diagnosed, so "
+            f"the counts say little about the last {plural(len(periods) - outputs.informed, 'period')}. There the "
+            "curve rests on the prior or the smoothing, and plots shade it."
         )
         yield Note("prior_driven", message, recent if outputs.informed < outputs.studied else ("",))
     unseen = {level: np.flatnonzero(item.design.sum(axis=0)[: outputs.studied] == 0) for level, item in strata.items()}
@@ -42,16 +42,16 @@ def design_notes(strata: Mapping[Level, CountLikelihood], levels: list[Level], p
         groups = [level for level, own in unseen.items() if tuple(own) == places]
         where = "" if len(groups) == len(strata) else f" for {listing(groups)}"
         message = (
-            f"The infections of {plural(len(places), 'period')}{where} ({listing(periods.labels[at] for at in places)}) "
-            "are not identified: none of them could be in any count."
+            f"The infections of {plural(len(places), 'period')}{where} "
+            f"({listing(periods.labels[at] for at in places)}) are not identified: none could be in any count."
         )
         hit = [level for level in levels if level in groups or level not in strata]
         early = ["informed_infections"] * int(places[0] < outputs.informed)
         yield Note("not_identified", message, tuple(row_label(name, level) for level in hit for name in names + early))
     if late := [level for level, item in strata.items() if _starts_late(item)]:
         message = (
-            f"The first count{'' if None in late else f' for {listing(late)}'} is already high, but the model allows no "
-            f"infections before {periods.edge_text(0)}, and so crowds them into the first periods. If the epidemic "
+            f"The first count{'' if None in late else f' for {listing(late)}'} is already high, but the model allows "
+            f"no infections before {periods.edge_text(0)}, and so crowds them into the first periods. If the epidemic "
             "began earlier, give `infections_from`."
         )
         yield Note("assumption", message)

@@ -46,7 +46,7 @@ class EmpiricalBayes(Fit):
     @classmethod
     def _fit(cls, model: BackCalculation, precision: float | None, executor: Executor | None) -> Self:
         matrices = model._drawn_matrices(model._arguments["incubation_draws"])
-        tasks = [(item, precision, matrices.get(level, ())) for level, item in model._strata.items()]
+        tasks: list[tuple] = [(item, precision, matrices.get(level, ())) for level, item in model._strata.items()]
         if executor is not None:  # a task must pickle, so its matrices cannot be made as they are needed
             tasks = [(item, precision, list(own)) for item, _, own in tasks]
         strata = dict(zip(model._strata, run_each(_fit_group, tasks, executor), strict=True))
@@ -111,6 +111,9 @@ class EmpiricalBayes(Fit):
                 "is far from normal there. Use profile() for a row, or sample()."
             )
             notes.append(Note("approximation", message, tuple(n for n in lines if base_name(n) in RECENT)))
+        if self._results["strata"][level]["gap_to_rival"] < 1.92:
+            message = f"Another infection curve{where} is a local maximum too, and fits about as well. Use sample()."
+            notes.append(Note("several_maxima", message, names))
         scale = (row_label("walk_scale", level), row_label("precision", level))
         meanings = [
             (scale, f"with no variation about a polynomial of degree {item.walk.order - 1} in the log rate"),
@@ -224,7 +227,13 @@ class EmpiricalBayes(Fit):
 
 def _fit_group(item: CountLikelihood, precision: float | None, matrices: Iterable[np.ndarray]) -> dict[str, Any]:
     settings, mode = item.smoother.choose(None if precision is None else precision**-0.5)
-    found = {"log_settings": settings, "point": mode.point, "converged": mode.converged}
+    modes = mode.with_rivals([item.outputs.informed // 2, item.outputs.informed - 1])
+    # Where the marginal likelihood chooses the precision, it chooses between modes too.
+    best = max(modes, key=lambda found: found.marginal if precision is None else found.height)
+    gap = min((best.height - other.height for other in modes if other is not best), default=np.inf)
+    if best is not mode:
+        settings, mode = item.smoother.choose(known=(settings, best)) if precision is None else (settings, best)
+    found = {"log_settings": settings, "point": mode.point, "converged": mode.converged, "gap_to_rival": gap}
     if refits := [_refit(item, matrix, settings, mode) for matrix in matrices]:
         found["refits"] = {name: np.array([refit[name] for refit in refits]) for name in refits[0]}
     return found

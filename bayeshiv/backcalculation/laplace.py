@@ -118,10 +118,32 @@ class Mode:
         return self.problem.infections(self.point)
 
     @property
+    def height(self) -> float:
+        return self.problem.height(self.point)
+
+    @property
     def marginal(self) -> float:
         """The log marginal likelihood, up to a constant, with the expected information."""
         volume = np.log(self.problem.precisions).sum() / 2 - np.log(np.diag(self.factor)).sum()
-        return self.problem.height(self.point) + float(volume)
+        return self.height + float(volume)
+
+    def with_rivals(self, bends: list[int]) -> list[Mode]:
+        """This mode and the others that are found from curves that turn up or down at these periods.
+
+        The counts often cannot tell an epidemic that died out from one that is coming back.
+        """
+        problem, found = self.problem, [self]
+        logs, places = problem.basis @ self.point, np.arange(len(self.point))
+        for bend in bends:
+            turn = np.maximum(places - bend, 0) / max(len(places) - bend, 1)
+            for rise in (-15, 3):
+                curve = np.where(places < bend, logs, logs[bend]) + rise * turn
+                mode = problem.climb(np.linalg.solve(problem.basis, curve))
+                means = problem.design @ mode.infections
+                gaps = [np.sum((np.sqrt(means) - np.sqrt(problem.design @ item.infections)) ** 2) for item in found]
+                if mode.converged and min(gaps) > 0.01:
+                    found.append(mode)
+        return found
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -150,7 +172,7 @@ class Smoother:
     @property
     def bounds(self) -> np.ndarray:
         ranges = [np.multiply(_SCALE_RANGE, self.walk.typical_scale), _OVERDISPERSION_RANGE]
-        return np.log(ranges[: 1 + self.overdispersed])
+        return np.log(np.array(ranges[: 1 + self.overdispersed]))
 
     def problem(self, settings: np.ndarray) -> Penalised:
         precisions = np.full(self.walk.size, np.exp(-2 * settings[0]))
@@ -168,8 +190,12 @@ class Smoother:
         scale: float | None = None,
         log_prior: Callable[[np.ndarray], float] | None = None,
         tolerance: float = 1e-4,
+        known: tuple[np.ndarray, Mode] | None = None,
     ) -> tuple[np.ndarray, Mode]:
-        """The settings with the highest marginal likelihood, and the mode there. `scale` fixes the first."""
+        """The settings with the highest marginal likelihood, and the mode there. `scale` fixes the first.
+
+        The search starts from a grid, and from any `known` settings and mode.
+        """
         bounds = self.bounds
         if scale is not None:
             bounds[0] = np.log(scale)
@@ -181,12 +207,15 @@ class Smoother:
             tried.append((-mode.marginal - (log_prior(settings) if log_prior else 0), settings.copy(), mode.point))
             return tried[-1][0]
 
+        if known is not None:
+            tried.append((-known[1].marginal, known[0], known[1].point))
+
         def best() -> tuple[float, np.ndarray, np.ndarray]:
             return min(tried, key=lambda item: item[0])
 
         # From smooth to rough, so that each mode starts from a simpler one.
-        scales = np.unique(np.linspace(*bounds[0], 12))
-        for rest in [[-1.0], [-3.0], [-5.0]] if self.overdispersed else [[]]:  # type: ignore[list-item]
+        scales = np.unique(np.linspace(bounds[0, 0], bounds[0, 1], 12))
+        for rest in [[-1.0], [-3.0], [-5.0]] if self.overdispersed else [[]]:
             for value in scales:
                 if loss(np.array([value, *rest])) > best()[0] + 20 and value > best()[1][0]:
                     break

@@ -23,6 +23,8 @@ from .outputs import Outputs
 from .walk import TREND_SD, Walk, scale_in, spread, turned_steps
 
 _OVERDISPERSION_SD = 0.5
+#: Past this many periods, a low-rank mass matrix costs more than it gains.
+_LONG_SERIES = 120
 
 
 class CountLikelihood(Likelihood):
@@ -32,10 +34,13 @@ class CountLikelihood(Likelihood):
     """
 
     alternatives = ("precision",)
-    sampler = {"target_accept": 0.99, "adaptation": "diag", "maxdepth": 11}  # noqa: RUF012
 
     def __init__(self, outputs: Outputs, walk: Walk, overdispersed: bool, joint: bool) -> None:
         self.outputs, self.walk, self.overdispersed, self.joint = outputs, walk, overdispersed, joint
+        short = walk.size <= _LONG_SERIES
+        self.sampler = {"target_accept": 0.99, "adaptation": "low_rank" if short else "diag", "maxdepth": 11}
+        #: One draw in so many is kept: where an epidemic peaks mixes slowly, and would leave R-hat near its limit.
+        self.thin = 3 if short else 2
         self.series, self.matrix = outputs.series, outputs.course.matrix
         self.counted = self.series.counted
         self.counts, self.reported = self.series.counts[self.counted], self.series.reported[self.counted]
@@ -154,7 +159,7 @@ class CountLikelihood(Likelihood):
             infections, diagnoses = (item * (values["expected_cases"] / reached) for item in (infections, diagnoses))
         else:
             diagnoses = infections @ arrays["matrix"].T
-        kept = {name: values[name] for name in ("overdispersion", "incubation") if name in values}
+        kept: Values = {name: values[name] for name in ("overdispersion", "incubation") if name in values}
         kept |= {"turned": turned, "expected_cases": values["expected_cases"]} if xp.symbolic else {}
         return kept | {"walk_scale": scale_in(values), "infections": infections, "diagnoses": diagnoses}
 

@@ -92,13 +92,14 @@ class BackCalculation(Model):
     >>> with warnings.catch_warnings(action="ignore", category=bh.NoteWarning):
     ...     model = bh.BackCalculation(men, start="start", end="end", count="diagnoses", at_risk="population",
     ...                                incubation=bh.Weibull(shape=2.5, scale=11))
-    >>> model.mle(precision=1).curve("infections", at=[1982, 1983])["estimate"].round(1).tolist()
+    ...     fit = model.mle(precision=1)
+    >>> fit.curve("infections", at=[1982, 1983])["estimate"].round(1).tolist()
     [893.4, 1712.4]
     """
 
     _curve_names = tuple(CURVES)
-    _tables = exhibits.TABLES  # type: ignore[assignment]
-    _plots = exhibits.PLOTS  # type: ignore[assignment]
+    _tables = exhibits.TABLES
+    _plots = exhibits.PLOTS
     _record = "period"
     _strata: dict[Level, CountLikelihood]  # type: ignore[assignment]
 
@@ -189,8 +190,8 @@ class BackCalculation(Model):
         self._periods = self._periods.extended(needed, forward=False)
         reach["infections_from"] = self._periods.edge_text(0) if clock.dated else float(self._periods.edges[0])
         message = (
-            f"The first diagnoses come sooner than the incubation allows, so infections start {plural(needed, 'period')} "
-            f"before the table, at {self._periods.edge_text(0)}. Give `infections_from` to choose."
+            f"The first diagnoses come sooner than the incubation allows, so infections start "
+            f"{plural(needed, 'period')} before the table, at {self._periods.edge_text(0)}. Or give `infections_from`."
         )
         return [Note("assumption", message)]
 
@@ -304,10 +305,10 @@ class BackCalculation(Model):
         lines = self._describe()
         rest = "".join(f" {label}: {text}." for label, text in list(lines.items())[3:])
         return (
-            "Infections were back-calculated from the counts of diagnoses, following Heisterkamp et al. (2008, Statistics "
-            "in Medicine 27, 781–794). Each period's expected count adds up the infections of that and earlier periods, "
-            "spread evenly within each, times their probability of being diagnosed in it. The model has "
-            f"{lines['Likelihood']}.{rest}"
+            "Infections were back-calculated from the counts of diagnoses, following Heisterkamp et al. (2008, "
+            "Statistics in Medicine 27, 781–794). Each period's expected count adds up the infections of that and "
+            "earlier periods, spread evenly within each, times their probability of being diagnosed in it. The model "
+            f"has {lines['Likelihood']}.{rest}"
         )
 
     def _data_summary(self) -> pd.DataFrame:

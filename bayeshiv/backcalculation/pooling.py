@@ -19,12 +19,10 @@ from ..inference.sampling import Settings, run_chains, working_values
 from .likelihood import CountLikelihood
 
 Run = dict[str, Any]
-#: Every third draw is kept. Where an epidemic's peak falls mixes slowly, and would leave R-hat near its limit.
-THIN = 3
 _RUNS_AT_ONCE = 16
 
 
-def run_group(likelihood: CountLikelihood, plan: PriorPlan, settings: Settings, thin: int = THIN) -> Run:
+def run_group(likelihood: CountLikelihood, plan: PriorPlan, settings: Settings, thin: int) -> Run:
     """What `run_chains` gives, thinned, with the curves in place of the walk's latent coordinates."""
     whole = run_chains(likelihood, plan, dataclasses.replace(settings, draws=settings.draws * thin))
     run = _thinned(whole, thin)

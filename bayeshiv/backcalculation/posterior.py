@@ -19,7 +19,7 @@ from ..inference.sampling import Settings
 from ..limits import within_limit
 from ..notes import Note
 from .counts import draw_counts
-from .pooling import THIN, run_group, run_pooled
+from .pooling import run_group, run_pooled
 from .totals import all_rows, count_rows, curve_lines
 
 if TYPE_CHECKING:
@@ -40,14 +40,18 @@ class CurvePosterior(Posterior):
         from tqdm import tqdm
 
         total = settings.chains * settings.draws
-        within_limit("stored values", 4 * total * len(model._periods) * (THIN + len(model._strata)), "Lower `draws`.")
+        within_limit(
+            "stored values",
+            4 * total * len(model._periods) * (model._first.thin + len(model._strata)),
+            "Lower `draws`.",
+        )
         count = min(model._arguments["incubation_draws"], total)
         matrices = {} if model._first.joint else model._drawn_matrices(count)
         order = np.random.default_rng(settings.seed).permutation(total).reshape(settings.chains, -1) % count
         parts = {level: settings.for_part(place) for place, level in enumerate(model._strata)}
         shown = settings.progress and settings.executor is None
         tasks = {
-            level: (item, model._plans[level], replace(parts[level], executor=None, progress=shown))
+            level: (item, model._plans[level], replace(parts[level], executor=None, progress=shown), item.thin)
             for level, item in model._strata.items()
             if level not in matrices
         }
@@ -141,11 +145,11 @@ class CurvePosterior(Posterior):
         pooled = [run["incubation_draw"] for run in self._results["strata"].values() if "within" in run]
         if pooled:
             text += (
-                f" The draws are pooled from {pooled[0].max() + 1} runs, each of two chains half as long, under one draw "
-                "of the incubation; the counts do not update it. R-hat compares draws only within those runs."
+                f" The draws are pooled from {pooled[0].max() + 1} runs, each of two chains half as long, under "
+                "one draw of the incubation; the counts do not update it. R-hat compares draws within those runs."
             )
         else:
-            text += f" The sampler made {THIN} times as many draws, and they were thinned."
+            text += f" The sampler made {self.model._first.thin} times as many draws, and they were thinned."
         return text + " The incubation was sampled jointly with the infections." * self.model._first.joint
 
 

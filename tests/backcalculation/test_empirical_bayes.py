@@ -25,8 +25,9 @@ def fit(model):
 
 def penalised(model, men, logs, precision, order=1):
     """The penalised log-likelihood, written out afresh."""
-    infections = np.exp(logs) * (men["population"] * (men["end"] - men["start"])).to_numpy() / 1e7
-    loglik = stats.poisson.logpmf(men["diagnoses"], model._first.matrix @ infections).sum()
+    infections = np.exp(logs) * men["population"].to_numpy() * np.array([3] + [1] * 15) / 1e7
+    means = model._first.matrix @ infections
+    loglik = np.sum(special.xlogy(model._first.counts, means) - means)
     return loglik - precision / 2 * np.sum(np.diff(logs, order) ** 2), infections
 
 
@@ -44,9 +45,12 @@ def test_reference_precision_with_the_expected_information(fit):
 
 @pytest.mark.parametrize("order", [2, 3])
 def test_higher_orders_match_a_plain_search(model, men, order):
-    found = optimize.minimize(lambda x: -penalised(model, men, x, 20, order)[0], np.linspace(6, 3, 16), jac="3-point")
+    """At order 3 there are two maxima: the epidemic dies out, or it comes back."""
+    starts = [np.linspace(6, 3, 16), np.abs(np.linspace(-8, 8, 16))]
+    runs = [optimize.minimize(lambda x: -penalised(model, men, x, 20, order)[0], x, jac="3-point") for x in starts]
     curve = model._changed(order=order).mle(precision=20).curve("infections")
-    np.testing.assert_allclose(curve["estimate"], penalised(model, men, found.x, 20)[1], atol=0.02)
+    expected = penalised(model, men, min(runs, key=lambda run: run.fun).x, 20)[1]
+    np.testing.assert_allclose(curve["estimate"], expected, rtol=1e-3, atol=0.02)
 
 
 def test_degrees_of_freedom_run_from_the_order_to_the_number_of_counts(build):
@@ -127,7 +131,7 @@ def test_profiles_plot_and_refuse_what_has_none(model, fit):
 
 def test_a_poor_normal_approximation_is_noted(build, fit):
     assert fit.profile("cumulative_infections").upper > 2 * fit.summary().at["cumulative_infections", "upper"]
-    assert "approximation" in [note.kind for note in fit.notes]
+    assert {"approximation", "several_maxima"} <= {note.kind for note in fit.notes}
     assert not build([100, 200, 300, 200], incubation=[0.9]).mle().notes
 
 

@@ -181,8 +181,10 @@ def test_feedback_components_reproduce_the_incubations_draws(build, men, cohort_
 
 
 def test_feedback_widens_the_bands(build, epidemic, cohort_fit):
-    model = build(epidemic(500, 1)[0], incubation=cohort_fit, feedback=True, unit="years", forecast_until=31)
-    known = model._changed(incubation=model._first.matrix, feedback=False)
+    model = build(epidemic(500, 1)[0], incubation=cohort_fit, feedback=True, unit="years")
+    known = model._changed(
+        incubation=model._changed(forecast_until=31)._first.matrix, feedback=False, forecast_until=31
+    )
     fits = [item.sample(draws=200, chains=2, tune=400, seed=1, progress=False) for item in (model, known)]
     wide, narrow = (fit.curve("cumulative_infections", at=8).eval("upper - lower").item() for fit in fits)
     assert wide > 1.5 * narrow

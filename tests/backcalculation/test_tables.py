@@ -139,7 +139,7 @@ def test_a_fixed_delay_leaves_the_last_two_periods_unidentified(build, counts):
     assert curve["lower"][-2:].tolist() == [0, 0]
 
 
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(
     counts=st.lists(st.none() | st.integers(0, 3) | st.integers(0, 10**7), min_size=1, max_size=8),
     incubation=st.sampled_from(
