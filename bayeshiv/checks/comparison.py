@@ -14,11 +14,12 @@ from ..inference.maximum import BOUNDARY, NOT_IDENTIFIED
 from ..inference.mle import MLE
 from ..inference.posterior import Posterior
 from ..inference.saving import digest
-from ..numerics.domains import POSITIVE
+from ..numerics.domains import REAL
 from ..numerics.rounding import rounded
 
 #: The two differ if their centres are this many posterior standard deviations apart, or their interval ends twice that.
 _NOTICEABLE = 0.35
+PLATEAU = "The log-likelihood levels off"
 
 
 def same_analysis(first: Fit, second: Fit) -> None:
@@ -57,16 +58,16 @@ def status(mle: Fit, name: str, prob: float = 0.95) -> str:
 
 def _plateau(mle: Fit, name: str, ours: np.ndarray, theirs: np.ndarray, domain: Any, prob: float) -> str:
     """A sentence if the posterior reaches far past the profile interval because the likelihood levels off."""
-    width = theirs[2] - theirs[1]
-    if not isinstance(mle, MLE) or domain is not POSITIVE or not 0 < width < np.inf:
+    width = min(theirs[2] - theirs[1], 6.0)
+    if not isinstance(mle, MLE) or domain is REAL or not width > 0:
         return ""
     for side, sign, word in ((2, 1, "above"), (1, -1, "below")):
         if np.isfinite(ours[side]) and sign * (ours[side] - theirs[side]) > width / 3:
             profile = mle.profile(name, prob=prob)
-            near, far = (profile._drop_at(float(np.exp(ours[side] + sign * step))) for step in (1, 3))
+            near, far = (profile._drop_at(float(domain.unlink(ours[side] + sign * step))) for step in (2, 4))
             if far - near < 0.5:
                 return (
-                    f" The log-likelihood levels off only {far:.1f} below its maximum for values far {word} the estimate. "
+                    f" {PLATEAU} only {far:.1f} below its maximum for values far {word} the estimate. "
                     "That is low enough to end the profile interval, but a wide prior puts enough mass there to give the "
                     "posterior a long tail."
                 )
@@ -94,11 +95,13 @@ def _judge(posterior: Posterior, mle: Fit, name: str, table: pd.DataFrame, prob:
     )
     values = linked(draws, domain)
     plateau = _plateau(mle, name, ours, theirs, domain, prob)
+    if plateau:
+        return "prior-driven", plateau.strip()
     sensitivity = posterior._sensitivity.loc[name]
     if sensitivity["prior_driven"] or _noted(posterior, "prior_driven", name):
         return (
             "prior-driven",
-            f"The posterior moves with the prior (sensitivity {rounded(sensitivity['prior'], 2)}).{plateau}",
+            f"The posterior moves with the prior (sensitivity {rounded(sensitivity['prior'], 2)}).",
         )
     # Judge on whichever scale they are closer: near 0 or 1, a logit magnifies differences that nobody would quote.
     raw = table.loc[
@@ -110,10 +113,10 @@ def _judge(posterior: Posterior, mle: Fit, name: str, table: pd.DataFrame, prob:
     # To first order, dropping the prior moves the posterior mean by minus its covariance with the log prior.
     pull = np.cov(values.ravel(), posterior._log_densities(row.level)[0].ravel())[0, 1]
     if gaps[0] >= _NOTICEABLE and pull / (ours[0] - theirs[0]) > 0.5:
-        return "prior-driven", f"The prior's pull accounts for most of the shift from the MLE.{plateau}"
+        return "prior-driven", "The prior's pull accounts for most of the shift from the MLE."
     return (
         "skewed likelihood",
-        f"The likelihood is skewed, so its peak and its mass lie apart; the prior matters little.{plateau}",
+        "The likelihood is skewed, so its peak and its mass lie apart; the prior matters little.",
     )
 
 

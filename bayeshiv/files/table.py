@@ -241,7 +241,7 @@ class Table:
         """A row mask for each level of `by` that has rows in `keep`; the one key is None without `by`."""
         keep = np.ones(self._size, dtype=bool) if keep is None else keep
         if by is None:
-            return {None: keep}
+            return {None: keep} if keep.any() else {}
         if not isinstance(by, str):
             raise DataError(f"`by` takes one column name, not {by!r}. Combine the columns into one.")
         labels = self.labels(by)

@@ -29,7 +29,7 @@ def _replicate(model: Model, seed: int, place: int) -> dict[str, Any]:
             again = model._on_new_data(model._resample(np.random.default_rng([seed, place])))
         for level, likelihood in again._strata.items():
             surface = Surface(likelihood)
-            maximum = Maximum(surface, find_peak(surface, starts=2))
+            maximum = Maximum(surface, find_peak(surface, starts=2).stored(surface))
             converged &= maximum.peak.converged or bool(maximum.peak.sides.any())
             for quantity in likelihood.mle_quantities():
                 linked = maximum.linked(quantity, quantity.domain)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..notes import Note, announce
-from ..numerics.domains import Domain
+from ..numerics.domains import REAL, Domain
 from .likelihood import Likelihood
 from .outputs import Row
 from .parameters import Values
@@ -31,15 +31,16 @@ class Estimate:
 
 
 class Maximum:
-    def __init__(self, surface: Surface, peak: Peak) -> None:
-        self.surface, self.peak = surface, peak
+    def __init__(self, surface: Surface, stored: dict) -> None:
+        """From a peak in its stored form, so that a loaded fit gives the very same numbers."""
+        self.surface, self.stored, self.peak = surface, stored, Peak.restored(surface, stored)
         self._regions: dict[float, Region] = {}
         self._estimates: dict[tuple[str, float], Estimate] = {}
 
     @classmethod
     def find(cls, likelihood: Likelihood) -> Maximum:
         surface = Surface(likelihood)
-        found = cls(surface, find_peak(surface))
+        found = cls(surface, find_peak(surface).stored(surface))
         for _ in range(3):
             if found.is_regular() or found.peak.unbounded:
                 break
@@ -47,7 +48,7 @@ class Maximum:
             # Exploring the region of an irregular likelihood can stumble on a higher peak.
             if len(region.corners) and region.highest[0] < found.peak.loglik + 1e-4:
                 break
-            found = cls(surface, find_peak(surface, region.highest[1]))
+            found = cls(surface, find_peak(surface, region.highest[1]).stored(surface))
         return found
 
     @property
@@ -64,22 +65,25 @@ class Maximum:
         return Linked(self.surface, function, domain)
 
     def is_regular(self) -> bool:
-        """A quick test that no interval is open: three standard errors out, each profile has clearly fallen."""
-        surface, peak, covariance = self.surface, self.peak, self.peak.covariance
-        spread = np.sqrt(np.diag(covariance))
-        if peak.sides.any() or len(peak.rivals) or not peak.converged or np.any(spread > 1):
-            return False
-        steps = 3 * covariance / spread[:, None]
-        points = peak.point + np.vstack([steps, -steps])
-        for at, point in enumerate(points):
-            place = at % surface.size
-            value, gradient = surface.value_and_gradient(point)
-            others = covariance - np.outer(covariance[place], covariance[place]) / covariance[place, place]
-            harmless = surface.attainable[place] and point[place] < peak.point[place]
-            if not harmless and peak.loglik - value - gradient @ others @ gradient / 2 < 2.6:
-                return False
-        values = surface.values(points)
-        return all(np.isfinite(quantity(values)).all() for quantity in surface.likelihood.mle_quantities())
+        """Whether the peak is a clear one, with no sign of an open interval."""
+        peak = self.peak
+        return bool(peak.converged and not peak.sides.any() and not len(peak.rivals) and not self.region(0.95).doubtful)
+
+    def may_be_open(self, rows: list[Row]) -> list[Row]:
+        """The rows that are infinite at a corner of the 95% region, or far from their estimate where it meets the box."""
+        corners = np.vstack([self.region(0.95).corners, self.peak.beyond])
+        on_edge = self.surface.box.sides(corners).any(axis=1)
+        found: dict[object, np.ndarray] = {}
+        for quantity in dict.fromkeys(row.quantity for row in rows):
+            linked = self.linked(quantity, quantity.domain)
+            values = linked(corners)
+            slopes = np.nan_to_num(linked(self.peak.point + 1e-5 * np.eye(self.surface.size)) - values[0]) / 1e-5
+            spread = np.sqrt(np.abs(np.einsum("ik,ij,jk->k", slopes, self.peak.covariance, slopes)))
+            far = np.abs(values - values[0]) > np.minimum(
+                3.5 * spread, 2 if quantity.domain is not REAL else np.inf
+            ) * (not self.peak.sides.any())
+            found[quantity] = ((values >= linked.top) | (on_edge[:, None] & far)).any(axis=0)
+        return [row for row in rows if found[row.quantity][row.place]]
 
     def point_estimate(self, linked: Linked) -> np.ndarray:
         """On the linked scale, at its limit where it runs away with the parameters on an edge."""

@@ -12,19 +12,17 @@ import pandas as pd
 from scipy import special
 
 from ..arguments import probability, whole_number
-from ..errors import DataError, listing, one_of, unknown
+from ..errors import DataError, one_of, unknown
 from ..limits import within_limit
 from ..notes import Note
 from .bands import band
 from .effect_tests import effect_tests
 from .fit import COLUMNS, curve_frame
-from .likelihood import Likelihood
 from .maximum import BOUNDARY, NOT_IDENTIFIED, Estimate, Maximum
 from .outputs import Quantity, Row
 from .parallel import run_each
-from .parameters import Level, Values
+from .parameters import Level, Values, row_listing
 from .parametric import ParametricFit
-from .peak import Peak
 from .profiles import Contour, Profile
 from .surface import Surface, curvature, invert
 
@@ -44,8 +42,10 @@ class MLE(ParametricFit):
 
     @classmethod
     def _fit(cls, model: Model, executor: Executor | None = None) -> Self:
-        peaks = run_each(_stored_peak, [(likelihood,) for likelihood in model._strata.values()], executor)
-        fit = cls(model, {"strata": dict(zip(model._strata, peaks, strict=True))})
+        found = run_each(Maximum.find, [(likelihood,) for likelihood in model._strata.values()], executor)
+        maxima = dict(zip(model._strata, found, strict=True))
+        fit = cls(model, {"strata": {level: maximum.stored for level, maximum in maxima.items()}})
+        fit.__dict__["_maxima"] = maxima
         for level in model._strata:
             fit.notes += fit._notes_for(level)
         return fit
@@ -54,7 +54,7 @@ class MLE(ParametricFit):
     def _maxima(self) -> dict[Level, Maximum]:
         surfaces = {level: Surface(likelihood) for level, likelihood in self.model._strata.items()}
         stored = self._results["strata"]
-        return {level: Maximum(item, Peak.restored(item, stored[level])) for level, item in surfaces.items()}
+        return {level: Maximum(item, stored[level]) for level, item in surfaces.items()}
 
     @property
     def loglik(self) -> float:
@@ -95,21 +95,21 @@ class MLE(ParametricFit):
                 f"The optimiser did not reach a maximum{where}. Do not quote these estimates; fit a simpler model."
             )
             notes.append(Note("not_converged", message, names))
-        found = {row.name: maximum.estimate(row, 0.95) for row in rows}
+        found = {row.name: maximum.estimate(row, 0.95) for row in maximum.may_be_open(rows)}
         if edge := tuple(name for name, item in found.items() if item.status == BOUNDARY):
             message = (
-                f"The MLE of {listing(edge)} lies at the edge of its range, so it has no standard error. "
+                f"The MLE of {row_listing(edge)} lies at the edge of its range, so it has no standard error. "
                 "Quote the other end of its profile interval."
             )
             notes.append(Note("boundary", message, edge))
         loose = tuple(name for name, item in found.items() if item.status == NOT_IDENTIFIED)
         if runaway:
             message = f"No finite MLE exists{where}: the likelihood is highest in the limit of a parameter's range."
-            message += f" The data do not identify {listing(loose, 10)}; quote only the bounds." * bool(loose)
+            message += f" The data do not identify {row_listing(loose)}; quote only the bounds." * bool(loose)
             notes.append(Note("not_identified", message, loose or ("",)))
         elif loose:
             message = (
-                f"The data do not identify {listing(loose, 10)}: the 95% profile interval has an open end, so values "
+                f"The data do not identify {row_listing(loose)}: the 95% profile interval has an open end, so values "
                 "however far out fit about as well as the estimate. Quote the bound, not the estimate."
             )
             notes.append(Note("not_identified", message, loose))
@@ -232,11 +232,6 @@ class MLE(ParametricFit):
             "The likelihood was maximised from several starts, with no prior. Its intervals and bands are "
             "profile-likelihood intervals; an end is open where the likelihood never falls far enough."
         )
-
-
-def _stored_peak(likelihood: Likelihood) -> dict[str, object]:
-    maximum = Maximum.find(likelihood)
-    return maximum.peak.stored(maximum.surface)
 
 
 def _frame(estimates: dict[str, Estimate]) -> pd.DataFrame:

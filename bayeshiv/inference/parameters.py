@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataError, unknown
+from ..errors import DataError, listing, unknown
 from ..numerics import Array, Namespace
 from ..numerics.domains import POSITIVE, Domain
 from ..priors import Prior
@@ -74,6 +74,24 @@ def row_label(name: str, level: Level = None, label: str | None = None) -> str:
     """
     parts = [part for part in (level, label) if part is not None]
     return f"{name}[{', '.join(parts)}]" if parts else name
+
+
+def row_listing(rows: Sequence[str]) -> str:
+    """Row labels for a sentence, grouped by what is in their brackets.
+
+    >>> row_listing(["median[adults]", "mean[adults]", "mean[children]"])
+    'median and mean for adults; mean[children]'
+    """
+    groups: dict[str, list[str]] = {}
+    for row in rows:
+        groups.setdefault(row.removeprefix(base_name(row))[1:-1], []).append(row)
+    if all(len(own) == 1 for own in groups.values()):
+        return listing(rows, 10)
+    parts = [
+        f"{listing(map(base_name, own))} for {label}" if label and len(own) > 1 else listing(own)
+        for label, own in groups.items()
+    ]
+    return "; ".join(parts[:6]) + f"; and {sum(map(len, list(groups.values())[6:]))} more" * (len(parts) > 6)
 
 
 def spellings(name: str, level: Level, label: str | None) -> list[str]:

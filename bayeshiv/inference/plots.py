@@ -49,13 +49,15 @@ def finish(ax: Any, xlabel: str | None, ylabel: str | None, title: str | None = 
     ax.set_axisbelow(True)
 
 
-def draw_line(ax: Any, line: pd.DataFrame, style: str, kind: str, label: str, colour: str | None = None) -> None:
-    """One estimate with its band. An infinite end runs off the panel; call `fit_height` afterwards."""
+def draw_line(
+    ax: Any, line: pd.DataFrame, style: str, kind: str, label: str, colour: str | None = None, outline: bool = False
+) -> None:
+    """One estimate with its band, filled or in outline. An infinite end runs off the panel: call `fit_height` next."""
     colour = colour or COLOURS[kind]
     line = line.sort_values("at", kind="stable")
     at, estimate = line["at"].to_numpy(), line["estimate"].to_numpy()
     finite = np.abs(line[["estimate", "lower", "upper"]].to_numpy())
-    ceiling = 100 * max(finite[np.isfinite(finite)].max(initial=0.0), 1e-12)
+    ceiling = 100 * np.clip(finite[np.isfinite(finite)].max(initial=0.0), 1e-12, 1e200)
     lower, upper = (np.clip(line[side].to_numpy(), -ceiling, ceiling) for side in ("lower", "upper"))
     shown = np.where(np.isfinite(estimate), estimate, np.nan)
     if style == "points":
@@ -63,9 +65,11 @@ def draw_line(ax: Any, line: pd.DataFrame, style: str, kind: str, label: str, co
         ax.plot(at, shown, "o", color=colour, markersize=3, label=for_plot(label))
         return
     step = "post" if style == "step" else None
-    ax.fill_between(at, lower, upper, step=step, color=colour, alpha=0.1 if kind == "npmle" else 0.16, linewidth=0)
-    width = 1.1 if kind == "npmle" else 1.8
-    drawstyle = "steps-post" if step else "default"
+    width, drawstyle = 1.1 if kind == "npmle" else 1.8, "steps-post" if step else "default"
+    if outline:
+        ax.plot(at, np.column_stack([lower, upper]), ":", drawstyle=drawstyle, color=colour, linewidth=0.9)
+    else:
+        ax.fill_between(at, lower, upper, step=step, color=colour, alpha=0.18, linewidth=0)
     ax.plot(at, shown, LINES[kind], drawstyle=drawstyle, color=colour, linewidth=width, label=for_plot(label))
 
 

@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import probability
-from ..errors import listing
 from ..limits import within_limit
 from ..notes import Note
 from .diagnostics import PowerScaling, convergence, convergence_notes, rests_on_prior
 from .fit import COLUMNS, curve_frame
 from .likelihood import in_batches, select
 from .outputs import Curve, Quantity, Row
-from .parameters import Level, Values, row_label
+from .parameters import Level, Values, row_label, row_listing
 from .parametric import ParametricFit
 from .sampling import Settings, working_values
 
@@ -193,7 +192,7 @@ class Posterior(ParametricFit):
     def _prior_notes(self) -> list[Note]:
         driven = tuple(self._sensitivity.index[self._sensitivity["prior_driven"]])
         message = (
-            f"The prior shapes the posterior of {listing(driven, 10)}: other reasonable priors would give other "
+            f"The prior shapes the posterior of {row_listing(driven)}: other reasonable priors would give other "
             "answers. State the prior when you quote them, and set `priors` from outside knowledge if you have it."
         )
         return [Note("prior_driven", message, driven)] if driven else []

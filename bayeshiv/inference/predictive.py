@@ -48,7 +48,7 @@ def draw_check(ax: Any, model: Model, level: Level, check: Check, replicas: np.n
     bands = pd.DataFrame(np.clip(replicas, -1e300, 1e300)).quantile([0.025, 0.975, 0.25, 0.75]).to_numpy()
     separate = is_text or len(at) <= 25
     for (lower, upper), alpha, share in zip(bands.reshape(2, 2, -1), (0.25, 0.5), (95, 50), strict=True):
-        label = f"{share}% of simulations"
+        label = f"Simulated {share}%" if share == 95 else f"{share}%"
         if separate:
             ax.vlines(at, lower, upper, color=COLOURS[kind], alpha=alpha, linewidth=min(9, 130 / len(at)), label=label)
         else:
@@ -66,4 +66,9 @@ def draw_check(ax: Any, model: Model, level: Level, check: Check, replicas: np.n
     title = check.axes.title if level is None else f"{level}: {check.axes.title[:1].lower()}{check.axes.title[1:]}"
     title += " (simulated data)" * model._simulated + f" ({unusable} draws unusable)" * bool(unusable)
     finish(ax, check.axes.xlabel, check.axes.ylabel, title)
-    ax.legend(frameon=False, fontsize="small")
+    if ax.get_yscale() == "linear":
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(bottom, top + 0.12 * (top - bottom))
+    ax.legend(
+        frameon=False, fontsize="small", loc="upper center", ncols=3, handlelength=1, columnspacing=1, borderpad=0
+    )

@@ -95,7 +95,7 @@ class Profile:
         ax.plot(self.table["value"], -self.table["drop"], color=COLOURS["mle"])
         ax.axhline(-self._maximum.region(self.prob).drop, color="0.4", ls=":", label=f"{self.prob * 100:g}% limit")
         finish(ax, quantity_label(self._row, self._clock), "Profile log-likelihood less its maximum")
-        _log_if_wide(ax, "x", self._row, self.table["value"])
+        _log_if_wide(ax, "x", self._row)
         ax.legend(frameon=False)
         return ax
 
@@ -170,8 +170,8 @@ class Contour:
             label="MLE",
         )
         finish(ax, *(quantity_label(row, self._clock) for row in self._pair))
-        _log_if_wide(ax, "x", self._pair[0], table["value"])
-        _log_if_wide(ax, "y", self._pair[1], table[["lower", "upper"]].to_numpy())
+        _log_if_wide(ax, "x", self._pair[0])
+        _log_if_wide(ax, "y", self._pair[1])
         ax.legend(frameon=False, fontsize="small")
         return ax
 
@@ -179,6 +179,7 @@ class Contour:
         return f"{self.prob * 100:g}% likelihood region of {self.names[0]} and {self.names[1]}"
 
 
-def _log_if_wide(ax: Any, axis: str, row: Row, values: Any) -> None:
-    if row.quantity.domain is POSITIVE and np.size(values) and np.max(values) > 20 * np.min(values) > 0:
+def _log_if_wide(ax: Any, axis: str, row: Row) -> None:
+    lowest, highest = getattr(ax.dataLim, f"interval{axis}")
+    if row.quantity.domain is POSITIVE and highest > 20 * lowest > 0:
         getattr(ax, f"set_{axis}scale")("log")

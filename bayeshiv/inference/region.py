@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import optimize, stats
@@ -16,15 +16,20 @@ from scipy import optimize, stats
 from ..numerics.domains import FRACTION, REAL, Domain
 from .parameters import Values
 from .peak import Peak
-from .surface import Box, Surface, differences
+from .surface import IMPOSSIBLE, Box, Surface, climb, differences, one_blas_thread
 
 _FAR = 700.0
 #: A point this far below the region's floor still counts as inside.
 _SLACK = 1e-6
+_MOST_ARMS = 3
 
 
 def drop_for(prob: float, dimensions: int = 1) -> float:
     return float(stats.chi2.ppf(prob, dimensions) / 2)
+
+
+def _coordinate(points: np.ndarray, place: int, sign: int) -> np.ndarray:
+    return sign * points[..., place]
 
 
 class Linked:
@@ -74,19 +79,72 @@ class Region:
     def inside(self, points: np.ndarray) -> np.ndarray:
         return self.surface.loglik(points) >= self.floor - _SLACK
 
+    def _falls_away(self, place: int, sign: int) -> bool:
+        """Whether a coordinate's profile has clearly left the region a little past its Wald end."""
+        surface, peak, covariance = self.surface, self.peak, self._covariance
+        if not 0 < covariance[place, place] < 4 or not peak.converged:
+            return False
+        others = covariance - np.outer(covariance[place], covariance[place]) / covariance[place, place]
+        for beyond in (1.5, 2.2):
+            point = surface.box.clip(peak.point + beyond * self._wald_step(place, sign))
+            value, gradient = surface.value_and_gradient(point)
+            # One Newton step in the other coordinates estimates the profile.
+            if value > IMPOSSIBLE and peak.loglik - value - gradient @ others @ gradient / 2 > 0.9 * beyond * self.drop:
+                return True
+        return False
+
+    def _wald_step(self, place: int, sign: int) -> np.ndarray:
+        return sign * self._covariance[place] * np.sqrt(2 * self.drop / (self._covariance[place, place] or 1.0))
+
+    @cached_property
+    def doubtful(self) -> list[tuple[int, int]]:
+        """Each (coordinate, sign) whose end may be open, or near which some quantity is infinite."""
+        surface = self.surface
+        pairs = [(place, sign) for place in range(surface.size) for sign in (-1, 1)]
+        values = surface.values(
+            surface.box.clip(self.peak.point + 1.5 * np.array([self._wald_step(*pair) for pair in pairs]))
+        )
+        with np.errstate(invalid="ignore"):  # an undefined quantity counts as a doubt
+            finite = np.all(
+                [np.isfinite(item(values)).all(axis=-1) for item in surface.likelihood.mle_quantities()], axis=0
+            )
+        finite = np.broadcast_to(finite, len(pairs))
+        return [pair for pair, fine in zip(pairs, finite, strict=True) if not (fine and self._falls_away(*pair))]
+
+    def _corner(self, place: int, sign: int, known: list[np.ndarray]) -> np.ndarray:
+        """The point of the region that goes furthest in one coordinate."""
+        box = self.surface.box
+        edge = (box.upper if sign > 0 else box.lower)[place]
+        if self.surface.attainable[place]:  # the other parameters settle as such an edge nears, so try it at once
+            point, value = climb(self.surface.value_and_gradient, self.peak.point, box.holding([place], edge))
+            self.highest = max(self.highest, (value, point), key=lambda pair: pair[0])
+            if value >= self.floor:
+                return point
+        return self._search(partial(_coordinate, place=place, sign=sign), np.array(known), box, sign * edge)[0]
+
     @cached_property
     def corners(self) -> np.ndarray:
-        """Points of the region that reach far in each coordinate, from which other searches start."""
+        """Points of the region that reach far in each doubtful direction, from which other searches start."""
         rivals = self.peak.rivals[self.inside(self.peak.rivals)] if len(self.peak.rivals) else self.peak.rivals
-        found = [self.peak.point, *rivals]
-        for place in range(self.surface.size):
-            for sign in (-1, 1):
-
-                def coordinate(points: np.ndarray, place: int = place, sign: int = sign) -> np.ndarray:
-                    return sign * points[..., place]
-
-                found.append(self._search(coordinate, np.array(found), self.surface.box)[0])
+        box, found, size = self.surface.box, [self.peak.point, *rivals], self.surface.size
+        for place, sign in self.doubtful:
+            if self.peak.sides[place] != sign:
+                found.append(self._corner(place, sign, found))
+        # On an edge another parameter may stop mattering, as an effect on a rate of 0 does.
+        steps = 4.0 * np.kron(np.eye(size), [[-1], [1]])
+        for point in self._on_edges(np.array(found)):
+            moved = box.clip(point + steps)
+            for at in np.flatnonzero(self.inside(moved)).tolist():
+                place, sign = at // 2, 2 * (at % 2) - 1
+                if not box.sides(point)[place] and not np.any(box.sides(np.array(found))[:, place] == sign):
+                    found.append(self._corner(place, sign, [*found, moved[at]]))
         return np.array(found)
+
+    def _on_edges(self, points: np.ndarray, which: np.ndarray | bool = True) -> np.ndarray:
+        """One of the points for each distinct set of edges that they touch, among `which` coordinates."""
+        sides = self.surface.box.sides(points) * which
+        first = np.sort(np.unique(sides, axis=0, return_index=True)[1])
+        return points[first[sides[first].any(axis=1) | self.peak.sides.any()]]
 
     def end(self, linked: Linked, sign: int, known: np.ndarray | None = None) -> End:
         """The lowest (−1) or highest (1) value of a quantity over the region. `known` are more points in it."""
@@ -101,6 +159,12 @@ class Region:
         point, found = self._search(
             signed, self.corners if known is None else np.vstack([self.corners, known]), box, sign * limit
         )
+        # A region that reaches the box is not convex: each of its arms may hold another extreme.
+        ranked = self.corners[np.argsort(-np.nan_to_num(signed(self.corners), nan=-np.inf), kind="stable")]
+        for arm in self._on_edges(ranked, ~self.surface.attainable | (self.peak.sides != 0))[:_MOST_ARMS]:
+            if signed(point) < sign * limit and not np.array_equal(box.sides(arm), box.sides(point)):
+                other, settled = self._improve(signed, arm, box, sign * limit)
+                point, found = (other, settled) if signed(other) > signed(point) + 1e-7 else (point, found)
         value, sides = float(linked(point)), box.sides(point)
         if value == limit or not sides.any():
             return End(value, point, found=found)
@@ -108,7 +172,7 @@ class Region:
         def further(start: np.ndarray, wider: Box) -> tuple[np.ndarray, float]:
             edge = np.where(sides > 0, wider.upper, np.where(sides < 0, wider.lower, start))
             starts = np.array([start, edge] if self.inside(edge) else [start])
-            reached = self._search(signed, starts, wider, sign * limit)[0]
+            reached = self._search(signed, starts, wider, sign * limit, near_too=False)[0]
             return reached, float(linked(reached))
 
         def limit_beyond(moving: np.ndarray) -> float:
@@ -132,35 +196,56 @@ class Region:
         return End(limit, point, open=True, natural=bool(natural))
 
     def _search(
-        self, function: Callable[[np.ndarray], np.ndarray], known: np.ndarray, box: Box, limit: float = np.inf
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        known: np.ndarray,
+        box: Box,
+        limit: float = np.inf,
+        near_too: bool = True,
     ) -> tuple[np.ndarray, bool]:
         """Maximise a function over the region, from the best known point. Also whether that succeeded."""
         heights = np.nan_to_num(function(known), nan=-np.inf)
         best, height = known[np.argmax(heights)], heights.max()
-        if height >= limit:
+        if height >= limit - 1e-9:
             return best, True
-        centre, slope = differences(function, self.peak.point)
+        slope = differences(function, self.peak.point)[1]
         size = np.sqrt(max(slope @ self._covariance @ slope, 0.0)) if np.isfinite(slope).all() else 0.0
-        start = best
-        if size > 0:
+        starts = [best]
+        if size > 0 and near_too:
             guess = self._along(self._covariance @ slope / size * np.sqrt(2 * self.drop), box)
-            if function(guess) > height:
-                start, best, height = guess, guess, float(function(guess))
-        for attempt in range(6):
-            point, settled = self.optimise(function, start, box)
-            if not self.inside(point):
-                point = self._pull_in(best, point)
-            reached = float(function(point))
-            gain = reached - height if np.isfinite(reached) else 0.0
-            if gain > 0:
-                best, height = point, reached
-            still = gain <= 1e-5 * abs(height - centre) + 1e-12
-            if height >= limit or (settled and (still or self._is_regular(function, best, box))) or (still and attempt):
-                return best, True
-            start = best
-        return best, gain <= 1e-2 * abs(height - centre)
+            # A point on a far plateau can be the best known, and yet only a local extreme.
+            far = box.sides(best).any() or np.abs((best - self.peak.point) / self._units).max() > 6
+            starts = [guess, best] if far else [guess if function(guess) > height else best]
+        return max((self._improve(function, start, box, limit) for start in starts), key=lambda end: function(end[0]))
 
-    def _is_regular(self, function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, box: Box) -> bool:
+    def _improve(
+        self, function: Callable[[np.ndarray], np.ndarray], best: np.ndarray, box: Box, limit: float
+    ) -> tuple[np.ndarray, bool]:
+        """Walk outwards in a trust region, and say whether an extreme was reached.
+
+        Left to itself, SLSQP can leap onto a plateau just outside the region and never find its way back.
+        """
+        centre, height = (float(np.nan_to_num(function(point), nan=-1e300)) for point in (self.peak.point, best))
+        radius, stalls = 2.0, 0
+        for _ in range(40):
+            trust = Box(box.clip(best - radius * self._units), box.clip(best + radius * self._units))
+            point, settled = self.optimise(function, best, trust)
+            if not self.inside(point):
+                point, settled = self._pull_in(best, point), False
+            gain = float(np.nan_to_num(function(point) - height))
+            if gain > 0:
+                best, height = point, height + gain
+            still = gain <= 1e-5 * abs(height - centre) + 1e-12
+            hemmed_in = np.any(trust.sides(point) != box.sides(point))
+            if height >= limit - 1e-9 or self._is_regular(function, best) or (settled and (still or not hemmed_in)):
+                return best, True
+            stalls = stalls + 1 if still else 0
+            if stalls == 4:  # no gain even in a tiny neighbourhood
+                return best, True
+            radius *= 3 if settled else 0.3 if still else 1
+        return best, False
+
+    def _is_regular(self, function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> bool:
         """Whether a point is on the region's rim, with the function rising straight out of it."""
         value, gradient = self.surface.value_and_gradient(point)
         outward, rising = -gradient * self._units, differences(function, point)[1] * self._units
@@ -220,13 +305,17 @@ class Region:
         goal = above if function is None else normalised(function, None)
         constraints = [] if function is None else [constraint("ineq", above)]
         constraints += [] if held is None else [constraint("eq", normalised(*held))]
-        result = optimize.minimize(
-            lambda z: -goal(z)[0],
-            np.zeros(start.size),
-            jac=lambda z: -goal(z)[1],
-            method="SLSQP",
-            bounds=optimize.Bounds((box.lower - start) / units, (box.upper - start) / units),
-            constraints=constraints,
-            options={"ftol": 1e-9 + 1e-14 * abs(self.floor), "maxiter": 80 + 3 * start.size},
-        )
+        with one_blas_thread():
+            result = optimize.minimize(
+                lambda z: -goal(z)[0],
+                np.zeros(start.size),
+                jac=lambda z: -goal(z)[1],
+                method="SLSQP",
+                bounds=optimize.Bounds((box.lower - start) / units, (box.upper - start) / units),
+                constraints=constraints,
+                options={
+                    "ftol": 1e-9 + 1e-14 * abs(self.floor),
+                    "maxiter": (80 if function is None else 25) + 2 * start.size,
+                },
+            )
         return box.clip(start + np.nan_to_num(result.x) * units), bool(result.success)

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import optimize
+from threadpoolctl import ThreadpoolController
 
 from .likelihood import Likelihood
 from .parameters import Values
@@ -86,6 +89,16 @@ class Surface:
         return value, gradient
 
 
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> Any:
+    """A context for SciPy's optimisers, whose tiny matrix products run many times slower on several threads."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
 def differences(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> tuple[float, np.ndarray]:
     """The value and central-difference gradient of a batched function, in one call."""
     steps = _STEP * np.eye(point.size)
@@ -132,7 +145,8 @@ def climb(objective: Objective, start: np.ndarray, box: Box) -> tuple[np.ndarray
 
         bounds = optimize.Bounds(box.lower, box.upper)
         options = {"ftol": 1e-13, "gtol": 1e-7, "maxiter": 200 + 20 * point.size, "maxcor": 30}
-        result = optimize.minimize(loss, point, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        with one_blas_thread():
+            result = optimize.minimize(loss, point, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         point = result.x
         value, gradient = objective(point)
         pull = np.abs(box.clip(point + gradient) - point).max()

@@ -111,9 +111,9 @@ class ContinuousLikelihood(PlaneLikelihood):
 
     def _add_normaliser(self) -> None:
         study, limits, (first, last) = self.study, self._limits, self._windows.T
-        order = self.order
+        order = self.order + 2
         if self.lag is not None:
-            order -= 2
+            order -= 4
             cuts = _cuts(self.cases.lag, self.cases.weight, study.span, 7)
             cuts = np.column_stack([np.tile(cuts, (len(limits), 1)), limits - last])
             lags, lag_weights = _rule(np.zeros(len(limits)), limits - first, cuts, order)

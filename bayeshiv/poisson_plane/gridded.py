@@ -190,7 +190,20 @@ class GridLikelihood(PlaneLikelihood):
         size, counts = 1 / values["overdispersion"], arrays["cell_count"]
         # Without log(count!), like the Poisson form, so that the two can be compared.
         ways = xp.gammaln(counts + size) - xp.gammaln(size) - counts * xp.log(size)
-        return ways + counts * log_means - (counts + size) * xp.softplus(log_means - xp.log(size))
+        terms = ways + counts * log_means - (counts + size) * xp.softplus(log_means - xp.log(size))
+        return terms if "expected_cases" in values else terms + self._adjustment(np.exp(log_means), size)
+
+    def _adjustment(self, means: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Cox and Reid's (1987) correction for the free levels, shared among each period's cells.
+
+        Without it the MLE of the overdispersion came out at half the truth on a triangle of 40 days by 7 delays.
+        """
+        period = self.arrays["period"]
+        starts = np.flatnonzero(np.diff(period, prepend=-1))
+        information, poisson = (
+            np.add.reduceat(item + 1e-300, starts, axis=-1) for item in (means / (1 + means / size), means)
+        )
+        return (-0.5 * np.log(information / poisson) / np.bincount(period))[..., period]
 
     def total(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
         return (

@@ -145,7 +145,8 @@ class PlaneNPMLE(Fit):
                 "could see. Its probabilities are therefore upper bounds, and its origins lower bounds. "
                 "Give `cdf_at_horizon` or `max_delay` from outside knowledge to fix the scale."
             )
-            notes.append(Note("not_identified", message, tuple(row_label("total_origins", level) for level in loose)))
+            rows = tuple(row_label(name, level) for level in loose for name in ("median", "total_origins"))
+            notes.append(Note("not_identified", message, rows))
         return notes
 
     def _summary(self, prob: float) -> pd.DataFrame:
@@ -153,7 +154,8 @@ class PlaneNPMLE(Fit):
         for level in self._results["strata"]:
             cdf = np.cumsum(self._scaled(level)[0], axis=1)
             reached = cdf >= 0.5 - 1e-12
-            draws = {"median": np.where(reached.any(axis=1), grid.step * np.argmax(reached, axis=1), np.inf)}
+            median = np.where(reached.any(axis=1), grid.step * np.argmax(reached, axis=1), np.inf)
+            draws = {"median": median} if np.isfinite(median[0]) else {}
             if np.isfinite(study.max_delay):
                 draws["mean"] = np.diff(cdf, prepend=0) @ (grid.step * np.arange(grid.steps)) / cdf[:, -1]
             if study.lag_model != "stratified":

@@ -77,7 +77,7 @@ def data_summary(model: PoissonPlane) -> pd.DataFrame:
         cases = likelihood.cases  # type: ignore[attr-defined]
         delays = cases.delay.mean(axis=1)
         first, last = (
-            clock.text(time if clock.dated else float(f"{time:.6g}"))
+            clock.text(time) if clock.dated else f"{time:.2f}".removesuffix(".00")
             for time in (cases.origin.min(), cases.origin[:, 0].max())
         )
         rows[level or "all"] = {
@@ -125,7 +125,7 @@ def exhibits(model: PoissonPlane, fits: Mapping[str, Any]) -> list[Exhibit]:
     found = [_contours(model, fits["mle"], fits.get("posterior"))] if "mle" in fits else []
     fit = fits.get("npmle") or next(iter(fits.values()))
     if not model._study.lag_model:
-        caption = f"Observed cases by period of origin and of event, with those that the {fit._label} fit expects in brackets."
+        caption = f"Observed cases by period of origin and of event, with those that the {fit._label.lower().replace('mle', 'MLE')} fit expects in brackets."
         found.append(Exhibit("Observed and expected cases", caption, _cross_table(fit.table("counts"))))
         caption = (
             "The model assumes that the delay does not depend on when the origin was; a small p casts doubt on that. "

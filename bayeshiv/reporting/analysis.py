@@ -75,7 +75,7 @@ def _curves(analysis: Analysis) -> list[Block]:
     labelled = {fit._label: fit for fit in analysis.fits.values()}
     names = [name for name in analysis.main.model._report_curves if analysis.curves(name, labelled)]
     blocks = [curve_block(analysis.curves(name, labelled)) for name in names or analysis.main._curve_names[:1]]
-    text = "Lines are estimates, and bands are 95% pointwise intervals. A band that leaves the top of a panel is wider than shown."
+    text = "Heavy lines are estimates. The shaded band and the dotted lines are their 95% pointwise intervals; one that leaves the top of a panel is wider than shown."
     return [Block(paragraphs=[text]), *blocks]
 
 
@@ -120,7 +120,7 @@ def _alternatives(analysis: Analysis) -> list[Block]:
     fits = mains | analysis.alternatives
     rows = _beside(analysis, fits, ())
     alike = {label: fit for label, fit in fits.items() if fit.kind == analysis.main.kind}
-    figures = _beside(analysis, alike, analysis.main.model._report_curves[:2])[1:] if len(alike) > 1 else []
+    figures = _beside(analysis, alike, analysis.main.model._report_curves[:3])[1:] if len(alike) > 1 else []
     return [Block(paragraphs=["The same data under other assumptions, with 95% intervals."]), *rows, *figures]
 
 
@@ -169,8 +169,8 @@ def write_analysis(analysis: Analysis, path: str | os.PathLike[str]) -> Path:
     published = [Block(title, [caption], table=grid(table, exact=True)) for title, caption, table in analysis.tables]
     priors = [Block("Priors", facts=model._prior_lines())] if "posterior" in fits else []
     sections = [
-        Section("Findings", finding_blocks(fits, analysis.comparison)),
-        Section("Data", [Block(paragraphs=about), *data_blocks(model, main._inferred)]),
+        Section("Findings", [Block(paragraphs=about[:1]), *finding_blocks(fits, analysis.comparison)]),
+        Section("Data", [Block(paragraphs=about[1:]), *data_blocks(model, main._inferred)]),
         Section("Curves", _curves(analysis)),
         Section("Estimates", estimates_block(fits, analysis.comparison)),
         Section("A closer look", [*map(exhibit_block, model._exhibits(own) if own else []), *published]),

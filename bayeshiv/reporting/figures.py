@@ -28,9 +28,8 @@ def _overlay(ax: Any, curves: Curves, key: tuple[str, ...], by_estimator: bool) 
     drawn = []
     for place, (label, (fit, frame)) in enumerate(curves.items()):
         if (line := lines_of(frame).get(key)) is not None:
-            draw_line(
-                ax, line, frame.attrs["style"], fit.kind, label, None if by_estimator else PALETTE[place % len(PALETTE)]
-            )
+            colour = None if by_estimator else PALETTE[place % len(PALETTE)]
+            draw_line(ax, line, frame.attrs["style"], fit.kind, label, colour, outline=place > 0)
             drawn.append(line)
     first = next(iter(curves.values()))[1]
     fit_height(ax, drawn)

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ..checks.comparison import status
+from ..checks.comparison import PLATEAU, status
 from ..inference.fit import Fit
 from ..inference.maximum import BOUNDARY, NOT_IDENTIFIED
 from ..inference.outputs import Row
-from ..inference.parameters import row_label
+from ..inference.parameters import row_label, row_listing
 from ..inference.plots import unit_text
 from ..numerics.rounding import rounded
 from .page import Block, Cell, Grid, interval
@@ -156,7 +156,7 @@ def estimates_block(fits: Mapping[str, Fit], comparison: pd.DataFrame | None) ->
                 ),
                 Cell(
                     row["verdict"],
-                    row["explanation"] * ("levels off" in row["explanation"]),
+                    "",
                     _STYLES.get(row["verdict"], "bad"),
                 ),
             ]
@@ -167,8 +167,14 @@ def estimates_block(fits: Mapping[str, Fit], comparison: pd.DataFrame | None) ->
         text += " The shift is the posterior median less the MLE, in posterior standard deviations."
     header = [Cell("Quantity"), *(Cell(label, style="number") for label in columns), *extra]
     table = Grid(header, side_by_side(columns, main, names, last))
+    plateaus: dict[str, list[str]] = {}
+    for name, explanation in () if comparison is None else comparison["explanation"].items():
+        if PLATEAU in explanation:
+            plateaus.setdefault(explanation[explanation.index(PLATEAU) + 4 :], []).append(name)
+    footnotes = [f"For {row_listing(rows)}, the {sentence}" for sentence, rows in plateaus.items()]
     glossary = {row.quantity.name: row.quantity.meaning for name, row in main._rows().items() if name in names}
     return [
         Block(paragraphs=[text], facts=legend, table=table),
+        Block(paragraphs=footnotes),
         Block("What each quantity is", facts=glossary, folded=True),
     ]
