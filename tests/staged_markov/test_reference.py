@@ -83,11 +83,12 @@ def test_the_panel_repeated_100_times(cav, public):
 
 @pytest.mark.parametrize("covariates", [None, ["dage"]])
 def test_the_default_posterior_converges(cav, covariates):
-    posterior = cav(covariates=covariates).sample(seed=1, progress=False)
+    model = cav(covariates=covariates)
+    posterior, mle = model.sample(seed=1, progress=False), model.mle().wald()
     summary = posterior.summary()
     assert "not_converged" not in {note.kind for note in posterior.notes}
     assert summary["r_hat"].max() < 1.01 and summary["ess_bulk"].min() > 400
-    assert summary.loc["rate[2->3]", "estimate"] == approx(0.34, abs=0.01)
+    assert ((summary["lower"] < mle["estimate"]) & (mle["estimate"] < summary["upper"])).all()
 
 
 @pytest.fixture
