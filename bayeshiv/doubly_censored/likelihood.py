@@ -131,7 +131,8 @@ class WindowLikelihood(Likelihood):
 
     @property
     def cost(self) -> int:
-        return max(len(self.pieces) * len(NODES), super().cost)
+        # Many pieces are integrated a chunk at a time, so their nodes are never all in memory.
+        return max(min(len(self.pieces) * len(NODES), 100_000), super().cost)
 
     # Where to look
 
@@ -222,7 +223,11 @@ class WindowLikelihood(Likelihood):
                 return np.exp(member.log_cdf(np.minimum(at, self.longest)) - member.log_cdf(np.array(self.longest)))
 
             return Curve(relative, FRACTION, np.linspace(0, self.longest, 81), self.relative_axes())
-        return self.delay.curve(name, self.clock, self.longest, **options)
+        curve = self.delay.curve(name, self.clock, self.longest, **options)
+        # All strata share one range: far enough to show how families part, but a climbing hazard would dwarf the data.
+        probability = curve.domain is FRACTION
+        at = np.linspace(0, (2 if probability else 1) * max(self.delay.span, self.longest), 121)
+        return replace(curve, at=at[0 if probability else 1 :])
 
     def relative_axes(self, style: str = "line") -> Axes:
         title = "Distribution of the delays short enough to be seen"

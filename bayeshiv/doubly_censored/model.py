@@ -55,7 +55,7 @@ class DoublyCensored(Model):
         Where an origin lies in its window: "uniform", "growth" (exponential), or "estimated" (by a histogram over
         calendar time that all subjects share, including those never seen infected).
     observed_until, entry
-        A time or a column. Only subjects whose event came by `observed_until`, and after `entry`, could be in the table.
+        A time or a column. Only subjects with their event after `entry` and by `observed_until` could be in the table.
     growth_rate
         For "growth": the known rate, per time unit. Without it the rate is estimated.
     origin_bins
@@ -182,7 +182,7 @@ class DoublyCensored(Model):
             if error >= ACCURACY:
                 message = (
                     f"At some extreme draws{f' for {level}' * bool(level)}, the sampler's integration over the origin "
-                    f"is off by up to {error:.2g} in a subject's log-likelihood. Narrower priors would avoid such draws."
+                    f"is off by up to {error:.2g} in a subject's log-likelihood. Narrower priors would avoid them."
                 )
                 notes.append(Note("not_converged" if error > 1e-3 else "inexact", message))
         fit = Posterior._from_runs(self, runs, settings)

@@ -160,7 +160,7 @@ class SelfConsistent(Fit):
         starts = len(next(iter(self._results["strata"].values()))["start_logliks"])
         return (
             f"The self-consistent estimate puts masses for the origin and the delay on "
-            f"a grid with a step of {self.step:.4g} {self.model._clock.units}. It is the best of {starts} starts, "
+            f"a grid with a step of {self.step:.4g} (in {self.model._clock.units}). It is the best of {starts} starts, "
             "finished with Newton steps and checked for a saddle point. Its bounds come from the information matrix, "
             "and are widened to hold the other maxima that fit about as well."
         )

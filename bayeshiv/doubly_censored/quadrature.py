@@ -97,7 +97,8 @@ def integrate(
     # Far-out parameters rightly overflow to a probability of 0.
     with np.errstate(over="ignore"):
         for kind, chunk in _chunks(runs, draws):
-            part, found = pieces[chunk], []
+            part = pieces[chunk]
+            found: list[Panels] = []
             if part.width[0] == 0:
                 result[:, chunk] = _integrand(members(part.profile), kind, part.low, part.high, 0.0)[:, 0]
             else:
@@ -131,10 +132,12 @@ def _estimate(
 
 
 def _adapt(pieces: Pieces, kind: int, members: Members, growth: np.ndarray | None) -> tuple[np.ndarray, list[Panels]]:
-    count = len(pieces)
+    """A panel on the verge of being split is blended with its parts, so the result never jumps under an optimiser."""
+    count, inherited = len(pieces), np.zeros((1, 1))
     panels, done = Panels(np.arange(count), np.zeros(count), pieces.width), []
     for attempt in range(_MOST_ROUNDS):
         value, error, near = _estimate(pieces, kind, members(pieces.profile[panels.piece]), growth, panels)
+        value = np.maximum(value + inherited, LOG_ZERO)
         if not attempt:
             settled = np.full(value.shape, LOG_ZERO)
         starts = run_starts(panels.piece)
@@ -143,10 +146,12 @@ def _adapt(pieces: Pieces, kind: int, members: Members, growth: np.ndarray | Non
         total = (np.logaddexp(settled[:, owners], total) if attempt else total)[:, group]
         # Below a log of −10^4 nothing is at stake, and rounding would soon pass for roughness.
         allowed = _TOLERANCE * np.clip(-total / 1e4, 1, 1e10) ** 2
-        split = np.any(error * np.exp(value - total) > allowed, axis=0)
-        if attempt == _MOST_ROUNDS - 1 or len(split) > 512 * count:
-            split[:] = False
-        kept = log_sums(NUMPY, np.where(split, LOG_ZERO, value), starts, group)
+        passed_on = np.clip(np.nan_to_num(error * np.exp(value - total) / allowed) - 1, 0, 1)
+        passed_on *= attempt < _MOST_ROUNDS - 1 and len(near) <= 512 * count
+        split = passed_on.any(axis=0)
+        with np.errstate(divide="ignore"):  # a share of 0
+            kept = log_sums(NUMPY, value + np.log1p(-passed_on), starts, group)
+            inherited = np.repeat((inherited + np.log(passed_on))[:, split], 4, axis=1)
         settled[:, owners] = np.logaddexp(settled[:, owners], kept) if attempt else kept
         done.append(Panels(panels.piece[~split], panels.offset[~split], panels.size[~split]))
         if not split.any():

@@ -67,7 +67,8 @@ class Cells:
         seen, fitted = np.cumsum(self.mass)[ends], self.fitted_cdf(member, self.right[ends])
         distance = float(np.abs(seen - fitted).max())
         # Pool neighbouring cells until each expects enough.
-        cuts, last = [], 0.0
+        cuts: list[int] = []
+        last = 0.0
         for place, share in enumerate(fitted):
             if min(share - last, 1 - share) * subjects >= _LEAST_EXPECTED:
                 cuts, last = [*cuts, place], share

@@ -57,9 +57,9 @@ def methods(model: DoublyCensored) -> str:
     covariates = model._covariates
     text = (
         "The delay from origin to event was analysed as doubly censored data (Polakow, Dunne and Whitworth). It was "
-        f"given a {model._family.name.replace('_', ' ')} distribution, independent of the time of the origin, and visits "
-        f"were taken to say nothing else about either time. Each origin was {model._origins.describe(model._clock)}, "
-        "and was integrated out of the likelihood."
+        f"given a {model._family.name.replace('_', ' ')} distribution, independent of the time of the origin, and "
+        "visits were taken to say nothing else about either time. Each origin was "
+        f"{model._origins.describe(model._clock)}, and was integrated out of the likelihood."
     )
     if sampling := _sampling(model):
         text += f" The likelihood is conditional on the event coming {sampling}."

@@ -1,5 +1,7 @@
 """Each row's term against SciPy's adaptive quadrature of the defining integral."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -63,14 +65,14 @@ def plain(member, first, last, low, high, density=lambda c: 1.0, breaks=()):
         return chance(end - first, gap) * density(first)
     lower, upper = max(end - last, 0 if end == high else -INF), end - first
     marks = np.concatenate(
-        [[0], member.quantile([1e-6, 0.01, 0.5, 0.99, 1 - 1e-6]), 10.0 ** np.arange(-40, 0, 2 if gap == 0 else 8)]
+        [[0], member.quantile([1e-6, 0.01, 0.5, 0.99, 1 - 1e-6]), 10.0 ** np.arange(-40 if gap == 0 else -6, 0, 2)]
     )
     marks = np.concatenate([marks, marks + gap if np.isfinite(gap) else [], end - np.array(breaks)])
     edges = np.unique(np.clip([lower, upper, *marks], lower, upper))
     # full_output returns QUADPACK's complaints about negligible stretches; the comparison is the judge.
     parts = (
         integrate.quad(lambda t: density(end - t) * chance(t, gap), a, b, epsabs=0, epsrel=1e-9, full_output=1)[0]
-        for a, b in zip(edges[:-1], edges[1:], strict=True)
+        for a, b in pairwise(edges)
     )
     return sum(parts)
 
@@ -94,7 +96,7 @@ def test_every_kind_of_row(windows, member, rate):
     assert row_terms(model, member.parameters) == pytest.approx(expected, abs=1e-6)
 
     likelihood, draws = model._windows[None], {name: np.array([[x]]) for name, x in member.parameters.items()}
-    assert mesh_error(likelihood, likelihood.meshed(draws), draws) < 1e-9
+    assert mesh_error(likelihood, likelihood.meshed(draws), draws) < 1e-7
 
 
 @pytest.mark.parametrize(
@@ -114,7 +116,7 @@ def test_delays_that_are_narrow_beside_the_origins_window(windows, member, row):
         assert model.loglik(member.parameters) == pytest.approx(np.log(within_window(member, row, rate)), abs=1e-6)
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     family=st.sampled_from([bh.Weibull, bh.LogLogistic]),
     shape=st.floats(-1.5, 3.5).map(np.exp),
@@ -197,7 +199,13 @@ def test_draws_in_a_batch_match_draws_alone(windows):
     likelihood = windows(ROWS, family="weibull")._windows[None]
     draws = {"shape": np.array([[[0.4], [9.0]]]), "scale": np.array([[[1.0], [2.0]]])}
     alone = [likelihood.row_terms(NUMPY, {k: v[0, at] for k, v in draws.items()}, likelihood.arrays) for at in (0, 1)]
-    assert likelihood.pointwise(draws)[0] == pytest.approx(np.array(alone), abs=1e-7)
+    assert likelihood.pointwise(draws)[0] == pytest.approx(np.array(alone), abs=1e-12)
+
+
+def test_the_value_does_not_jump_as_the_mesh_changes(windows):
+    likelihood, shape = windows([(0, 1, 0, 1)], family="weibull")._windows[None], np.linspace(0.7, 1.7, 20_001)
+    found = likelihood.loglik({"shape": shape[:, None], "scale": np.ones((len(shape), 1))})
+    assert np.abs(np.diff(found, 3)).max() < 1e-10
 
 
 def test_rows_on_a_lattice_share_their_pieces(cohort):

@@ -60,6 +60,7 @@ def test_a_coarse_mesh_is_refined_or_reported(windows, monkeypatch):
         model.sample(**options)
 
 
+@pytest.mark.slow
 def test_the_truth_is_recovered_under_truncation_and_growth(windows):
     rows = [(a, a + 3, a + 2 - gap, a + 2) for a in range(4) for gap in (0, 0.5)] + [(1, 1, 2, 2.5)]
     arguments = {"origin_model": "growth", "observed_until": 7, "entry": 0.5, "covariates": ["x"], "weight": "n"}
