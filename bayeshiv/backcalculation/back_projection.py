@@ -72,13 +72,16 @@ class BackProjection(Fit):
 
     @cached_property
     def _bootstrap(self) -> dict[Level, Values]:
-        """Refits to counts drawn about the fitted ones, each under one draw of an uncertain incubation."""
+        """Refits to counts drawn about the observed ones, each under one draw of an uncertain incubation.
+
+        Counts drawn about the fit would be smoothed twice, which can move a band off its estimate.
+        """
         model, replicates = self.model, self._results["replicates"]
         count = min(model._arguments["incubation_draws"], replicates)
         matrices, rng = model._drawn_matrices(count), np.random.default_rng(self._results["seed"])
         found = {}
         for level, item in model._strata.items():
-            means = np.tile(item.design @ self._results["infections"][level], (replicates, 1))
+            means = np.tile(item.counts, (replicates, 1))
             counts = draw_counts(means, self._overdispersion(level), rng)
             versions = (
                 [item.with_matrix(matrix, guided=False) for matrix in matrices[level]] if level in matrices else [item]
@@ -133,7 +136,7 @@ class BackProjection(Fit):
         step = f", smoothed at each step with binomial weights over {smoothing + 1} periods" if smoothing else ""
         return (
             f"The nonparametric curve comes from the EM algorithm{step}. Its bands are percentiles of "
-            f"{self._results['replicates']} refits to counts drawn about the fitted ones; they leave out the bias of "
+            f"{self._results['replicates']} refits to counts drawn about the observed ones; they leave out the bias of "
             "smoothing."
         )
 

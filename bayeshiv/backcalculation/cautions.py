@@ -1,16 +1,19 @@
-"""What the design of a study leaves uninformed or assumed, before anything is fitted."""
+"""What the design of a study leaves uninformed or assumed, and whether its counts are Poisson."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+from scipy import stats
 
 from ..errors import listing, plural
 from ..inference.parameters import Level, row_label
 from ..notes import Note
+from .counts import saturated
 from .course import Course
 from .delays import Continuous
+from .laplace import Mode
 from .likelihood import CountLikelihood
 from .outputs import RECENT
 from .periods import Periods, Series
@@ -62,6 +65,20 @@ def _starts_late(item: CountLikelihood) -> bool:
     reach = item.design @ np.exp(item.log_exposure)
     first, highest = item.counts[0], np.argmax(item.counts)
     return bool(first >= 5 and first * reach[highest] > 5 * item.counts[highest] * reach[0])
+
+
+def misfit_notes(item: CountLikelihood, mode: Mode, level: Level) -> list[Note]:
+    """Whether the deviance about this curve is too high for Poisson counts."""
+    deviance = 2 * (saturated(item.counts).sum() - mode.problem.loglik(mode.point))
+    left = len(item.counts) - mode.degrees_of_freedom
+    if item.overdispersed or left < 1 or deviance < max(stats.chi2.isf(0.001, left), 1.5 * left):
+        return []
+    message = (
+        f"The counts{'' if level is None else f' for {level}'} stray further from the fitted curve than Poisson counts "
+        f"would (deviance {deviance:.0f} on {left:.0f} degrees of freedom), so the intervals are too narrow. Check "
+        'the incubation, or use counts="negative_binomial".'
+    )
+    return [Note("poor_fit", message)]
 
 
 def assumption_notes(courses: list[Course], unit_stated: bool) -> Iterator[Note]:

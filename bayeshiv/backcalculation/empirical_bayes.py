@@ -18,6 +18,7 @@ from ..inference.outputs import Row
 from ..inference.parallel import run_each
 from ..inference.parameters import Level, Values, base_name, row_label
 from ..notes import Note
+from .cautions import misfit_notes
 from .laplace import Mode
 from .likelihood import CountLikelihood
 from .outputs import RECENT
@@ -98,7 +99,7 @@ class EmpiricalBayes(Fit):
         if not item.counts.any():
             message = f"No finite MLE exists{where}: every count is 0. Use sample() for an upper limit."
             return [Note("not_identified", message, names)]
-        notes = []
+        notes = misfit_notes(item, mode, level)
         if not mode.converged:
             message = f"The optimiser did not reach a maximum{where}. Do not quote these estimates; lower `order`."
             notes.append(Note("not_converged", message, names))

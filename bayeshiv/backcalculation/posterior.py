@@ -18,6 +18,7 @@ from ..inference.posterior import Posterior, RowDraws
 from ..inference.sampling import Settings
 from ..limits import within_limit
 from ..notes import Note
+from .cautions import misfit_notes
 from .counts import draw_counts
 from .pooling import run_group, run_pooled
 from .totals import all_rows, count_rows, curve_lines
@@ -60,7 +61,11 @@ class CurvePosterior(Posterior):
             label = "Incubation draws" + ("" if level is None else f" for {level}")
             counted = tqdm(own, label, count, disable=not settings.progress, delay=2)
             runs[level] = run_pooled(model._strata[level], model._plans[level], parts[level], counted, order)
-        return cls._from_runs(model, {level: runs[level] for level in model._strata}, settings)
+        fit = cls._from_runs(model, {level: runs[level] for level in model._strata}, settings)
+        for level, item in model._strata.items():
+            if not item.outputs.course.incubation.uncertain:  # its point estimate may fit worse than its draws
+                fit.notes += misfit_notes(item, item._guide[1], level)
+        return fit
 
     def _values(self, level: Level, prior: bool = False) -> dict[str, Any]:
         return self._results["strata"][level]["prior" if prior else "values"]

@@ -37,6 +37,11 @@ def test_bands_with_no_delay_are_poisson_quantiles(build):
     pd.testing.assert_frame_equal(model.npmle(replicates=4000, seed=1).curve("infections"), curve)
 
 
+def test_smoothed_bands_hold_their_estimate(yearly):
+    curve = yearly.npmle(smoothing=2, seed=1).curve("infections")
+    assert np.all((curve["lower"] < curve["estimate"]) & (curve["estimate"] < curve["upper"]))
+
+
 def test_smoothing_keeps_a_level_rate_over_unequal_periods(build):
     table = pd.DataFrame({"start": [0, 3, 4, 6], "end": [3, 4, 6, 7], "diagnoses": [30, 10, 20, 10]})
     curve = build(table, incubation=np.eye(4)).npmle(smoothing=4).curve("infections")

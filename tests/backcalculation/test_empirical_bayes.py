@@ -135,6 +135,15 @@ def test_a_poor_normal_approximation_is_noted(build, fit):
     assert not build([100, 200, 300, 200], incubation=[0.9]).mle().notes
 
 
+def test_counts_that_are_not_poisson_are_noted(build, epidemic):
+    def noted(values, **arguments):
+        return "poor_fit" in [note.kind for note in build(values, **arguments).mle().notes]
+
+    counts = epidemic(1000, seed=1)[0]
+    rough = np.round(counts * np.resize([0.7, 1.3], len(counts)))
+    assert noted(rough) and not noted(counts) and not noted(rough, counts="negative_binomial")
+
+
 def test_a_level_series_is_on_the_boundary(build):
     fit = build([20] * 8, incubation=[1]).mle()
     assert [note.kind for note in fit.notes] == ["boundary"]

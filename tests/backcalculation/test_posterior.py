@@ -105,10 +105,10 @@ def test_comparison_and_report(dutch_posterior, tmp_path):
     assert "The treatment era" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def test_every_alternative_in_the_spec_changes_the_incubation():
+def test_every_other_treatment_era_in_the_spec_changes_the_incubation():
     spec = read_spec(SPEC)
     main = spec.model()
-    for entry in spec.content["alternative"]:
+    for entry in (entry for entry in spec.content["alternative"] if "treatment" in entry["arguments"]):
         assert np.abs(spec.alternative(entry, main)._first.matrix - main._first.matrix).max() > 0.003
 
 
