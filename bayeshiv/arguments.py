@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import inspect
 import math
+from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from .errors import DataError
+from .errors import DataError, unknown
 
 
 def number(
@@ -55,3 +57,11 @@ def settled_seed(seed: Any) -> int:
     if isinstance(seed, np.random.Generator):
         return int(seed.integers(2**31))
     return whole_number("seed", seed)
+
+
+def check_options(function: Callable[..., Any], options: Iterable[str]) -> None:
+    """Refuse options that a function does not take after its first argument."""
+    accepted = list(inspect.signature(function).parameters.values())[1:]
+    if not any(item.kind is item.VAR_KEYWORD for item in accepted):
+        for name in set(options) - {item.name for item in accepted}:
+            raise DataError(unknown("option", name, (item.name for item in accepted)))

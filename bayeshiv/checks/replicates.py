@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -46,11 +47,11 @@ def true_values(model: Model, values: Mapping[Level, Values]) -> dict[str, float
     for level, likelihood in model._strata.items():
         parameters = (*likelihood.parameters, *model._plans[level].parameters)
         names = {name for parameter in parameters for name in (parameter.name, parameter.alias)}
-        truth |= {
-            row.name: float(row(values[level]))
-            for row in likelihood.rows(level)
-            if row.quantity.headline or row.quantity.name in names
-        }
+        for row in likelihood.rows(level):
+            if row.quantity.headline or row.quantity.name in names:
+                # A fixed truth gives no value for a parameter that only a prior has, such as a walk's scale.
+                with contextlib.suppress(KeyError):
+                    truth[row.name] = float(row(values[level]))
     return truth
 
 

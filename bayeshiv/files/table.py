@@ -272,6 +272,15 @@ class Table:
             ):
                 remedy = 'Give `date_format` as "%Y%m%d".'
                 self.problem(~cells.empty(), column, "these numbers look like dates", remedy)
+            elif self._unit not in ("days", "hours") and np.all((known > 20_000) & (known < 60_000)):
+                sentence = (
+                    f"Column {column!r} was read as numbers of {self.clock.units}, but they look like Excel's day "
+                    'numbers. If they are dates, give `date_format` as "excel".'
+                )
+                if self._unit:
+                    self.fail(sentence)
+                elif not any(note.kind == "check_design" for note in self.notes):
+                    self.notes.append(Note("check_design", sentence))
         return Window(values, values)
 
     def _note_kind(self, column: str, dated: bool) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from ..arguments import probability
+from ..arguments import check_options, probability
 from ..errors import DataError, one_of
 from ..notes import Note
 from .outputs import Axes, Row
@@ -116,7 +116,8 @@ class Fit(ABC):
     def table(self, name: str, **options: Any) -> pd.DataFrame:
         """One of the model's own tables; the model's page in the manual lists them."""
         tables = self.model._tables
-        return tables[one_of("table", name, list(tables))](self, **options)
+        check_options(tables[one_of("table", name, list(tables))], options)
+        return tables[name](self, **options)
 
     def plot(self, name: str | None = None, ax: Any = None, **options: Any) -> Any:
         """Draw a curve, by default the model's main one, and return the matplotlib axes."""

@@ -72,7 +72,10 @@ class Maximum:
     def may_be_open(self, rows: list[Row]) -> list[Row]:
         """The rows that are infinite at a corner of the 95% region, or far from their estimate where it meets the box."""
         corners = np.vstack([self.region(0.95).corners, self.peak.beyond])
-        on_edge = self.surface.box.sides(corners).any(axis=1)
+        sides = self.surface.box.sides(corners)
+        on_edge = sides.any(axis=1)
+        # A quantity that falls to 0 with a rate has an ordinary lower end there, unless the MLE is on an edge.
+        harmless = ~sides[:, ~self.surface.attainable].any(axis=1) & (not self.peak.sides.any())
         found: dict[object, np.ndarray] = {}
         for quantity in dict.fromkeys(row.quantity for row in rows):
             linked = self.linked(quantity, quantity.domain)
@@ -82,6 +85,7 @@ class Maximum:
             far = np.abs(values - values[0]) > np.minimum(
                 3.5 * spread, 2 if quantity.domain is not REAL else np.inf
             ) * (not self.peak.sides.any())
+            far &= ~(harmless[:, None] & (values < values[0]) & (quantity.domain is not REAL))
             found[quantity] = ((values >= linked.top) | (on_edge[:, None] & far)).any(axis=0)
         return [row for row in rows if found[row.quantity][row.place]]
 

@@ -118,8 +118,8 @@ class Region:
         if self.surface.attainable[place]:  # the other parameters settle as such an edge nears, so try it at once
             point, value = climb(self.surface.value_and_gradient, self.peak.point, box.holding([place], edge))
             self.highest = max(self.highest, (value, point), key=lambda pair: pair[0])
-            if value >= self.floor:
-                return point
+            if value >= self.floor or not self.peak.sides.any():
+                return point if value >= self.floor else self.peak.point
         return self._search(partial(_coordinate, place=place, sign=sign), np.array(known), box, sign * edge)[0]
 
     @cached_property

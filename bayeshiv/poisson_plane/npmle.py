@@ -163,6 +163,9 @@ class PlaneNPMLE(Fit):
                 draws["total_origins"] = (counts + _times(counts, odds)).sum(axis=1)
             for name, values in draws.items():
                 _, se, lower, upper = describe_draws(values[1:], prob)
+                if name == "total_origins":  # the latest periods may hold origins although none is seen yet
+                    upper = max(upper, self._predicted(level, "cumulative_origins", np.array([study.end]), prob)[2][0])
+                    se = se if np.isfinite(upper) else np.inf
                 rows[row_label(name, level)] = [values[0], se, min(lower, values[0]), max(upper, values[0])]
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
 

@@ -1,0 +1,64 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import bayeshiv as bh
+from bayeshiv.checks.uniformity import rank_ecdf, simultaneous_band, uniformity_p
+from tests.examples import small_model
+from validation.designs import DESIGNS
+
+
+def calibrate(model, replicates, **options):
+    return bh.calibrate(
+        model, replicates, seed=1, draws=200, tune=200, progress=False, executor=ThreadPoolExecutor(1), **options
+    )
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_every_model_is_calibrated(name):
+    result = calibrate(DESIGNS[name].model(), 24)
+    assert set(result.summary()["verdict"]) == {"ok"} and result.failed <= 2
+    assert "log_likelihood" in result.ranks and len(result.plot().axes) == len(result.summary())
+
+
+class IgnoresTruncation(bh.PoissonPlane):
+    """Simulates the real study, and then fits it as if observation had gone on for long after."""
+
+    def _on_new_data(self, data, **arguments):
+        return super()._on_new_data(data, **arguments, observed_until=200, origins_until=self._study.until)
+
+
+def test_a_likelihood_that_ignores_truncation_fails():
+    right = DESIGNS["PoissonPlane"].model()
+    with pytest.warns(bh.NoteWarning, match="ranks of .*median.* are not uniform"):
+        result = calibrate(IgnoresTruncation(right.data, **right._arguments), 24)
+    assert result.verdict == "not calibrated"
+
+
+def test_a_fixed_truth_gives_bias_and_coverage_for_three_intervals():
+    design = DESIGNS["PoissonPlane"]
+    result = calibrate(design.model(), 24, at=design.truth)
+    median = result.summary().loc["median"]
+    assert median.index.tolist() == ["posterior", "wald", "profile"]
+    np.testing.assert_allclose(median["truth"], design.truth["median"])
+    assert (median["coverage_95"] > 0.75).all() and median["coverage_50"].between(0.2, 0.8).all()
+    assert (median["median_bias"].abs() < 0.2 * design.truth["median"]).all()
+
+
+def test_failed_replicates_are_counted_and_shown():
+    model = small_model("PoissonPlane", priors={"expected_cases": bh.Prior.between(0.1, 10)})
+    with pytest.warns(bh.NoteWarning, match="could not be fitted.*no rows"):
+        result = calibrate(model, 10)
+    assert result.failed == sum(result.failures.values()) == 10 - len(result.ranks) > 0
+    assert result.verdict == "inconclusive" and f"{result.failed} failed" in repr(result)
+
+
+def test_the_uniformity_test_keeps_its_level_and_has_power():
+    rng = np.random.default_rng(1)
+    uniform = rng.integers(100, size=(600, 150))
+    lower, upper = simultaneous_band(150)
+    inside = [np.all((lower <= rank_ecdf(ranks)) & (rank_ecdf(ranks) <= upper)) for ranks in uniform]
+    assert np.mean(inside) == pytest.approx(0.95, abs=0.027)
+    assert np.mean([uniformity_p(ranks) < 0.2 for ranks in uniform[:200]]) == pytest.approx(0.2, abs=0.085)
+    assert uniformity_p((100 * rng.beta(0.5, 0.5, 150)).astype(int)) < 0.001

@@ -1,0 +1,127 @@
+"""What every model promises: three fits that plot, compare, save and report, and a generative PyMC model."""
+
+import json
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import arviz as az
+import matplotlib
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+
+import bayeshiv as bh
+from bayeshiv.reporting.findings import VERDICTS
+from tests.examples import MODELS, small_model
+
+every_model = pytest.mark.parametrize("name", MODELS)
+FIXTURES = sorted((Path(__file__).parent / "saved_fits").glob("*/*.nc"))
+
+
+@cache
+def fits(name):
+    model = small_model(name)
+    return {"posterior": model.sample(draws=500, seed=1, progress=False), "mle": model.mle(), "npmle": model.npmle()}
+
+
+@every_model
+def test_summaries_curves_and_plots(name):
+    settings = dict(matplotlib.rcParams)
+    for fit in fits(name).values():
+        summary = fit.summary()
+        assert list(summary.columns[:4]) == ["estimate", "se", "lower", "upper"]
+        assert (summary["lower"] <= summary["estimate"]).all() and (summary["estimate"] <= summary["upper"]).all()
+        curve = fit.curve(fit._curve_names[0])
+        assert list(curve.columns[:4]) == ["at", "estimate", "lower", "upper"] and not curve.isna().any().any()
+        ax = fit.plot()
+        assert "years" in ax.get_xlabel() and "simulated" in ax.get_title("left")
+        assert "simulated" in fit._repr_html_() and "simulated" in repr(fit.model)
+    assert fits(name)["posterior"].model.plot_prior_predictive(draws=20).lines
+    assert dict(matplotlib.rcParams) == settings
+
+
+@every_model
+def test_arviz_works_untouched(name):
+    idata = fits(name)["posterior"].idata
+    assert isinstance(idata, xr.DataTree) and np.isfinite(az.summary(idata, round_to="none")["r_hat"]).all()
+    assert np.isfinite(az.loo(idata).elpd) and len(az.psense_summary(idata))
+
+
+@every_model
+def test_the_pymc_model_is_generative_and_has_the_same_likelihood(name):
+    posterior = fits(name)["posterior"]
+    built, interpreted = posterior.model.pymc_model, {"mode": "FAST_COMPILE"}
+    observed = built.observed_RVs[0].name
+    prior = pm.sample_prior_predictive(3, model=built, random_seed=1, compile_kwargs=interpreted)
+    few = posterior.idata.isel(chain=[0], draw=[0, 1, 2], missing_dims="ignore")
+    after = pm.sample_posterior_predictive(
+        few, model=built, random_seed=1, progressbar=False, compile_kwargs=interpreted
+    )
+    for drawn in (prior["prior_predictive"][observed], after["posterior_predictive"][observed]):
+        assert drawn.shape[2:] == posterior.idata["observed_data"][observed].shape
+        assert not np.array_equal(drawn[0, 0], drawn[0, 1])
+    theirs = pm.compute_log_likelihood(
+        few, model=built, extend_inferencedata=False, progressbar=False, compile_kwargs=interpreted
+    )
+    np.testing.assert_allclose(theirs[observed], few["log_likelihood"]["observed"].sum("subject"), rtol=1e-6)
+
+
+AFTER_LOADING = """
+import sys, bayeshiv as bh
+from tests.test_every_model import results
+for folder in sys.argv[1:]:
+    open(f"{folder}/after.txt", "w").write(results([bh.load(f"{folder}/{k}.nc") for k in ("posterior", "mle", "npmle")], folder))
+"""
+
+
+def results(three, folder):
+    tables = [bh.compare(*three[:2])]
+    tables += [table for fit in three for table in (fit.summary(), fit.curve(fit._curve_names[0]))]
+    report = bh.report(*three, path=f"{folder}/report.html").read_text(encoding="utf-8")
+    return "\n".join([*(table.to_csv() for table in tables), *(str(fit.notes) for fit in three), report])
+
+
+def test_saved_fits_give_the_same_results_in_a_new_process(tmp_path):
+    before = {}
+    for name in MODELS:
+        for kind, fit in fits(name).items():
+            fit.save(tmp_path / name / f"{kind}.nc")
+        before[name] = results(list(fits(name).values()), tmp_path / name)
+        assert set(bh.compare(fits(name)["posterior"], fits(name)["mle"])["verdict"]) <= set(VERDICTS)
+        assert az.from_netcdf(tmp_path / name / "posterior.nc")["posterior"].equals(
+            fits(name)["posterior"].idata["posterior"]
+        )
+    subprocess.run([sys.executable, "-c", AFTER_LOADING, *(tmp_path / name for name in MODELS)], check=True)
+    for name in MODELS:
+        after = (tmp_path / name / "after.txt").read_text()
+        assert [pair for pair in zip(before[name].splitlines(), after.splitlines(), strict=True) if pair[0] != pair[1]][
+            :1
+        ] == []
+
+
+@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_fits_saved_by_earlier_releases_open_whole(path):
+    fit, expected = bh.load(path), json.loads((path.parent / "expected.json").read_text())[path.stem]
+    summary = pd.DataFrame(expected["summary"])
+    np.testing.assert_allclose(fit.summary().loc[summary.index, summary.columns], summary, rtol=1e-4)
+    np.testing.assert_allclose(fit.curve(expected["curve"])["estimate"].head(5), expected["estimates"], rtol=1e-6)
+    assert [note.kind for note in fit.notes] == expected["notes"] and fit.model._data_hash == expected["data"]
+
+
+def test_there_is_a_saved_fit_of_each_kind_for_each_model():
+    assert {path.stem for path in FIXTURES} >= {
+        f"{name}_{kind}" for name in MODELS for kind in ("posterior", "mle", "npmle")
+    }
+
+
+def test_the_frequentist_path_stays_light():
+    script = (
+        "import sys\nfrom tests.examples import MODELS, small_model\n"
+        "for model in map(small_model, MODELS):\n    repr(model), model.mle().summary(), model.npmle().summary()\n"
+        "print(sorted({'pymc', 'pytensor', 'matplotlib', 'nutpie'} & set(sys.modules)))"
+    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "[]\n"
