@@ -28,7 +28,7 @@ def estimate_stratum(
 ) -> dict[str, Any]:
     rows, covariates = likelihood.records, likelihood.delay.covariates
     # Subjects with their own truncation times need not share a distribution of origins, unless the user says so.
-    alike = np.all(rows.entry == rows.entry[0]) and np.all(rows.until == rows.until[0])
+    alike = np.all(rows.entry == rows.entry[0]) and np.all(rows.until == rows.until[0]) and not rows.enters_when_found
     grid = Grid.of(rows, anchor, step, joint=bool(alike or len(likelihood.origins.edges)))
     objective = Objective(grid, covariates.spread if covariates else np.zeros(0))
     points = [ascend(objective.loss, point) for point in starting_points(objective, starts, rng)]

@@ -49,8 +49,8 @@ def exhibits(model: DoublyCensored, fits: Mapping[str, Any]) -> list[Exhibit]:
     parametric = fits.get("posterior") or fits.get("mle")
     if parametric:
         caption = (
-            f"From the {'posterior' if parametric.kind == 'posterior' else 'MLE'}, in {units}. The rows marked `within` describe "
-            "only the delays that end within the observed stretch, and so need no extrapolation."
+            f"From the {'posterior' if parametric.kind == 'posterior' else 'MLE'}, in {units}. The rows marked "
+            "`within` describe only the delays that end within the observed stretch, and so need no extrapolation."
         )
         found.append(Exhibit("Mean, median and mode", caption, moments_table(parametric)))
     if "mle" in fits and len(tests := fits["mle"].tests()):

@@ -222,6 +222,11 @@ def _check_arguments(given: Mapping[str, Any]) -> None:
 
 def _origin_model(table: Table, given: Mapping[str, Any], records: Records, span: float) -> Uniform:
     if given["origin_model"] == "estimated":
+        if isinstance(given["entry"], str) and given["entry"] in column_names(origin=given["origin"]):
+            raise DataError(
+                "`entry` is an end of the origin's window, so it depends on the origin, and the origins' "
+                'distribution cannot be estimated given it. Use origin_model="uniform" or "growth".'
+            )
         return Estimated(read_edges(table, given["origin_bins"], records))
     if given["origin_model"] == "growth":
         rate = None if given["growth_rate"] is None else number("growth_rate", given["growth_rate"])

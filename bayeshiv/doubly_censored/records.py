@@ -99,6 +99,12 @@ class Records:
     def straddles_entry(self) -> np.ndarray:
         return (self.origin_left < self.entry) & (self.entry_end < self.origin_right)
 
+    @property
+    def enters_when_found(self) -> bool:
+        """Whether entry is always the test that found the origin, and so depends on when the origin was."""
+        entered = np.isfinite(self.entry)
+        return bool(entered.any() and np.all(self.origin_right[entered] == self.entry_end[entered]))
+
     def sampled_origins(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The range of origins to condition on, where their distribution is estimated on bins with these edges.
 
@@ -279,4 +285,10 @@ def usable(table: Table, records: Records, uses_uninfected: bool) -> tuple[np.nd
         'If only people past (or before) their origin were recruited, correct these rows or use origin_model="uniform".'
     )
     note("assumption", counted & ~blank & records.straddles_entry, text)
+    if records[counted].enters_when_found:
+        text = (
+            "entered at the end of the origin's window. If finding the origin is what led to entry, the origins' "
+            'distribution cannot be estimated given it, and this fit is biased: use origin_model="uniform".'
+        )
+        note("assumption", counted & np.isfinite(records.entry), text)
     return counted & ~blank, notes

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError
+from ..files.table import column_names
 from ..units import DAYS, Clock
 from .records import Records
 
@@ -35,6 +36,14 @@ def simulated_table(
     windows = {"origin": (rows.origin_left, rows.origin_right)} if new_origins else {}
     for name, (left, right) in (windows | {"event": (rows.event_left, rows.event_right)}).items():
         columns = [arguments[name]] * 2 if isinstance(arguments[name], str) else arguments[name]
+        others = [arguments[role] for role in ("origin", "event", "entry", "observed_until") if role != name]
+        if shared := set(columns) & {
+            *column_names(used=[item for item in others if isinstance(item, str | list | tuple)])
+        }:
+            raise DataError(
+                f"Column {shared.pop()!r} serves `{name}` and another argument, so it cannot take simulated times. "
+                "Give each argument its own copy of the column."
+            )
         if columns[0] == columns[1] and np.isinf(right).any():
             raise DataError(
                 f"At these values some subjects never have the {name}, which a single `{name}` column cannot say. "

@@ -49,6 +49,7 @@ def cohort(windows):
         if censored:
             rows[::3, 2:] = 9, np.inf
         columns = {"x": rng.normal(size=size).round(1), "g": rng.choice(["p", "q"], size), "enters": first + 1.5}
+        columns["late"] = first + 2
         return windows(rows, columns, **arguments)
 
     return make

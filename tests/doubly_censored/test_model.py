@@ -40,6 +40,7 @@ GOOD = (0, 1, 2, 3)
         (GOOD, {"origin_model": "growth", "growth_rate": "fast"}, "`growth_rate` must be a finite number"),
         (GOOD, {"origin_model": "estimated", "origin_bins": [2, 1]}, "rising times"),
         (GOOD, {"origin_model": "estimated", "origin_bins": 10**9}, "Lower `origin_bins`"),
+        (GOOD, {"origin_model": "estimated", "entry": "b"}, "an end of the origin's window"),
         (GOOD, {"benchmark": "assa600"}, "needs a `unit`"),
         (GOOD, {"priors": {"scale": bh.Prior.between(1, 2)}}, "Unknown name in `priors`"),
     ],

@@ -22,7 +22,7 @@ DESIGNS = {
     "both truncations": ({"censored": False, "entry": "enters", "observed_until": 7}, {}),
     "estimated origins": (ESTIMATED, SHARES),
     "estimated origins and entry": (ESTIMATED | {"entry": 2}, SHARES),
-    "estimated origins, infected at entry": (ESTIMATED | {"entry": "b"}, SHARES),
+    "estimated origins, infected at entry": (ESTIMATED | {"entry": "late"}, SHARES),
     "estimated origins, truncated": (
         {"censored": False, "observed_until": 6, "origin_model": "estimated", "origin_bins": [0, 1.5, 3, 5]},
         {"origin_share": [0.2, 0.3, 0.5]},
@@ -124,6 +124,11 @@ def test_a_single_column_cannot_hold_never():
     model = bh.DoublyCensored(pd.DataFrame({"a": np.zeros(50), "e": 2.0}), "a", "e")
     with pytest.raises(bh.DataError, match="never have the event"):
         model.simulate({"shape": -1, "rate": 0.1}, seed=1)
+
+
+def test_a_column_with_two_roles_is_not_overwritten(cohort):
+    with pytest.raises(bh.DataError, match="'l' serves `event` and another argument"):
+        cohort(20, entry="l").simulate({"shape": 0.1, "rate": 0.1})
 
 
 def test_predictive_checks_tell_a_wrong_family(cohort):
