@@ -22,7 +22,10 @@ DESIGNS = {
     "both truncations": ({"censored": False, "entry": "enters", "observed_until": 7}, {}),
     "estimated origins": (ESTIMATED, SHARES),
     "estimated origins and entry": (ESTIMATED | {"entry": 2}, SHARES),
-    "estimated origins, infected at entry": (ESTIMATED | {"entry": "late"}, SHARES),
+    "estimated origins, infected at entry": (
+        {"entry": "late", "origin_model": "estimated", "origin_bins": [0, 1.5, 3, 5]},
+        {"origin_share": [0.2, 0.3, 0.5]},
+    ),
     "estimated origins, truncated": (
         {"censored": False, "observed_until": 6, "origin_model": "estimated", "origin_bins": [0, 1.5, 3, 5]},
         {"origin_share": [0.2, 0.3, 0.5]},
