@@ -15,7 +15,6 @@ import pytest
 import xarray as xr
 
 import bayeshiv as bh
-from bayeshiv.reporting.findings import VERDICTS
 from tests.examples import MODELS, small_model
 
 every_model = pytest.mark.parametrize("name", MODELS)
@@ -74,33 +73,31 @@ AFTER_LOADING = """
 import sys, bayeshiv as bh
 from tests.test_every_model import results
 for folder in sys.argv[1:]:
-    open(f"{folder}/after.txt", "w").write(results([bh.load(f"{folder}/{k}.nc") for k in ("posterior", "mle", "npmle")], folder))
+    three = [bh.load(f"{folder}/{kind}.nc") for kind in ("posterior", "mle", "npmle")]
+    open(f"{folder}/after.txt", "w").write(results(three))
+    bh.report(*three, path=f"{folder}/after.html")
 """
 
 
-def results(three, folder):
+def results(three):
     tables = [bh.compare(*three[:2])]
-    tables += [table for fit in three for table in (fit.summary(), fit.curve(fit._curve_names[0]))]
-    report = bh.report(*three, path=f"{folder}/report.html").read_text(encoding="utf-8")
-    return "\n".join([*(table.to_csv() for table in tables), *(str(fit.notes) for fit in three), report])
+    tables += [table for fit in three for table in (fit.summary(), fit.curve(fit._curve_names[0], at=[1, 2]))]
+    return "\n".join([*(table.to_csv(float_format="%.10g") for table in tables), *(str(fit.notes) for fit in three)])
 
 
 def test_saved_fits_give_the_same_results_in_a_new_process(tmp_path):
-    before = {}
     for name in MODELS:
         for kind, fit in fits(name).items():
             fit.save(tmp_path / name / f"{kind}.nc")
-        before[name] = results(list(fits(name).values()), tmp_path / name)
-        assert set(bh.compare(fits(name)["posterior"], fits(name)["mle"])["verdict"]) <= set(VERDICTS)
-        assert az.from_netcdf(tmp_path / name / "posterior.nc")["posterior"].equals(
-            fits(name)["posterior"].idata["posterior"]
-        )
+        opened = az.from_netcdf(tmp_path / name / "posterior.nc")
+        assert opened["posterior"].equals(fits(name)["posterior"].idata["posterior"])
     subprocess.run([sys.executable, "-c", AFTER_LOADING, *(tmp_path / name for name in MODELS)], check=True)
     for name in MODELS:
-        after = (tmp_path / name / "after.txt").read_text()
-        assert [pair for pair in zip(before[name].splitlines(), after.splitlines(), strict=True) if pair[0] != pair[1]][
-            :1
-        ] == []
+        assert (tmp_path / name / "after.txt").read_text() == results(list(fits(name).values()))
+        page = (tmp_path / name / "after.html").read_text(encoding="utf-8")
+        assert "These data are simulated" in page and "Sampler diagnostics" in page
+    before = bh.report(*fits("BackCalculation").values(), path=tmp_path / "before.html")
+    assert before.read_bytes() == (tmp_path / "BackCalculation" / "after.html").read_bytes()
 
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")

@@ -23,14 +23,13 @@ _RUNS_AT_ONCE = 16
 
 
 def run_group(likelihood: CountLikelihood, plan: PriorPlan, settings: Settings, thin: int) -> Run:
-    """What `run_chains` gives, thinned, with the curves in place of the walk's latent coordinates."""
+    """What `run_chains` gives, thinned, and with the curves, since the walk's latent coordinates are no lasting format."""
     whole = run_chains(likelihood, plan, dataclasses.replace(settings, draws=settings.draws * thin))
     run = _thinned(whole, thin)
     for name in ("diverging", "reached_max_treedepth"):  # thinning must not hide these
         run["stats"][name] = whole["stats"][name].reshape(settings.chains, -1, thin).any(axis=-1)
     for key in ("values", "prior"):
-        values = run[key] | working_values(likelihood, run[key])
-        run[key] = {name: value for name, value in values.items() if name != "walk"}
+        run[key] |= working_values(likelihood, run[key])
     return run
 
 
@@ -49,7 +48,10 @@ def _watched(likelihood: CountLikelihood, values: Values) -> dict[str, np.ndarra
 
 
 def _short_run(likelihood: CountLikelihood, matrix: np.ndarray, plan: PriorPlan, settings: Settings) -> Run:
-    return run_group(likelihood.with_matrix(matrix), plan, settings, thin=1)
+    run = run_group(likelihood.with_matrix(matrix), plan, settings, thin=1)
+    for key in ("values", "prior"):  # each matrix has coordinates of its own, so these cannot be pooled
+        del run[key]["walk"]
+    return run
 
 
 def run_pooled(

@@ -98,7 +98,9 @@ def _judge(posterior: Posterior, mle: Fit, name: str, table: pd.DataFrame, prob:
     if plateau:
         return "prior-driven", plateau.strip()
     sensitivity = posterior._sensitivity.loc[name]
-    if sensitivity["prior_driven"] or _noted(posterior, "prior_driven", name):
+    if not sensitivity["prior_driven"] and _noted(posterior, "prior_driven", name):
+        return "prior-driven", "Part of it lies where the data say little; see the notes."
+    if sensitivity["prior_driven"]:
         return (
             "prior-driven",
             f"The posterior moves with the prior (sensitivity {rounded(sensitivity['prior'], 2)}).",

@@ -24,6 +24,8 @@ from .source import folded, tidy
 
 #: The key in a DataFrame's `attrs` under which a replicate inherits the centres of its covariates.
 REFERENCES = "_bayeshiv_references"
+#: Excel's day numbers run from about 20,000 to 60,000. They are harmless as days, and calendar years × 12 reach 26,400.
+_EXCEL_FROM: dict[str | None, float] = {"days": np.inf, "hours": np.inf, "months": 26_400}
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totaal|sum)( ?[:(].*)?", re.IGNORECASE)
 
 
@@ -272,12 +274,12 @@ class Table:
             ):
                 remedy = 'Give `date_format` as "%Y%m%d".'
                 self.problem(~cells.empty(), column, "these numbers look like dates", remedy)
-            elif self._unit not in ("days", "hours") and np.all((known > 20_000) & (known < 60_000)):
+            elif np.all((known > _EXCEL_FROM.get(self._unit, 20_000)) & (known < 60_000)):
                 sentence = (
                     f"Column {column!r} was read as numbers of {self.clock.units}, but they look like Excel's day "
                     'numbers. If they are dates, give `date_format` as "excel".'
                 )
-                if self._unit:
+                if self._unit == "years":
                     self.fail(sentence)
                 elif not any(note.kind == "check_design" for note in self.notes):
                     self.notes.append(Note("check_design", sentence))

@@ -89,7 +89,8 @@ class Average(Fit):
             bands = quantiles(self._mixed({key: item[place][3] for key, item in found.items()}), prob)
             groups: Any = curve.groups or [None]
             pieces += [(level, group, times, *bands[:, at_group]) for at_group, group in enumerate(groups)]
-        return curve_frame(self.model, curve.axes, pieces)
+        shades = {level: own.axes.shade_from for level, own, *_ in next(iter(found.values()))}
+        return curve_frame(self.model, curve.axes, pieces, shades)
 
     def table(self, name: str, **options: Any) -> pd.DataFrame:
         raise DataError("An average has no tables of its own. Ask one of its fits.")

@@ -56,7 +56,7 @@ def convergence_notes(table: pd.DataFrame, divergences: int, rows: list[str], wh
     if divergences:
         message = (
             f"The sampler had {plural(divergences, 'divergent transition')}{where}, so it may have missed part of "
-            "the posterior. Raise `target_accept` towards 0.99, or tighten the priors."
+            "the posterior. Raise `target_accept` closer to 1, or tighten the priors."
         )
         notes.append(Note("not_converged", message, tuple(rows)))
     return notes

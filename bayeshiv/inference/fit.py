@@ -159,8 +159,12 @@ def curve_frame(
     model: Model,
     axes: Axes,
     pieces: Iterable[tuple[Level, str | None, np.ndarray, np.ndarray, np.ndarray, np.ndarray]],
+    shades: Mapping[Level, float | None] | None = None,
 ) -> pd.DataFrame:
-    """The table that `curve` returns, from (level, group, at, estimate, lower, upper) for each line."""
+    """The table that `curve` returns, from (level, group, at, estimate, lower, upper) for each line.
+
+    `shades` gives each level its own `axes.shade_from`.
+    """
     columns = ["at", "estimate", "lower", "upper"]
     by = f"{model._by}_level" if model._by and model._by in (*columns, axes.group) else model._by
     frames = []
@@ -169,8 +173,11 @@ def curve_frame(
         shown = model._clock.show(at) if axes.calendar else at
         frames.append(pd.DataFrame(dict(zip(columns, [shown, *numbers], strict=True)) | labels))
     frame = pd.concat(frames, ignore_index=True)
-    shade = axes.shade_from
-    if shade is not None and axes.calendar and model._clock.dated:
-        shade = model._clock.text(shade)  # type: ignore[assignment]
-    frame.attrs = {**model._about, **vars(axes), "shade_from": shade, "by": by}
+    as_text = axes.calendar and model._clock.dated
+    starts = {
+        level or "": model._clock.text(start) if as_text else float(start)
+        for level, start in (shades or {None: axes.shade_from}).items()
+        if start is not None
+    }
+    frame.attrs = {**model._about, **vars(axes), "shade_from": starts, "by": by}
     return frame

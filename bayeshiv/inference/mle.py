@@ -131,7 +131,9 @@ class MLE(ParametricFit):
 
     def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
         pieces = []
+        shades = {}
         for level, curve, times in self._curves(name, at, options):
+            shades[level] = curve.axes.shade_from
             maximum = self._maxima[level]
             linked = maximum.linked(lambda values, c=curve, t=times: c(values, t), curve.domain)  # type: ignore[misc]
             estimates = np.vectorize(linked.shown)(maximum.point_estimate(linked))
@@ -139,7 +141,7 @@ class MLE(ParametricFit):
             for place, (group, estimate) in enumerate(zip(groups, estimates, strict=True)):
                 lower, upper = (band(maximum.region(prob), curve, times, place, sign) for sign in (-1, 1))
                 pieces.append((level, group, times, estimate, np.fmin(lower, estimate), np.fmax(upper, estimate)))
-        return curve_frame(self.model, curve.axes, pieces)
+        return curve_frame(self.model, curve.axes, pieces, shades)
 
     def _point(self, level: Level) -> Values:
         return self._maxima[level].values

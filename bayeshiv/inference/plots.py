@@ -83,9 +83,10 @@ def fit_height(ax: Any, lines: list[pd.DataFrame]) -> None:
     ax.set_ylim(0, top * 1.04)
 
 
-def shade(ax: Any, frame: pd.DataFrame) -> None:
-    """Mark the stretch of a curve that the data do not inform."""
-    start = frame.attrs.get("shade_from")
+def shade(ax: Any, frame: pd.DataFrame, level: str | None = None) -> None:
+    """Mark the stretch of a curve that the data do not inform: for one level, or for any."""
+    starts = frame.attrs["shade_from"]
+    start = starts.get(level, max(starts.values(), default=None))
     start = pd.Timestamp(start) if isinstance(start, str) else start
     if start is not None and start < frame["at"].max():
         left = max(start, frame["at"].min())

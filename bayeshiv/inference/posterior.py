@@ -144,11 +144,13 @@ class Posterior(ParametricFit):
 
     def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
         pieces: list[Any] = []
+        shades = {}
         for level, curve, times, draws in self._curve_draws(name, at, options):
+            shades[level] = curve.axes.shade_from
             bands = quantiles(draws, prob)
             groups: Any = curve.groups or [None]
             pieces += [(level, group, times, *bands[:, place]) for place, group in enumerate(groups)]
-        return curve_frame(self.model, curve.axes, pieces)
+        return curve_frame(self.model, curve.axes, pieces, shades)
 
     @cached_property
     def _convergence(self) -> pd.DataFrame:

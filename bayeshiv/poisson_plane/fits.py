@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from ..inference.mle import MLE
 from ..inference.outputs import Curve
 from ..inference.parameters import Level
 from ..inference.posterior import Posterior
+from ..inference.sampling import Settings, working_values
 from .gridded import GridLikelihood
 from .periods import PERIOD_TITLES
 
@@ -38,6 +39,15 @@ def count_quantile(share: float, mean: np.ndarray, variance: np.ndarray) -> np.n
 
 class PlanePosterior(Posterior):
     _saved_as = "poisson_plane_posterior"
+
+    @classmethod
+    def _from_runs(cls, model: Any, runs: Mapping[Level, dict[str, Any]], settings: Settings, **more: Any) -> Self:
+        # A walk's coordinates rest on eigenvectors, whose signs differ between machines: keep its levels too.
+        for level, run in runs.items():
+            for values in (run["values"], run["prior"]):
+                if "walk" in values:
+                    values["log_levels"] = working_values(model._strata[level], values)["log_levels"]
+        return super()._from_runs(model, runs, settings, **more)
 
     def _curve_draws(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, Any, Any]]:
         if name not in PERIOD_TITLES or not isinstance(next(iter(self.model._strata.values())), GridLikelihood):

@@ -225,7 +225,9 @@ class GridLikelihood(PlaneLikelihood):
 
     def natural(self, xp: Namespace, values: Values, arrays: Arrays) -> Values:
         values = super().natural(xp, values, arrays)
-        return values | {"log_levels": walk_levels(xp, values, arrays)} if "walk" in values else values
+        if "walk" not in values or "log_levels" in values:
+            return values
+        return values | {"log_levels": walk_levels(xp, values, arrays)}
 
     def sampled_start(self) -> Values:
         start = self._all_starts() | self._extra()

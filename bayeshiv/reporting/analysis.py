@@ -185,8 +185,8 @@ def write_analysis(analysis: Analysis, path: str | os.PathLike[str]) -> Path:
             [reproduction_block(model, posterior.seed if posterior else None, main._versions)],
         ),
     ]
-    labels = [fit._label if fit._label.isupper() else fit._label.lower() for fit in fits.values()]
-    subtitle = f"bayeshiv’s {type(model).__name__} model: {listing(labels)} estimates."
+    labels = [fit._label for fit in fits.values()]
+    subtitle = f"bayeshiv’s {type(model).__name__} model. Estimates: {listing(labels)}."
     title = analysis.title or f"{type(model).__name__} analysis"
     return write_page(path, title, subtitle, SIMULATED * model._simulated, analysis.all_notes(), sections)
 

@@ -33,7 +33,7 @@ def _overlay(ax: Any, curves: Curves, key: tuple[str, ...], by_estimator: bool) 
             drawn.append(line)
     first = next(iter(curves.values()))[1]
     fit_height(ax, drawn)
-    shade(ax, first)
+    shade(ax, first, key[0] if first.attrs["by"] else None)
     title = [
         f"{first.attrs['group']} {part}"
         if place == len(key) - 1 and first.attrs["group"] and str(part).isdigit()

@@ -1,4 +1,5 @@
 import datetime as dt
+import sys
 
 import numpy as np
 import openpyxl
@@ -51,7 +52,7 @@ def test_separators_are_read_from_evidence(read, text, how, expected):
         ("a,b\n1,5,1\n2,2\n", "numbers", "row 2: more cells than the header's 2"),
         ("a,b\n1,1\n2,2\n3,3\n4", "numbers", "cut off"),
         ('a,b\n1,"x\n2,y\n3,z\n', "numbers", "quote opens and never closes"),
-        ("a,A\n1,2\n".replace("A", "a"), "numbers", "2 columns are named 'a'"),
+        ("a,a\n1,2\n", "numbers", "2 columns are named 'a'"),
         ("a,b\n5%,1\n<1,2\n", "numbers", "not a number"),
         ("a\n01/02/2020\n03/04/2020\n", "times", "day and month cannot be told apart. Give `date_format`"),
         ("a\n13/02/2020\n03/24/2020\n", "times", "day and month cannot be told apart"),
@@ -67,8 +68,14 @@ def test_what_cannot_be_known_is_refused(read, text, how, cause):
         read(text, how)
 
 
+def test_excels_day_numbers_do_not_pass_as_years(read):
+    with pytest.raises(bh.DataError, match="look like Excel's day numbers"):
+        read("a\n43831\n43900\n", "times", unit="years")
+    assert read("a\n23736\n23748\n", "times", unit="months").left.tolist() == [23736, 23748]
+
+
 def days(window):
-    return [(np.array([window.left, window.right]) - 18262).round(6).T.tolist()][0]
+    return (np.array([window.left, window.right]) - 18262).round(6).T.tolist()
 
 
 @pytest.mark.parametrize(
@@ -150,7 +157,7 @@ def test_a_damaged_file_is_named(tmp_path, name):
 
 @pytest.mark.parametrize(("module", "name", "extra"), [("rdata", "t.rds", "r"), ("pyreadstat", "t.xpt", "sas")])
 def test_a_missing_extra_is_named(tmp_path, monkeypatch, module, name, extra):
-    monkeypatch.setitem(__import__("sys").modules, module, None)
+    monkeypatch.setitem(sys.modules, module, None)
     (tmp_path / name).write_bytes(b"data")
     with pytest.raises(bh.DataError, match=rf"bayeshiv\[{extra}\]"):
         Table(tmp_path / name, ["a"])
@@ -158,7 +165,7 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, module, name, extra):
 
 def test_limits_name_their_remedy(read, monkeypatch):
     monkeypatch.setitem(LIMITS, "rows", 2)
-    with pytest.raises(bh.DataError, match="limit is 2.*`weight`"):
+    with pytest.raises(bh.DataError, match=r"limit is 2.*`weight`"):
         read("a\n1\n2\n3\n")
 
 

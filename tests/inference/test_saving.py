@@ -34,7 +34,7 @@ def test_a_cut_off_foreign_or_newer_file_gets_a_clear_message(saved, tmp_path):
     xr.Dataset({"x": ("n", [1])}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(bh.DataError, match="bayeshiv did not save"):
         bh.load(path)
-    with pytest.raises(bh.DataError, match="format 99.*Upgrade"):
+    with pytest.raises(bh.DataError, match=r"format 99.*Upgrade"):
         bh.load(edited(saved, path, lambda tree: tree.attrs.update(bayeshiv_format=99)))
     with pytest.raises(bh.DataError, match="no saved fit"):
         bh.load(tmp_path / "absent.nc")
@@ -47,7 +47,7 @@ def test_a_name_in_a_file_is_only_ever_looked_up(saved, tmp_path, old, new):
         assert old in text.tobytes()
         text[:] = np.frombuffer(text.tobytes().replace(old, new), "uint8")
 
-    with pytest.raises(bh.DataError, match="Unknown (model|family)"):
+    with pytest.raises(bh.DataError, match=r"Unknown (model|family)"):
         bh.load(edited(saved, tmp_path / "edited.nc", rename))
 
 
