@@ -118,5 +118,5 @@ def replicate(
     ranks = {name: _rank(fit._row_draws()[name][1], value, rng) for name, value in truth.items()}
     # The log-likelihood catches a posterior that ignores the data, whose other ranks would be perfect.
     at_truth = sum(float(likelihood.loglik(values[level])) for level, likelihood in study._strata.items())
-    ranks[LOGLIK] = _rank(sum(run["loglik"] for run in fit._results["strata"].values()), at_truth, rng)
+    ranks[LOGLIK] = _rank(np.sum([run["loglik"] for run in fit._results["strata"].values()], axis=0), at_truth, rng)
     return {"scores": scores, "ranks": ranks, "converged": converged}

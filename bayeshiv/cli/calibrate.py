@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from typing import Any
 
 from ..checks import calibrate
 from ..files.atomic import write_atomically
@@ -15,7 +16,7 @@ from .spec import check_call, read_spec
 
 def main(options: argparse.Namespace) -> int:
     spec = read_spec(options.spec, options.data)
-    settings = {"seed": spec.section("sample").get("seed")} | spec.section("calibrate")
+    settings: dict[str, Any] = {"seed": spec.section("sample").get("seed")} | spec.section("calibrate")
     check_call(calibrate, settings, "[calibrate]")
     settings |= {name: value for name in ("replicates", "seed") if (value := getattr(options, name)) is not None}
     model, folder = spec.model(), output_folder(options)

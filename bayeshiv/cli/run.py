@@ -6,6 +6,7 @@ import argparse
 import sys
 from concurrent.futures import Executor
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -25,7 +26,9 @@ from .spec import Spec, read_spec
 class _Run:
     def __init__(self, spec: Spec, folder: Path, sampling: bool, executor: Executor | None) -> None:
         self.spec, self.folder, self.sampling, self.executor = spec, folder, sampling, executor
-        self.settings = spec.section("sample") | {"seed": settled_seed(spec.section("sample").get("seed"))}
+        self.settings: dict[str, Any] = spec.section("sample") | {
+            "seed": settled_seed(spec.section("sample").get("seed"))
+        }
         self.written: set[Path] = set()
 
     def saved(self, fit: Fit, name: str) -> Fit:

@@ -52,7 +52,8 @@ def _on_local_cores(function: Callable[..., Any], tasks: dict[int, tuple]) -> It
     """Start here, which fills the compile cache for every worker, and move to a pool if much remains."""
     import loky
 
-    waiting, spent = dict(tasks), []
+    waiting = dict(tasks)
+    spent: list[float] = []
     while waiting and (
         len(spent) < 3 or loky.cpu_count() == 1 or sum(spent[1:]) / len(spent[1:]) * len(waiting) < _WORTH_A_POOL
     ):

@@ -36,7 +36,9 @@ def _sweep(region: Region, linked: Linked, count: int) -> list[np.ndarray]:
         for value, free in zip(reached, loose, strict=True)
     ]
     shares = np.sin(np.linspace(0, np.pi / 2, count))
-    return [centre + shares * (limit - centre) for limit in limits]
+    # Nothing can be held at the very limit of the scale, where the quantity no longer moves.
+    sweeps = [centre + shares * (limit - centre) for limit in limits]
+    return [np.unique(np.minimum(values, linked.top - 3))[::sign] for values, sign in zip(sweeps, (-1, 1), strict=True)]
 
 
 def _held_peak(region: Region, linked: Linked, value: float, start: np.ndarray) -> np.ndarray | None:
@@ -121,7 +123,7 @@ class Contour:
             for value in values:
                 found = _held_peak(region, first, value, inner)
                 if found is None or region.surface.loglik(found) < region.floor - 1e-3:
-                    continue
+                    break
                 inner = found
                 edges = [self._edge(region, (first, value), second, sign, inner) for sign in (-1, 1)]
                 rows[first.shown(value)] = [second.shown(edge) for edge in edges]

@@ -37,7 +37,8 @@ class Linked:
 
     def __init__(self, surface: Surface, function: Callable[[Values], np.ndarray], domain: Domain) -> None:
         self._surface, self._function, self.domain = surface, function, domain
-        self.top = {REAL: 1e150, FRACTION: 36.0}.get(domain, _FAR)
+        # Closer to 1 than this, a probability has too few digits left to take a gradient from.
+        self.top = {REAL: 1e150, FRACTION: 18.0}.get(domain, _FAR)
         self.bottom = -1e150 if domain is REAL else -_FAR
 
     def __call__(self, points: np.ndarray) -> np.ndarray:

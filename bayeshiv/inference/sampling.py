@@ -121,10 +121,11 @@ def run_chains(likelihood: Likelihood, plan: PriorPlan, settings: Settings) -> d
 
 def run_all(jobs: Sequence[tuple[Likelihood, PriorPlan, Settings]], executor: Executor | None) -> list[dict[str, Any]]:
     """`run_chains` for each job. With no executor they take turns, each with its chains on all local cores."""
-    quiet = {} if executor is None else {"progress": False}
-    return run_each(
-        run_chains, [(*job[:2], dataclasses.replace(job[2], executor=None, **quiet)) for job in jobs], executor
-    )  # type: ignore[arg-type]
+    tasks = [
+        (likelihood, plan, dataclasses.replace(own, executor=None, progress=own.progress and executor is None))
+        for likelihood, plan, own in jobs
+    ]
+    return run_each(run_chains, tasks, executor)
 
 
 def working_values(likelihood: Likelihood, sampled: Values) -> Values:

@@ -65,7 +65,7 @@ def refit_table(fit: Posterior, alternatives: Any, prob: float, executor: Any) -
             strict=True,
         )
     )
-    columns = {}
+    columns: dict[str, pd.Series] = {}
     for name, refit in {"posterior": fit, **refits}.items():
         summary = refit.summary(prob)
         columns |= {

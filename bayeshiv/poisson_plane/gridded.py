@@ -33,7 +33,7 @@ def _flat(xp: Namespace, table: Array) -> Array:
 def _padded(cells: Cells, *columns: np.ndarray) -> list[np.ndarray]:
     """Each column with a row for each case, filled up with −1."""
     sizes = np.bincount(cells.row)
-    within_limit("grid cells", len(sizes) * sizes.max(), _SMALLER)
+    within_limit("grid cells", len(sizes) * int(sizes.max()), _SMALLER)
     tables = [np.full((len(sizes), sizes.max()), -1) for _ in columns]
     for table, column in zip(tables, columns, strict=True):
         table[cells.row, np.arange(len(column)) - (np.cumsum(sizes) - sizes)[cells.row]] = column

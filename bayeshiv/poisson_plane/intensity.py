@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -24,7 +25,7 @@ class Smooth:
     name: str
     length: float
 
-    @property
+    @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         growth = Prior("StudentT", nu=4, mu=0, sigma=5 / self.length)
         end_share = Parameter("end_share", FRACTION, Prior("Beta", alpha=1, beta=1), attainable=True)

@@ -186,7 +186,7 @@ class PlaneLikelihood(Likelihood):
     def _counts(self, values: Values, rng: np.random.Generator) -> np.ndarray:
         if not self.is_full:
             return self.arrays["count"].astype(np.int64)
-        return rng.poisson(np.minimum(values.get("expected_cases", self.arrays["count"]), 1e15))
+        return np.asarray(rng.poisson(np.minimum(values.get("expected_cases", self.arrays["count"]), 1e15)))
 
     def simulate(self, values: Values, rng: np.random.Generator) -> Cases:
         counts = self._counts(values, rng)

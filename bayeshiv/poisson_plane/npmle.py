@@ -54,7 +54,8 @@ def _distinct(cells: Cells, weight: np.ndarray, grid: Grid) -> tuple[Cells, np.n
 def estimate(model: PoissonPlane, step: float | None, known: Mapping[Level, float | None], seed: int) -> PlaneNPMLE:
     study, rng = model._study, np.random.default_rng(seed)
     grid = make_grid(model._all_cases, study, step)
-    strata, notes = {}, []
+    strata: dict[Level, dict[str, Any]] = {}
+    notes = []
     for level, cases in model._with_late.items():
         where = "" if level is None else f" for {level}"
         cells, placed = cells_of(cases, grid, grid.size)

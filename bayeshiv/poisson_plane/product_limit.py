@@ -65,7 +65,7 @@ def _closed_form(cells: Cells, weights: np.ndarray, grid: Grid, lag_model: str |
     if lag_model:
         # Each lag has an intensity of its own, which the reported cases of that lag estimate.
         stratum = np.unique(cells.period * grid.size + cells.lag, return_inverse=True)[1]
-        levels = (_summing(stratum, stratum.max() + 1) @ weights).T
+        levels = (_summing(stratum, int(stratum.max()) + 1) @ weights).T
     else:
         levels = counts
     loglik = terms.sum(axis=1) + (special.xlogy(levels, levels) - levels).sum(axis=1)
@@ -129,7 +129,7 @@ def _cell_means(
             np.prod([state["factors"][name][:, getattr(cells, name)] for name in state["factors"]], axis=0).T, 1e-300
         )
     stratum = np.unique(cells.period * grid.size + cells.lag, return_inverse=True)[1]
-    levels = (_summing(stratum, stratum.max() + 1) @ spread)[stratum]
+    levels = (_summing(stratum, int(stratum.max()) + 1) @ spread)[stratum]
     return np.maximum(
         levels * visible_share(solution.hazards, cells.delay, grid.size - 1 - cells.period - cells.lag).T, 1e-300
     )

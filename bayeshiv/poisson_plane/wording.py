@@ -106,6 +106,9 @@ def _contours(model: PoissonPlane, mle: Any, posterior: Any) -> Exhibit | None:
     if len(pairs) > _MOST_PANELS or not present or np.isinf(mle.loglik) or np.isfinite(model._study.max_delay):
         return None
 
+    if all(mle.profile(share).lower > 0.99 for share, _ in pairs.values()):  # every delay is seen, so there is no ridge
+        return None
+
     def panel(level: Level) -> Callable[[Any], None]:
         def draw(ax: Any) -> None:
             mle.profile(*pairs[level]).plot(ax, posterior=posterior)

@@ -90,7 +90,7 @@ def cell(value: Any) -> Cell:
     if isinstance(value, bool | np.bool_):
         return Cell("yes" if value else "no")
     if isinstance(value, int | np.integer):
-        return Cell(f"{value:,}" if abs(value) >= 10_000 else str(value), style="number")
+        return Cell(f"{value:,}" if abs(int(value)) >= 10_000 else str(value), style="number")
     if isinstance(value, float | np.floating):
         return Cell(rounded(float(value)), style="number")
     return Cell("–" if value is None or value is pd.NaT else str(value).removesuffix(" 00:00:00"))
