@@ -1,22 +1,36 @@
 VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+# Two test processes already fill two cores.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-slow lint setup clean
+.PHONY: demo test test-slow lint notebooks wheel validation bench setup clean
 
 demo: $(READY)
 	$(BIN)/bayeshiv run models/transfusion.toml --out results/transfusion
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist loadfile
 
 test-slow: $(READY)
-	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist loadfile -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+notebooks: $(READY)
+	$(BIN)/python scripts/run_notebooks.py
+
+wheel: $(READY)
+	sh scripts/check-wheel.sh
+
+validation: $(READY)
+	$(BIN)/python -m validation
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks
 
 setup: $(READY)
 

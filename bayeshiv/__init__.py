@@ -8,6 +8,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .caches import ensure_writable_cache
 from .catalog import MODELS
 from .errors import DataError
 from .notes import Note, NoteWarning
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from .staged_markov import StagedMarkov
 
 __version__ = "0.1.0"
+
+ensure_writable_cache()
 
 _FAMILIES = ("Exponential", "Gamma", "Gompertz", "LinearHazard", "LogLogistic", "LogNormal", "Weibull")
 _HOMES = {

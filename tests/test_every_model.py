@@ -105,7 +105,7 @@ def test_fits_saved_by_earlier_releases_open_whole(path):
     fit, expected = bh.load(path), json.loads((path.parent / "expected.json").read_text())[path.stem]
     summary = pd.DataFrame(expected["summary"])
     np.testing.assert_allclose(fit.summary().loc[summary.index, summary.columns], summary, rtol=1e-4)
-    np.testing.assert_allclose(fit.curve(expected["curve"])["estimate"].head(5), expected["estimates"], rtol=1e-6)
+    np.testing.assert_allclose(fit.curve(expected["curve"], at=[1, 2])["estimate"], expected["estimates"], rtol=1e-6)
     assert [note.kind for note in fit.notes] == expected["notes"] and fit.model._data_hash == expected["data"]
 
 

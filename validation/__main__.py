@@ -22,13 +22,14 @@ Can the intervals be trusted? `make validation` simulates studies from each mode
 **All data here are simulated.** [Checking a fit](checking.md) shows how to do the same for your own design.
 
 - **From the priors**, each study has its own truth. A correct posterior then gives uniform ranks and exact coverage.
-  `p` tests uniformity on the whole ECDF of the ranks. A row fails if p is below {FALSE_ALARM} divided by the number of rows.
-- **At a fixed truth**, the same test asks whether 95% intervals cover too seldom. A posterior interval need not pass it.
+  `p` tests uniformity on the whole ECDF of the ranks.
+- **At a fixed truth**, `p` tests that 95% intervals do not cover too seldom. A posterior interval need not pass.
 
-Coverage is in percent, ± one Monte Carlo standard error. Each fit has two short chains, so a few miss the convergence test
-(R-hat 1.05, 100 effective draws, no divergence); they are counted and stay in the results. The designs and priors are in
-`validation/designs.py`. The priors are narrower than the defaults, so that the simulated studies resemble real ones. Each
-model is calibrated in one form; its other options are tested against quadrature and by recovery from simulated data.
+A row fails if p is below {FALSE_ALARM} divided by the number of rows. Coverage is in percent, ± one Monte Carlo
+standard error. Each fit has two short chains, so a few miss the convergence test (R-hat 1.05, 100 effective draws, no
+divergence); they are counted and stay in the results. The designs and priors are in `validation/designs.py`. The
+priors are narrower than the defaults, so that the simulated studies resemble real ones. Each model is calibrated in one
+form; its other options are tested against quadrature and by recovery from simulated data.
 """
 
 

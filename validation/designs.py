@@ -97,7 +97,10 @@ def _back_calculation() -> Any:
 
 DESIGNS = {
     "PoissonPlane": Design(
-        "The transfusion study's window: origins over 7.5 years, seen until 8.5, with exponential growth and a Weibull delay.",
+        (
+            "The transfusion study's window: origins over 7.5 years, seen until 8.5, with exponential growth and a "
+            "Weibull delay."
+        ),
         _plane,
         {"expected_cases": 80, "growth_rate": 0.5, "shape": 2.2, "median": 3.5},
     ),
@@ -117,7 +120,10 @@ DESIGNS = {
         {"rate[1->2]": 0.2, "rate[2->3]": 0.25, "shape": 1.2, "death_rate": 0.03},
     ),
     "BackCalculation": Design(
-        "12 yearly counts, a known Weibull(2, 4) incubation and a first-order walk. The fixed truth rises, peaks and falls.",
+        (
+            "12 yearly counts, a known Weibull(2, 4) incubation and a first-order walk. The fixed truth rises, peaks "
+            "and falls."
+        ),
         _back_calculation,
         {"infections": [10, 25, 60, 110, 140, 120, 85, 60, 45, 38, 34, 32]},
     ),

@@ -23,7 +23,7 @@ _RUNS_AT_ONCE = 16
 
 
 def run_group(likelihood: CountLikelihood, plan: PriorPlan, settings: Settings, thin: int) -> Run:
-    """What `run_chains` gives, thinned, and with the curves, since the walk's latent coordinates are no lasting format."""
+    """What `run_chains` gives, thinned, and with the curves: the walk's coordinates are no lasting format."""
     whole = run_chains(likelihood, plan, dataclasses.replace(settings, draws=settings.draws * thin))
     run = _thinned(whole, thin)
     for name in ("diverging", "reached_max_treedepth"):  # thinning must not hide these

@@ -127,7 +127,10 @@ class Calibration:
                 Note("not_calibrated", f"95% intervals cover too seldom for {which}.", tuple(name for name, _ in bad))
             )
         if self.failed:
-            message = f"{self.failed} of {self.replicates} simulated studies could not be fitted. Most often: {next(iter(self.failures))}"
+            message = (
+                f"{self.failed} of {self.replicates} simulated studies could not be fitted. Most often: "
+                f"{next(iter(self.failures))}"
+            )
             notes.append(Note("replicates_failed", message))
         if self.not_converged:
             message = (

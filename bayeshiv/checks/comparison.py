@@ -58,7 +58,7 @@ def status(mle: Fit, name: str, prob: float = 0.95) -> str:
 
 def _plateau(mle: Fit, name: str, ours: np.ndarray, theirs: np.ndarray, domain: Any, prob: float) -> str:
     """A sentence if the posterior reaches far past the profile interval because the likelihood levels off."""
-    width = min(theirs[2] - theirs[1], 6.0)
+    width = min(theirs[2] - theirs[1], 6.0) if theirs[1] < theirs[2] else 0.0
     if not isinstance(mle, MLE) or domain is REAL or not width > 0:
         return ""
     for side, sign, word in ((2, 1, "above"), (1, -1, "below")):
@@ -68,7 +68,8 @@ def _plateau(mle: Fit, name: str, ours: np.ndarray, theirs: np.ndarray, domain: 
             if far - near < 0.5:
                 return (
                     f" {PLATEAU} only {far:.1f} below its maximum for values far {word} the estimate. "
-                    "That is low enough to end the profile interval, but a wide prior puts enough mass there to give the "
+                    "That is low enough to end the profile interval, but a wide prior puts enough mass there to give "
+                    "the "
                     "posterior a long tail."
                 )
     return ""

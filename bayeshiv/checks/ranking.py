@@ -178,7 +178,10 @@ def _loo_table(posteriors: Mapping[str, Any], loos: Mapping[str, _Loo]) -> tuple
         rows[name] = [*scores, weight @ (item.lppd - item.elpd), unreliable]
         if unreliable:
             records = plural(unreliable, posteriors[name].model._record)
-            message = f"LOO is unreliable for {name!r}: Pareto k is above {_HIGH_K} (up to {item.pareto_k.max():.2f}) for {records}."
+            message = (
+                f"LOO is unreliable for {name!r}: Pareto k is above {_HIGH_K} (up to {item.pareto_k.max():.2f}) for "
+                f"{records}."
+            )
             notes.append(Note("high_pareto_k", message))
         notes += [
             replace(note, message=f"In {name!r}: {note}")
@@ -252,7 +255,8 @@ def average(fits: Mapping[str, Any], method: str = "stacking") -> Average:
         weights[:] = _pseudo_bma(np.array([item.elpd for item in loos.values()]), next(iter(loos.values())).weight)
     if len(overlooked := table.index[(weights < 0.05) & (-table["elpd_diff"] < 2 * table["diff_se"])]):
         message = (
-            f"The data do not rule out {listing(map(repr, overlooked))}, yet its weight is under 0.05. Weights judge only "
+            f"The data do not rule out {listing(map(repr, overlooked))}, yet its weight is under 0.05. Weights judge "
+            "only "
             'the range that was observed: before you extrapolate, look at each model, or use method="pseudo_bma".'
         )
         notes.append(Note("models_left_out", message))

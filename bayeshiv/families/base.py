@@ -95,7 +95,7 @@ class Family:
 
     @classmethod
     def beside_median(cls, span: float) -> dict[str, tuple[Domain, Prior]]:
-        """The parameters that, with the median or another quantile, fix a member; each with its range and default prior."""
+        """The parameters that fix a member along with one quantile; each with its range and default prior."""
         priors = cls.default_priors(span)
         return {name: (domain, priors[name]) for name, domain in cls.domains.items() if name != cls.size}
 

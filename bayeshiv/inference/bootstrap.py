@@ -59,7 +59,10 @@ def bootstrap(
     table.attrs = {**model._about, "seed": store.seed, "failed": failures.total(), "not_converged": unconverged}
     notes = []
     if failures:
-        message = f"{failures.total()} of {replicates} resamples could not be fitted. Most often: {failures.most_common(1)[0][0]}"
+        message = (
+            f"{failures.total()} of {replicates} resamples could not be fitted. Most often: "
+            f"{failures.most_common(1)[0][0]}"
+        )
         notes.append(Note("replicates_failed", message))
     if unconverged:
         notes.append(

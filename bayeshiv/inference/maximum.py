@@ -70,7 +70,7 @@ class Maximum:
         return bool(peak.converged and not peak.sides.any() and not len(peak.rivals) and not self.region(0.95).doubtful)
 
     def may_be_open(self, rows: list[Row]) -> list[Row]:
-        """The rows that are infinite at a corner of the 95% region, or far from their estimate where it meets the box."""
+        """The rows that are infinite at a corner of the 95% region, or far out where it meets the box."""
         corners = np.vstack([self.region(0.95).corners, self.peak.beyond])
         sides = self.surface.box.sides(corners)
         on_edge = sides.any(axis=1)

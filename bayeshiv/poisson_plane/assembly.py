@@ -101,7 +101,10 @@ def _effective(records: Records, given: dict[str, Any], notes: list[Note]) -> St
         return study
     if study.likelihood != "full":
         return study
-    message = f"The conditional likelihood is used, because {why}. It gives the same delay and growth, but no total of origins."
+    message = (
+        f"The conditional likelihood is used, because {why}. It gives the same delay and growth, but no total of "
+        "origins."
+    )
     notes.append(Note("left_out", message))
     return replace(study, likelihood="conditional")
 
@@ -217,7 +220,10 @@ def _design_notes(cases: Cases, study: Study, grid: Grid | None) -> list[Note]:
     notes, clock, total = [], study.clock, cases.weight.sum()
     first, last = cases.origin.min(), (cases.event if cases.report is None else cases.report)[:, 1]
     if study.start == 0 and total >= 10 and first > 5 * (study.end - first) and study.likelihood != "truncated":
-        message = f"`origins_from` is 0, long before the first origin ({clock.text(first)}). If times are calendar years, give it."
+        message = (
+            f"`origins_from` is 0, long before the first origin ({clock.text(first)}). If times are calendar years, "
+            "give it."
+        )
         notes.append(Note("check_design", message))
     gap = study.end - last.max()
     recent = cases.weight[last > last.max() - gap + study.tolerance].sum()

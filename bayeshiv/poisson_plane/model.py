@@ -174,7 +174,10 @@ class PoissonPlane(Model):
                 if error > _MOST_ERROR + 1e-6 * likelihood.cases.weight.sum() and not any(
                     note.kind == "not_identified" and "No finite" in note.message for note in fit.notes
                 ):
-                    message = f"Numerical integration is off by {error:.2g} in the log-likelihood{'' if level is None else f' of {level}'}. Give `step`."
+                    message = (
+                        f"Numerical integration is off by {error:.2g} in the "
+                        f"log-likelihood{'' if level is None else f' of {level}'}. Give `step`."
+                    )
                     fit.notes.append(Note("not_converged", message, tuple(row.name for row in likelihood.rows(level))))
         return super()._announced(fit)
 

@@ -133,7 +133,8 @@ class PlaneNPMLE(Fit):
             if len(blocked) > 1 or np.any((found["counts"][0] > 0) & (found["seen"][0] <= 1e-100)):
                 message = (
                     f"The risk set{where} is degenerate: no case that could have had a delay of "
-                    f"{blocked.max(initial=0) * grid.step:.4g} {study.clock.units} had a shorter one. So shorter delays get "
+                    f"{blocked.max(initial=0) * grid.step:.4g} {study.clock.units} had a shorter one. So shorter "
+                    "delays get "
                     "probability 0, and the estimate of recent origins is infinite. Raise `step`, or give `max_delay`."
                 )
                 notes.append(Note("boundary", message, (row_label("total_origins", level),)))
@@ -142,7 +143,8 @@ class PlaneNPMLE(Fit):
         ):
             which = "" if loose == [None] else f" for {listing(loose)}"
             message = (
-                f"The nonparametric estimate{which} gives shapes only: it assumes that no delay is longer than the study "
+                f"The nonparametric estimate{which} gives shapes only: it assumes that no delay is longer than the "
+                "study "
                 "could see. Its probabilities are therefore upper bounds, and its origins lower bounds. "
                 "Give `cdf_at_horizon` or `max_delay` from outside knowledge to fix the scale."
             )

@@ -82,7 +82,7 @@ def counts_table(fit: Any, period: float | None = None) -> pd.DataFrame:
 
 
 def _trend(counts: np.ndarray, size: int) -> float:
-    """Tsai's (1990) conditional Kendall statistic as a z-score; it is positive when later origins have longer delays."""
+    """Tsai's (1990) conditional Kendall statistic as a z-score; positive if later origins have longer delays."""
     score = variance = 0.0
     shorter = np.cumsum(counts, axis=1)
     for step in np.flatnonzero(counts.any(axis=0)):

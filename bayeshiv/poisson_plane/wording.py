@@ -34,7 +34,10 @@ def describe(model: PoissonPlane) -> dict[str, str]:
     seen = "reported" if study.lag_model else "its event came"
     lines = {
         "Data": f"{plural(total, 'case')}{groups}",
-        "Design": f"origins from {clock.text(study.start)} to {clock.text(study.until)}; a case is seen if {seen} by {clock.text(study.end)}",
+        "Design": (
+            f"origins from {clock.text(study.start)} to {clock.text(study.until)}; a case is seen if {seen} by "
+            f"{clock.text(study.end)}"
+        ),
         "Likelihood": _LIKELIHOODS[study.likelihood]
         + ", with negative-binomial counts" * (given["counts"] != "poisson"),
         "Time": "continuous" if grid is None else f"{plural(grid.size, 'period')} of {grid.step:.4g} {clock.units}",
@@ -58,9 +61,11 @@ def describe(model: PoissonPlane) -> dict[str, str]:
 def methods(model: PoissonPlane) -> str:
     study, lines = model._study, describe(model)
     text = (
-        "Origins were modelled as a Poisson process, each followed by an independent delay, and a case as seen only once "
+        "Origins were modelled as a Poisson process, each followed by an independent delay, and a case as seen only "
+        "once "
         f"its event had {'been reported' if study.lag_model else 'happened'} (Kalbfleisch and Lawless, 1989). "
-        f"The intensity was {lines['Intensity']} and the delay {lines['Delay'].replace('weibull', 'Weibull').replace('gompertz', 'Gompertz')}. "
+        f"The intensity was {lines['Intensity']} and the delay "
+        f"{lines['Delay'].replace('weibull', 'Weibull').replace('gompertz', 'Gompertz')}. "
         f"Inference used {lines['Likelihood']}"
     )
     text += "." if model._grid is None else f", on {lines['Time']}."
@@ -128,7 +133,10 @@ def exhibits(model: PoissonPlane, fits: Mapping[str, Any]) -> list[Exhibit]:
     found = [_contours(model, fits["mle"], fits.get("posterior"))] if "mle" in fits else []
     fit = fits.get("npmle") or next(iter(fits.values()))
     if not model._study.lag_model:
-        caption = f"Observed cases by period of origin and of event, with those that the {fit._label.lower().replace('mle', 'MLE')} fit expects in brackets."
+        caption = (
+            "Observed cases by period of origin and of event, with those that the "
+            f"{fit._label.lower().replace('mle', 'MLE')} fit expects in brackets."
+        )
         found.append(Exhibit("Observed and expected cases", caption, _cross_table(fit.table("counts"))))
         caption = (
             "The model assumes that the delay does not depend on when the origin was; a small p casts doubt on that. "

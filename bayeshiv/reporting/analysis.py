@@ -75,7 +75,10 @@ def _curves(analysis: Analysis) -> list[Block]:
     labelled = {fit._label: fit for fit in analysis.fits.values()}
     names = [name for name in analysis.main.model._report_curves if analysis.curves(name, labelled)]
     blocks = [curve_block(analysis.curves(name, labelled)) for name in names or analysis.main._curve_names[:1]]
-    text = "Heavy lines are estimates. The shaded band and the dotted lines are their 95% pointwise intervals; one that leaves the top of a panel is wider than shown."
+    text = (
+        "Heavy lines are estimates. The shaded band and the dotted lines are their 95% pointwise intervals; one that "
+        "leaves the top of a panel is wider than shown."
+    )
     return [Block(paragraphs=[text]), *blocks]
 
 
@@ -134,7 +137,8 @@ def _diagnostics(fit: Posterior) -> list[Block]:
     table, runs = fit._convergence, fit._results["strata"].values()
     divergences = sum(int(run["stats"]["diverging"].sum()) for run in runs)
     text = (
-        f"The largest R-hat is {table['r_hat'].max():.3f} (it should be at most 1.01). The smallest effective sample sizes are "
+        f"The largest R-hat is {table['r_hat'].max():.3f} (it should be at most 1.01). The smallest effective sample "
+        "sizes are "
         f"{table['ess_bulk'].min():,.0f} in the bulk and {table['ess_tail'].min():,.0f} in the tails (at least 400). "
         f"There {'was' if divergences == 1 else 'were'} {plural(divergences, 'divergent transition')}."
     )

@@ -14,18 +14,25 @@ from .analysis import data_blocks, reproduction_block
 from .page import Block, Section, grid, picture, write_page
 
 _VERDICTS = {
-    "calibrated": "No fault was found: in studies like this one, the intervals held the truth about as often as they claim.",
-    "not calibrated": "The posterior does not match the simulated studies. Do not trust its intervals under this design.",
+    "calibrated": (
+        "No fault was found: in studies like this one, the intervals held the truth about as often as they claim."
+    ),
+    "not calibrated": (
+        "The posterior does not match the simulated studies. Do not trust its intervals under this design."
+    ),
     "undercovers": "At this truth, some 95% intervals miss too often. The table says which.",
     "inconclusive": "No fault was found, but too few replicates converged for that to mean much.",
 }
 _RANKS = (
-    "Each study's truth was drawn from the priors. If the posterior is right, the truth's rank among its draws is uniform, "
-    "and each line stays inside its 95% simultaneous band. A line that bulges to one side shows bias; one that bulges to "
+    "Each study's truth was drawn from the priors. If the posterior is right, the truth's rank among its draws is "
+    "uniform, "
+    "and each line stays inside its 95% simultaneous band. A line that bulges to one side shows bias; one that "
+    "bulges to "
     "both shows intervals of the wrong width."
 )
 _COVERAGE = (
-    "Each study was simulated at the same truth. Points show how often 50% and 95% intervals held it, with two Monte Carlo "
+    "Each study was simulated at the same truth. Points show how often 50% and 95% intervals held it, with two Monte "
+    "Carlo "
     "standard errors. A posterior interval need not match its level at one fixed truth."
 )
 
@@ -38,7 +45,10 @@ def write_calibration(calibration: Calibration, path: str | os.PathLike[str], ti
         "Not converged": calibration.not_converged,
     }
     pictures = [picture(partial(calibration._draw, name=name), name, (4.0, 2.6)) for name in calibration._panels[:60]]
-    rule = f"A row fails if its p is below {FALSE_ALARM} divided by the number of rows. Columns ending in _se are Monte Carlo errors."
+    rule = (
+        f"A row fails if its p is below {FALSE_ALARM} divided by the number of rows. Columns ending in _se are Monte "
+        "Carlo errors."
+    )
     failures = pd.Series(calibration.failures, name="replicates", dtype=int).rename_axis("reason").to_frame()
     sections = [
         Section(

@@ -24,7 +24,7 @@ MOST_PANELS = 12
 Curves = Mapping[str, tuple[Fit, pd.DataFrame]]
 
 
-def _overlay(ax: Any, curves: Curves, key: tuple[str, ...], by_estimator: bool) -> None:
+def overlay(ax: Any, curves: Curves, key: tuple[str, ...], by_estimator: bool) -> None:
     drawn = []
     for place, (label, (fit, frame)) in enumerate(curves.items()):
         if (line := lines_of(frame).get(key)) is not None:
@@ -51,7 +51,7 @@ def curve_block(curves: Curves, by_estimator: bool = True) -> Block:
     if not by_estimator:
         keys = [key for key in keys if any(key in lines_of(frame) for frame in frames[1:])]
     pictures = [
-        picture(partial(_overlay, curves=curves, key=key, by_estimator=by_estimator), " ".join([title, *map(str, key)]))
+        picture(partial(overlay, curves=curves, key=key, by_estimator=by_estimator), " ".join([title, *map(str, key)]))
         for key in keys[:MOST_PANELS]
     ]
     left_out = [f"The first {MOST_PANELS} of {len(keys)} panels."] * (len(keys) > MOST_PANELS)
@@ -77,7 +77,10 @@ def predictive_blocks(fit: Fit) -> list[Block]:
     if not pairs or not isinstance(fit, ParametricFit):
         return []
     source = "the posterior" if fit.kind == "posterior" else "the MLE"
-    text = f"The data against 200 studies simulated from {source}. Points that often fall outside the pale range show what the model misses."
+    text = (
+        f"The data against 200 studies simulated from {source}. Points that often fall outside the pale range show "
+        "what the model misses."
+    )
     pictures = [
         picture(partial(fit.plot, "predictive", check=place, level=level), "Predictive check") for place, level in pairs
     ]
@@ -103,7 +106,8 @@ def sensitivity_block(fit: Posterior) -> Block:
             picture(partial(draw_sensitivity, table=own), "Power-scaling sensitivity", (4.0, 1.2 + 0.19 * len(own)))
         )
     text = (
-        "How far each posterior moves when the prior, or the likelihood, is raised to a power near 1. A quantity is called "
+        "How far each posterior moves when the prior, or the likelihood, is raised to a power near 1. A quantity is "
+        "called "
         "prior-driven when its sensitivity to the prior is above 0.1, or above 0.05 and above that to the likelihood."
     )
     return Block("Power-scaling", [text], pictures=pictures)

@@ -58,7 +58,8 @@ def test_the_command_line_runs_strata_on_the_cluster(cluster, tmp_path):
     spec = tmp_path / "spec.toml"
     arguments = 'origin = "infection"\ndelay = "induction"\nby = "age_group"\nobserved_until = 8.5\norigins_until = 7.5'
     spec.write_text(
-        f'model = "PoissonPlane"\ndataset = "transfusion"\n[arguments]\n{arguments}\nlikelihood = "truncated"\nfamily = "gompertz"'
+        f'model = "PoissonPlane"\ndataset = "transfusion"\n[arguments]\n{arguments}\nlikelihood = "truncated"\nfamily '
+        '= "gompertz"'
     )
     assert (
         main(["run", str(spec), "--no-posterior", "--out", str(tmp_path), "--scheduler", cluster.scheduler.address])

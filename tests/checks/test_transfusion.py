@@ -3,7 +3,9 @@
 import html
 import re
 
+import numpy as np
 import pytest
+from scipy import stats
 
 import bayeshiv as bh
 from tests.plane_examples import transfusion
@@ -56,3 +58,24 @@ def test_the_report_says_it_in_words_and_needs_no_network(fits, tmp_path):
         assert part in text
     assert all(target.startswith(("data:", "#")) for target in re.findall(r'(?:src|href)="([^"]*)', page))
     assert "<script" not in page and "url(" not in page
+
+
+def test_the_childrens_posterior_matches_a_sum_over_a_grid(fits):
+    cases = bh.datasets.load("transfusion").query("age_group == 'children' and infection <= 7.5")
+    growth, shape, median = np.linspace(0.05, 1.2, 40), np.geomspace(0.6, 3.6, 50), np.geomspace(1, 3000, 400)
+    scale = median[:, None] / np.log(2) ** (1 / shape)
+    delays = stats.weibull_min(shape[:, None], scale=scale[..., None])
+    x = (np.arange(150) + 0.5) / 20
+    seen = delays.cdf(8.5 - x) @ np.exp(np.outer(x, growth))
+    loglik = (
+        delays.logpdf(cases["induction"]).sum(axis=-1)[..., None]
+        + growth * cases["infection"].sum()
+        - 34 * np.log(seen)
+    )
+    prior = stats.norm.pdf(np.log(median / 4.25), scale=1.5)[:, None] * stats.norm.pdf(np.log(shape / 1.5), scale=0.75)
+    mass = (np.exp(loglik - loglik.max()) @ stats.t.pdf(growth, 4, scale=5 / 7.5) * prior).sum(axis=1)
+    draws = fits[0].idata["posterior"]["median"].sel(age_group="children")
+    for place in np.searchsorted(median, [1.8, 2.3, 4, 15]):
+        exact = mass[: place + 1].sum() / mass.sum()
+        error = np.sqrt(exact * (1 - exact) / 1000)
+        assert float((draws < np.sqrt(median[place] * median[place + 1])).mean()) == pytest.approx(exact, abs=3 * error)

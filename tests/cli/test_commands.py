@@ -15,7 +15,10 @@ from bayeshiv.cli import main
 from tests.examples import study
 
 EXAMPLES = [path.stem for path in sorted((Path(__file__).parents[2] / "models").glob("*.toml"))]
-SPEC = 'model = "PoissonPlane"\ndata = "cases.csv"\n{top}\n[arguments]\norigin = "origin"\ndelay = "delay"\nobserved_until = 10.5\n{rest}'
+SPEC = (
+    'model = "PoissonPlane"\ndata = "cases.csv"\n{top}\n[arguments]\norigin = "origin"\ndelay = '
+    '"delay"\nobserved_until = 10.5\n{rest}'
+)
 
 
 @pytest.fixture
@@ -156,5 +159,8 @@ def test_each_example_runs_and_converges(name, tmp_path):
 
 
 def test_help_imports_nothing_heavy():
-    script = "import sys\nfrom bayeshiv.cli import main\ntry: main(['--help'])\nfinally: print(sorted({'numpy', 'pandas'} & set(sys.modules)))"
+    script = (
+        "import sys\nfrom bayeshiv.cli import main\ntry: main(['--help'])\nfinally: print(sorted({'numpy', 'pandas'} "
+        "& set(sys.modules)))"
+    )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.endswith("[]\n")

@@ -5,9 +5,14 @@ import pytest
 
 from bayeshiv.files.atomic import write_atomically
 
-WRITER = "import sys, os, resource, signal\nfrom bayeshiv.files.atomic import write_atomically\n{}\nwrite_atomically(sys.argv[1], b'x' * 100_000)"
+WRITER = (
+    "import sys, os, resource, signal\nfrom bayeshiv.files.atomic import "
+    "write_atomically\n{}\nwrite_atomically(sys.argv[1], b'x' * 100_000)"
+)
 FAULTS = {
-    "a full disk": "signal.signal(signal.SIGXFSZ, signal.SIG_IGN); resource.setrlimit(resource.RLIMIT_FSIZE, (999, 999))",
+    "a full disk": (
+        "signal.signal(signal.SIGXFSZ, signal.SIG_IGN); resource.setrlimit(resource.RLIMIT_FSIZE, (999, 999))"
+    ),
     "a kill": "os.fsync = lambda _: os.kill(os.getpid(), signal.SIGKILL)",
 }
 

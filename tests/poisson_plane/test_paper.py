@@ -6,12 +6,17 @@ import pytest
 import bayeshiv as bh
 from tests.plane_examples import transfusion
 
-# α, β, μ, σ, log-likelihood, F(7.5), H(7.5), the median with its profile interval, and Table 3's standard errors
+# α, β, μ, σ, log-likelihood, F(7.5), H(7.5), and the median with its profile interval
 TABLE_3 = {
-    "children": (-0.6981, 0.5620, 0.9114, 0.5425, -5.8961, 0.9995, 59.0, (2.039, 1.508, 3.975), (0.589, 0.118, 0.184, 0.084)),
-    "adults": (2.1867, 0.6368, 2.1456, 0.4247, 95.0136, 0.5205, 1644.5, (7.315, 4.634, np.inf), (0.778, 0.073, 0.453, 0.040)),
-    "elderly": (1.1828, 0.8000, 1.8964, 0.3844, 146.8081, 0.7436, 1642.1, (5.786, 4.235, np.inf), (0.461, 0.079, 0.256, 0.032)),
-}  # fmt: skip
+    "children": (-0.6981, 0.5620, 0.9114, 0.5425, -5.8961, 0.9995, 59.0, (2.039, 1.508, 3.975)),
+    "adults": (2.1867, 0.6368, 2.1456, 0.4247, 95.0136, 0.5205, 1644.5, (7.315, 4.634, np.inf)),
+    "elderly": (1.1828, 0.8000, 1.8964, 0.3844, 146.8081, 0.7436, 1642.1, (5.786, 4.235, np.inf)),
+}
+STANDARD_ERRORS = {
+    "children": (0.589, 0.118, 0.184, 0.084),
+    "adults": (0.778, 0.073, 0.453, 0.040),
+    "elderly": (0.461, 0.079, 0.256, 0.032),
+}
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +31,7 @@ def npmle():
 
 @pytest.mark.parametrize("group", TABLE_3)
 def test_table_3(group):
-    *parameters, loglik, cdf, total, median, errors = TABLE_3[group]
+    *parameters, loglik, cdf, total, median = TABLE_3[group]
     fit = transfusion(group).mle()
     row = fit.summary()["estimate"]
     found = np.log(row["initial_intensity"]), row["growth_rate"], np.log(row["scale"]), 1 / row["shape"]
@@ -42,7 +47,7 @@ def test_table_3(group):
     np.testing.assert_allclose(found, scoring_errors(*parameters), rtol=1e-3)
     # The paper prints .079 for the elderly's β, where its own formula gives .0777.
     printed = [place for place in range(4) if (group, place) != ("elderly", 1)]
-    np.testing.assert_allclose(found[printed], np.array(errors)[printed], rtol=0.01, atol=5e-4)
+    np.testing.assert_allclose(found[printed], np.array(STANDARD_ERRORS[group])[printed], rtol=0.01, atol=5e-4)
 
 
 def scoring_errors(alpha, beta, mu, sigma):

@@ -31,14 +31,18 @@ def studies():
         "random walk": (cases, {"intensity": "random_walk", "step": 0.5}, delay),
         "free delay": (cases, {"family": "free", "step": 1}, {"growth_rate": 0.2, "total_origins": 1500}),
         "regression": (slower, {"covariates": ["group"]}, TRUTH | {"time_ratio[group]": 1.4}),
-        "known probability": (cases, {"horizon": 3, "cdf_at_horizon": 1 - np.exp(-1)}, {"shape": 2.0, "total_origins": 1500}),
+        "known probability": (
+            cases,
+            {"horizon": 3, "cdf_at_horizon": 1 - np.exp(-1)},
+            {"shape": 2.0, "total_origins": 1500},
+        ),
         "joint lag": (lagged, {"report": "report"}, TOTAL | {"lag_shape": 1.5, "lag_scale": 0.8}),
         "joint lag on a grid": (lagged, {"report": "report", "step": 0.25}, TOTAL | {"lag_scale": 0.8}),
         "stratified lag": (lagged, {"report": "report", "lag_model": "stratified", "step": 0.25}, TRUTH),
         "death": (alive, {"death_rate": 0.1}, TOTAL),
         "windows": (windows, window, TOTAL),
         "windows on a grid": (windows, window | {"step": 0.5}, TOTAL),
-    }  # fmt: skip
+    }
 
 
 STUDIES = studies()

@@ -1,0 +1,49 @@
+"""Every example in the README and the manual runs, and every link between them leads somewhere."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from bayeshiv.cli import main
+from bayeshiv.cli.spec import read_spec
+from bayeshiv.limits import LIMITS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), scope)
+    assert "bh" in scope
+
+
+def test_the_command_line_page_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "command-line.md"
+    for line in "".join(blocks(page, "console")).splitlines():
+        assert main(shlex.split(line, comments=True)[2:]) == 0, line
+    for block in blocks(page, "toml"):
+        (tmp_path / "spec.toml").write_text(block, encoding="utf-8")
+        assert main(["check", "spec.toml"]) == 0
+        assert read_spec(tmp_path / "spec.toml").families
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_documented_limits_are_the_real_ones():
+    text = (ROOT / "docs" / "input-files.md").read_text(encoding="utf-8")
+    assert [name for name, most in LIMITS.items() if f"| {name} | {most:,} |" not in text] == []
