@@ -1,0 +1,1 @@
+"""Speed and memory beside Stan, msm and surveillance. `python -m benchmarks` writes docs/performance.md."""
