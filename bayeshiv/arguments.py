@@ -61,7 +61,7 @@ def settled_seed(seed: Any) -> int:
 
 def check_options(function: Callable[..., Any], options: Iterable[str]) -> None:
     """Refuse options that a function does not take after its first argument."""
-    accepted = list(inspect.signature(function).parameters.values())[1:]
+    accepted = list(inspect.signature(function, follow_wrapped=False).parameters.values())[1:]
     if not any(item.kind is item.VAR_KEYWORD for item in accepted):
         for name in set(options) - {item.name for item in accepted}:
             raise DataError(unknown("option", name, (item.name for item in accepted)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,37 @@ import pandas as pd
 
 from ..errors import DataError, listing
 from ..inference.diagnostics import linked
+from ..inference.display import html_block
 from ..inference.fit import Fit
 from ..inference.maximum import BOUNDARY, NOT_IDENTIFIED
 from ..inference.mle import MLE
+from ..inference.parameters import row_listing
 from ..inference.posterior import Posterior
 from ..inference.saving import digest
+from ..notes import Note
 from ..numerics.domains import REAL
-from ..numerics.rounding import rounded
+from ..numerics.rounding import interval_text, rounded
 
 #: The two differ if their centres are this many posterior standard deviations apart, or their interval ends twice that.
 _NOTICEABLE = 0.35
 PLATEAU = "The log-likelihood levels off"
+
+
+class Comparison(pd.DataFrame):
+    """A DataFrame that a notebook shows with each interval in one cell. Any part of it is a plain DataFrame."""
+
+    def _repr_html_(self) -> str | None:
+        sides = {"Prior": "prior", "Posterior": "posterior", "MLE": "mle"}
+        ends = {label: [key, f"{key}_lower", f"{key}_upper"] for label, key in sides.items()}
+        if not {*chain(*ends.values()), "shift", "verdict", "explanation"} <= set(self.columns):
+            return super()._repr_html_()
+        cells = {label: [interval_text(*row) for row in self[names].to_numpy()] for label, names in ends.items()}
+        table = pd.DataFrame(cells, self.index).assign(
+            Shift=self["shift"].map("{:+.2f}".format), Verdict=self["verdict"]
+        )
+        groups = self[self["explanation"] != ""].groupby(["verdict", "explanation"], sort=False).groups
+        notes = [Note(verdict, f"{row_listing(list(rows))}: {why}") for (verdict, why), rows in groups.items()]
+        return html_block("Posterior and MLE" + " (simulated data)" * bool(self.attrs.get("simulated")), table, notes)
 
 
 def same_analysis(first: Fit, second: Fit) -> None:
@@ -161,5 +182,6 @@ def compare(posterior: Fit, mle: Fit, prob: float = 0.95) -> pd.DataFrame:
     )
     verdicts = [_judge(posterior, mle, name, table, prob) for name in index]
     table[["verdict", "explanation"]] = pd.DataFrame(verdicts, index=index, columns=["verdict", "explanation"])
-    table.attrs = dict(posterior.model._about)
-    return table.rename_axis("quantity")
+    result = Comparison(table.rename_axis("quantity"))
+    result.attrs = dict(posterior.model._about)
+    return result

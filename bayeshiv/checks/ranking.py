@@ -144,7 +144,8 @@ def _aligned(posteriors: Mapping[str, Any]) -> dict[str, _Loo]:
 
 def _total_and_error(values: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
     total = float(weight @ values)
-    return total, float(np.sqrt(weight @ (values - total / weight.sum()) ** 2))
+    count = weight.sum()
+    return total, float(np.sqrt(weight @ (values - total / count) ** 2 * count / max(count - 1, 1)))
 
 
 def _stacking(elpd: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from ..files.atomic import write_atomically
 from ..files.text import for_file_name, for_spreadsheet
 from ..inference.fit import ESTIMATORS, Fit
 from ..inference.model import Model
-from ..numerics.rounding import rounded
+from ..numerics.rounding import interval_text
 from ..reporting.analysis import Analysis, by_kind, write_analysis
 from .common import cluster, exit_status, output_folder, print_notes
 from .spec import Spec, read_spec
@@ -98,7 +98,7 @@ def _summary(analysis: Analysis) -> pd.DataFrame:
 
 def _printed(table: pd.DataFrame, fits: dict[str, Fit]) -> str:
     def text(row: pd.Series) -> str:
-        return "" if row.isna().all() else "{} ({} to {})".format(*map(rounded, row))
+        return "" if row.isna().all() else interval_text(*row)
 
     columns = {
         fit._label: table[[kind, f"{kind}_lower", f"{kind}_upper"]].apply(text, axis=1)

@@ -120,7 +120,10 @@ class Fit(ABC):
         return tables[name](self, **options)
 
     def plot(self, name: str | None = None, ax: Any = None, **options: Any) -> Any:
-        """Draw a curve, by default the model's main one, and return the matplotlib axes."""
+        """Draw a curve, by default the model's main one, and return the matplotlib axes.
+
+        `level` keeps one level of `by`, in the estimator's own colour, so that several fits can share the axes.
+        """
         from .plots import axes_or_new, draw_curve
 
         own = self._plots
@@ -129,7 +132,11 @@ class Fit(ABC):
             ax = axes_or_new(ax)
             own[name](self, ax, **options)
             return ax
+        level = options.pop("level", None)
         frame = self.curve(name, **options)
+        if level is not None:
+            levels = frame[frame.attrs["by"]] if frame.attrs["by"] else pd.Series(dtype=str)
+            frame = frame[levels == one_of("level", str(level), list(levels.unique()))]
         return draw_curve(axes_or_new(ax), frame, self)
 
     def cdf_draws(self, at: Any, draws: int = 200, seed: int | None = None, **options: Any) -> np.ndarray:

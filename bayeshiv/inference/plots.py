@@ -113,12 +113,17 @@ def lines_of(frame: pd.DataFrame) -> dict[tuple[str, ...], pd.DataFrame]:
 def draw_curve(ax: Any, frame: pd.DataFrame, fit: Fit) -> Any:
     """All of a curve's lines on one panel: in the estimator's colour if there is one, or else a colour each."""
     lines, about = lines_of(frame), frame.attrs
+    earlier_top = ax.get_ylim()[1] if ax.has_data() else None
     for place, (key, line) in enumerate(lines.items()):
         colour = PALETTE[place % len(PALETTE)] if len(lines) > 1 else None
         draw_line(ax, line, about["style"], fit.kind, ", ".join(map(str, key)) if colour else fit._label, colour)
     fit_height(ax, list(lines.values()))
-    shade(ax, frame)
+    if earlier_top is not None:  # a second fit on these axes must not cut off the first
+        ax.set_ylim(top=max(earlier_top, ax.get_ylim()[1]))
+    levels = frame[about["by"]].unique() if about["by"] else []
+    if about["shade_label"] not in ax.get_legend_handles_labels()[1]:
+        shade(ax, frame, levels[0] if len(levels) == 1 else None)
     title = about["title"] + f": {fit._label}" * (len(lines) > 1) + " (simulated data)" * fit.model._simulated
-    finish(ax, about["xlabel"], about["ylabel"], title)
+    finish(ax, about["xlabel"], about["ylabel"], f"{levels[0]}: {title}" if len(levels) == 1 else title)
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -24,3 +24,7 @@ def rounded(value: float, digits: int = 3) -> str:
     else:
         text = f"{size:.{digits}g}"
     return f"−{text}" if value < 0 else text
+
+
+def interval_text(estimate: float, lower: float, upper: float) -> str:
+    return f"{rounded(estimate)} ({rounded(lower)} to {rounded(upper)})"

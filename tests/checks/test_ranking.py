@@ -21,6 +21,7 @@ def posteriors():
 def test_the_ranking_agrees_with_arviz_and_finds_the_true_family(posteriors):
     table = bh.rank_models(posteriors)
     theirs = az.compare({name: fit.idata for name, fit in posteriors.items()}, round_to="none")
+    theirs["dse"] *= np.sqrt(150 / 149)  # ArviZ divides this variance by n, and that of elpd by n − 1
     assert table.index.tolist() == ["weibull", "lognormal"] == theirs.index.tolist()
     np.testing.assert_allclose(
         table[["elpd", "elpd_se", "diff_se", "weight"]], theirs[["elpd", "se", "dse", "weight"]], atol=0.02

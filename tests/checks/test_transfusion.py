@@ -31,6 +31,15 @@ def test_verdicts(fits):
     children = table.loc["median[children]"]
     assert children["verdict"] == "prior-driven" and children["posterior_upper"] > 2 * children["mle_upper"]
     assert "levels off only 3.8 below its maximum" in children["explanation"]
+    assert "7.32 (4.63 to ∞)" in table._repr_html_() and "levels off" in table._repr_html_()
+
+
+def test_three_fits_share_one_levels_axes_each_in_its_colour(fits):
+    ax = None
+    for fit in fits:
+        ax = fit.plot("cdf", ax, level="children")
+    assert sorted(ax.get_legend_handles_labels()[1]) == ["MLE", "Nonparametric", "Posterior", "beyond the data"]
+    assert len({line.get_color() for line in ax.lines}) == 3
 
 
 def test_fits_of_different_models_are_refused(fits):
