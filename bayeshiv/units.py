@@ -65,8 +65,13 @@ class Clock:
         dates = np.where(known, seconds, 0).astype("int64").astype("datetime64[s]")
         return np.where(known, dates, np.datetime64("NaT", "s")).astype("datetime64[us]")
 
-    def text(self, time: float) -> str:
-        """One calendar time for a sentence."""
+    def text(self, time: float, end: bool = False) -> str:
+        """One calendar time for a sentence. The `end` of a day is named by that day."""
         if not self.dated or not np.isfinite(time):
             return f"{time:g}"
-        return str(pd.Timestamp(self.show([time])[0])).removesuffix(" 00:00:00")
+        moment = pd.Timestamp(self.show([time])[0])
+        return str(moment - pd.Timedelta(days=int(end and moment == moment.normalize()))).removesuffix(" 00:00:00")
+
+    def duration(self, length: float) -> str:
+        text = f"{length:.4g}"
+        return f"{text} {self.units[:-1] if text == '1' else self.units}"

@@ -133,7 +133,7 @@ def main(options: argparse.Namespace) -> int:
         if families:
             run.add_families(analysis, families)
         run.add_alternatives(analysis, alternatives)
-    print(f"\n{analysis.title or model._heading()}{' (simulated data)' * model._simulated}")
+    print(f"\n{analysis.title or type(model).__name__}{' (simulated data)' * model._simulated}")
     print(f"Estimates with 95% intervals, in {model._clock.units}\n\n{_printed(table, analysis.fits)}\n")
     print_notes(analysis.all_notes())
     _write_curves(analysis, folder)

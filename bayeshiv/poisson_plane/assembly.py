@@ -20,6 +20,7 @@ from .continuous import ContinuousLikelihood
 from .delays import AT_HORIZON, FamilyDelay, FreeDelay
 from .grid import Grid, cells_of, is_multiple, lattice, make_grid
 from .gridded import GridLikelihood
+from .independence import overdispersion_notes
 from .intensity import Smooth
 from .likelihood import PlaneLikelihood
 from .product_limit import solve
@@ -165,7 +166,7 @@ def assemble(records: Records, given: dict[str, Any]) -> Assembly:
             assert shape is not None
             strata[level] = ContinuousLikelihood(cases, study, shape, delay, lag)
         else:
-            strata[level] = _on_grid(cases, study, grid, shape, delay, lag, known[level], given, notes)
+            strata[level] = _on_grid(cases, study, grid, shape, delay, lag, known[level], level, given, notes)
     if given["family"] == "free" and np.isinf(study.max_delay) and not any(known.values()):
         message = (
             "A free delay gives shapes only: the fit assumes that no delay is longer than the study could see, so its "
@@ -183,6 +184,7 @@ def _on_grid(
     delay: Any,
     lag: FamilyDelay | None,
     known: float | None,
+    level: Level,
     given: dict[str, Any],
     notes: list[Note],
 ) -> GridLikelihood:
@@ -207,6 +209,8 @@ def _on_grid(
         raise DataError(
             "Negative-binomial counts and stratified lags need each case in one cell of the grid. Raise `step`."
         )
+    if not overdispersed:
+        notes += overdispersion_notes(cells, cases.weight, grid, level)
     if delay is None:
         hazards = solve(cells, cases.weight[:, None], grid, None, 1e-5).hazards[0]
         delay = FreeDelay(

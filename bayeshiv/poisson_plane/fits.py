@@ -92,7 +92,7 @@ class PlaneMLE(MLE):
         if likelihood.profiled:
             # A free level is known only through its period's own count, and an empty period still has a doubt.
             odds, concentration = likelihood.reporting_so_far(values)
-            noise = seen + values.get("overdispersion", 0) * seen**2 * concentration
+            noise = seen + (values.get("overdispersion", 0) * seen) ** 2 * concentration
             variance = variance + odds**2 * noise
             last = (name == "origins") | (np.arange(len(odds)) == np.argmax(odds))
             ends = [(mean, variance), (mean + last * odds / 2, variance + last * odds * (1 + odds) / 2)]

@@ -23,7 +23,7 @@ from .likelihood import PlaneLikelihood, pick
 from .periods import PERIOD_TITLES, by_calendar, over_periods, period_times
 
 _SMALLER = "Raise `step`, or give a lower `max_delay`."
-_OVERDISPERSION = Parameter("overdispersion", POSITIVE, lognormal_prior(0.1, 1.5), reach=11, attainable=True)
+_OVERDISPERSION = Parameter("overdispersion", POSITIVE, lognormal_prior(0.3, 0.75), reach=5.5, attainable=True)
 
 
 def _flat(xp: Namespace, table: Array) -> Array:
@@ -41,7 +41,7 @@ def _padded(cells: Cells, *columns: np.ndarray) -> list[np.ndarray]:
 
 
 class GridLikelihood(PlaneLikelihood):
-    """Counts are Poisson, or negative binomial with variance mean × (1 + overdispersion × mean).
+    """Counts are Poisson, or negative binomial with variance mean + (overdispersion × mean)².
 
     For a random walk, the MLE has no prior to smooth with: it gives each period a free level, maximised out here.
     """
@@ -163,9 +163,9 @@ class GridLikelihood(PlaneLikelihood):
         starts = np.flatnonzero(np.diff(period, prepend=-1))
         for _ in range(40 if self.overdispersed else 0):
             means = np.exp(levels[..., period] + masses[..., self.arrays["cell"]])
-            damping = 1 / (1 + values["overdispersion"] * means)
+            damping = 1 / (1 + values["overdispersion"] ** 2 * means)
             slope = np.add.reduceat((counts - means) * damping, starts, axis=-1)
-            bend = np.add.reduceat(means * (1 + values["overdispersion"] * counts) * damping**2, starts, axis=-1)
+            bend = np.add.reduceat(means * (1 + values["overdispersion"] ** 2 * counts) * damping**2, starts, axis=-1)
             move = np.where(self.reported > 0, np.clip(slope / np.maximum(bend, 1e-300), -1, 1), 0)
             levels = levels + move
             if not np.abs(move).max() > 1e-9:
@@ -187,7 +187,7 @@ class GridLikelihood(PlaneLikelihood):
         log_means, log_z = self._terms(xp, values, arrays)
         if "expected_cases" in values:
             log_means = log_means + xp.log(values["expected_cases"]) - xp.sum(log_z, axis=-1, keepdims=True)
-        size, counts = 1 / values["overdispersion"], arrays["cell_count"]
+        size, counts = 1 / values["overdispersion"] ** 2, arrays["cell_count"]
         # Without log(count!), like the Poisson form, so that the two can be compared.
         ways = xp.gammaln(counts + size) - xp.gammaln(size) - counts * xp.log(size)
         terms = ways + counts * log_means - (counts + size) * xp.softplus(log_means - xp.log(size))
@@ -196,7 +196,7 @@ class GridLikelihood(PlaneLikelihood):
     def _adjustment(self, means: np.ndarray, size: np.ndarray) -> np.ndarray:
         """Cox and Reid's (1987) correction for the free levels, shared among each period's cells.
 
-        Without it the MLE of the overdispersion came out at half the truth on a triangle of 40 days by 7 delays.
+        Without it the MLE of the extra variance came out at half the truth on a triangle of 40 days by 7 delays.
         """
         period = self.arrays["period"]
         starts = np.flatnonzero(np.diff(period, prepend=-1))
@@ -213,7 +213,7 @@ class GridLikelihood(PlaneLikelihood):
         )
 
     def _extra(self) -> Values:
-        return {"overdispersion": np.array([0.1])} if self.overdispersed else {}
+        return {"overdispersion": np.array([0.3])} if self.overdispersed else {}
 
     def start(self) -> Values:
         start = self._all_starts() | self._extra()
@@ -284,7 +284,7 @@ class GridLikelihood(PlaneLikelihood):
         return (
             means * seen,
             rest,
-            rest + values.get("overdispersion", np.zeros(1))[..., None] * means**2 * np.maximum(squares, 0),
+            rest + values.get("overdispersion", np.zeros(1))[..., None] ** 2 * means**2 * np.maximum(squares, 0),
         )
 
     def reporting_so_far(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
@@ -363,7 +363,7 @@ class GridLikelihood(PlaneLikelihood):
         if not self.overdispersed:
             return super()._replica(values, rng)
         (means,), (masses,) = self._log_means(values)
-        period, step, size = self.arrays["period"], self.arrays["cell"], 1 / values["overdispersion"]
+        period, step, size = self.arrays["period"], self.arrays["cell"], 1 / values["overdispersion"] ** 2
         rates = np.exp(means[period] + masses[step]) * rng.gamma(size, 1 / size, len(step))
         cases = replace(
             self._cases_at(period, step, 0 * step, 0 * step), weight=rng.poisson(np.minimum(rates, 1e15)).astype(float)

@@ -161,7 +161,7 @@ class PlaneLikelihood(Likelihood):
                 "total_origins",
                 self._totals,
                 POSITIVE,
-                "the total of seen and unseen origins",
+                "the expected total of seen and unseen origins",
                 labels=self.labels,
                 headline=True,
             ),

@@ -19,6 +19,7 @@ from ..notes import Note
 from .delays import horizon_step, step_axes, step_curve, step_times
 from .fits import draw_counts
 from .grid import Cells, Grid, cells_of, make_grid
+from .independence import overdispersion_notes
 from .likelihood import calendar_label
 from .periods import PERIOD_TITLES, by_calendar, over_periods, period_times
 from .product_limit import Solution, solve, visible_share
@@ -70,6 +71,7 @@ def estimate(model: PoissonPlane, step: float | None, known: Mapping[Level, floa
                 )
             )
         cells, weight = _distinct(cells, cases.weight[placed], grid)
+        notes += [note for note in overdispersion_notes(cells, weight, grid, level) if note not in model.notes]
         best = solve(cells, weight[:, None], grid, study.lag_model)
         solutions = [best, *_reweighted(cells, weight, grid, study.lag_model, rng)]
         strata[level] = {
@@ -224,10 +226,9 @@ class PlaneNPMLE(Fit):
     def _method(self) -> str:
         replicates = len(next(iter(self._results["strata"].values()))["masses"]) - 1
         return (
-            f"The nonparametric estimate is the reverse-time product limit on periods of {self._grid.step:.4g} "
-            f"{self.model._study.clock.units}, with intervals from {replicates:,} Bayesian-bootstrap replicates."
-            + " It takes no account of the covariates."
-            * bool(self.model._arguments["covariates"])
+            f"The nonparametric estimate is the reverse-time product limit on periods of "
+            f"{self.model._clock.duration(self._grid.step)}, with intervals from {replicates:,} Bayesian-bootstrap "
+            "replicates." + " It takes no account of the covariates." * bool(self.model._arguments["covariates"])
         )
 
 

@@ -68,8 +68,8 @@ def _study(table: Table, origin: np.ndarray, given: dict[str, Any]) -> Study:
     until = end if given["origins_until"] is None else table.moment("origins_until", given["origins_until"], end=True)
     if not start < until <= end:
         table.fail(
-            f"`origins_from` ({clock.text(start)}) must come before `origins_until` ({clock.text(until)}), "
-            f"which cannot come after `observed_until` ({clock.text(end)}). Correct them."
+            f"`origins_from` ({clock.text(start)}) must come before `origins_until` ({clock.text(until, end=True)}), "
+            f"which cannot come after `observed_until` ({clock.text(end, end=True)}). Correct them."
         )
         table.finish()
     most = np.inf if given["max_delay"] is None else number("max_delay", given["max_delay"], above=0)

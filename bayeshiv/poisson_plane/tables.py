@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
 
 from ..arguments import number
 from ..errors import DataError
 from ..inference.likelihood import select
-from ..inference.parameters import Level
+from ..inference.parameters import Level, row_label
 from ..limits import within_limit
-from .grid import Cells, Grid, cells_of, make_grid
+from .grid import cells_of, make_grid
+from .independence import deviance_test, kendall_test, triangle
 from .npmle import PlaneNPMLE
 from .periods import bin_of, by_calendar
-from .product_limit import solve, visible_share
 
 
 def _edges(fit: Any, period: float | None) -> np.ndarray:
@@ -39,15 +38,8 @@ def _observed(fit: Any, level: Level, edges: np.ndarray) -> np.ndarray:
     grid = fit._grid if isinstance(fit, PlaneNPMLE) else model._grid
     if grid is not None:
         cells, placed = cells_of(cases, grid, grid.size)
-        return by_calendar(_triangle(cells, cases.weight[placed], grid), grid, edges)
+        return by_calendar(triangle(cells, cases.weight[placed], grid), grid, edges)
     np.add.at(table, tuple(bin_of(times.mean(axis=1), edges) for times in (cases.origin, cases.event)), cases.weight)
-    return table
-
-
-def _triangle(cells: Cells, weight: np.ndarray, grid: Grid) -> np.ndarray:
-    """Counts by period and delay; a case with a window is shared evenly among its cells."""
-    table = np.zeros((grid.size, grid.steps))
-    np.add.at(table, (cells.period, cells.delay), (weight / np.bincount(cells.row))[cells.row])
     return table
 
 
@@ -81,24 +73,8 @@ def counts_table(fit: Any, period: float | None = None) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def _trend(counts: np.ndarray, size: int) -> float:
-    """Tsai's (1990) conditional Kendall statistic as a z-score; positive if later origins have longer delays."""
-    score = variance = 0.0
-    shorter = np.cumsum(counts, axis=1)
-    for step in np.flatnonzero(counts.any(axis=0)):
-        at_risk, events = shorter[: size - step, step], counts[: size - step, step]
-        total, hits = at_risk.sum(), events.sum()
-        ranks = 2 * np.cumsum(at_risk) - at_risk - total
-        score += events @ ranks
-        variance += hits * (total - hits) / max(total * (total - 1), 1) * (at_risk @ ranks**2)
-    return score / np.sqrt(variance) if variance > 0 else 0.0
-
-
 def independence_table(fit: Any, step: float | None = None) -> pd.DataFrame:
-    """Tests that the delay does not depend on the time of origin. They use the data and no fitted family.
-
-    The deviance has no p-value when most cells expect under one case.
-    """
+    """Kendall's test and the deviance, on the fit's own periods or on those of length `step`."""
     model = fit.model
     if model._study.lag_model:
         raise DataError("The tests of independence are not available with `report`.")
@@ -109,20 +85,6 @@ def independence_table(fit: Any, step: float | None = None) -> pd.DataFrame:
         cells, placed = cells_of(cases, grid, grid.size)
         if not placed.any() or not cells.one_each:
             raise DataError("The tests of independence need each case in one cell of the grid. Raise `step`.")
-        counts = _triangle(cells, cases.weight[placed], grid)
-        hazards = solve(cells, cases.weight[placed, None], grid, None).hazards[0]
-        used = np.outer(counts.any(axis=1), counts.any(axis=0)) & (
-            np.add.outer(*map(np.arange, counts.shape)) < grid.size
-        )
-        period, delay = np.nonzero(used)
-        means = counts.sum(axis=1)[period] * visible_share(hazards, delay, grid.size - 1 - period)
-        deviance = 2 * special.kl_div(counts[used], means).sum()
-        df = int(used.sum() - used.any(axis=0).sum() - used.any(axis=1).sum() + 1)
-        z, suffix = _trend(counts, grid.size), "" if level is None else f"[{level}]"
-        rows[f"kendall{suffix}"] = [z, 1, 2 * stats.norm.sf(abs(z))]
-        rows[f"deviance{suffix}"] = [
-            deviance,
-            df,
-            stats.chi2.sf(deviance, df) if df > 0 and np.median(means) >= 1 else np.nan,
-        ]
+        for name, test in (("kendall", kendall_test), ("deviance", deviance_test)):
+            rows[row_label(name, level)] = test(cells, cases.weight[placed], grid)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df", "p"]).rename_axis("test")

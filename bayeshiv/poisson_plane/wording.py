@@ -35,12 +35,13 @@ def describe(model: PoissonPlane) -> dict[str, str]:
     lines = {
         "Data": f"{plural(total, 'case')}{groups}",
         "Design": (
-            f"origins from {clock.text(study.start)} to {clock.text(study.until)}; a case is seen if {seen} by "
-            f"{clock.text(study.end)}"
+            f"origins from {clock.text(study.start)} to {clock.text(study.until, end=True)}; a case is seen if {seen} "
+            "by "
+            f"{clock.text(study.end, end=True)}"
         ),
         "Likelihood": _LIKELIHOODS[study.likelihood]
         + ", with negative-binomial counts" * (given["counts"] != "poisson"),
-        "Time": "continuous" if grid is None else f"{plural(grid.size, 'period')} of {grid.step:.4g} {clock.units}",
+        "Time": "continuous" if grid is None else f"{plural(grid.size, 'period')} of {clock.duration(grid.step)}",
         "Intensity": "not modelled"
         if study.likelihood == "truncated"
         else _INTENSITIES.get(given["intensity"], given["intensity"]),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -166,7 +167,11 @@ def estimates_block(fits: Mapping[str, Fit], comparison: pd.DataFrame | None) ->
         legend = {verdict: meaning for verdict, meaning in VERDICTS.items() if verdict in set(comparison["verdict"])}
         text += " The shift is the posterior median less the MLE, in posterior standard deviations."
     header = [Cell("Quantity"), *(Cell(label, style="number") for label in columns), *extra]
-    table = Grid(header, side_by_side(columns, main, names, last))
+    lines = [header, *side_by_side(columns, main, names, last)]
+    for line in lines if comparison is not None else ():
+        for place in (1, -2) if len(line) > 1 else ():  # on a phone, the prior and the shift make way for the verdict
+            line[place] = replace(line[place], style="number optional")
+    table = Grid(lines[0], lines[1:])
     plateaus: dict[str, list[str]] = {}
     for name, explanation in () if comparison is None else comparison["explanation"].items():
         if PLATEAU in explanation:

@@ -134,7 +134,7 @@ def test_the_triangle(counts):
         table, "i", "j", weight="n", observed_until=4, max_delay=2, family="gamma", counts=counts
     )
     given = {"expected_cases": 30, "growth_rate": 0.2, "shape": 1.5, "rate": 1.2}
-    assert triangle.loglik(given | ({} if counts == "poisson" else {"overdispersion": 0.25})) == pytest.approx(
+    assert triangle.loglik(given | ({} if counts == "poisson" else {"overdispersion": 0.5})) == pytest.approx(
         expected, abs=1e-5
     )
 

@@ -11,7 +11,9 @@ SHARES = np.array([0.1, 0.25, 0.3, 0.15, 0.1, 0.06, 0.04])
 def simulated_counts(seed, overdispersion=0.0):
     rng = np.random.default_rng(seed)
     means = np.outer(60 * np.exp(np.cumsum(rng.normal(0, 0.1, len(DAYS)))), SHARES)
-    counts = rng.poisson(means * (rng.gamma(1 / overdispersion, overdispersion, means.shape) if overdispersion else 1))
+    counts = rng.poisson(
+        means * (rng.gamma(overdispersion**-2, overdispersion**2, means.shape) if overdispersion else 1)
+    )
     day, delay = np.indices(counts.shape).reshape(2, -1)
     table = pd.DataFrame({"onset": DAYS[day], "reported": DAYS[day] + pd.to_timedelta(delay, "D"), "n": counts.ravel()})
     return table[table["reported"] <= DAYS[-1]], counts.sum(axis=1)
@@ -24,7 +26,7 @@ def nowcast(table, **arguments):
 
 @pytest.fixture(scope="module")
 def overdispersed():
-    table, final = simulated_counts(0, 0.1)
+    table, final = simulated_counts(0, 0.1**0.5)
     model = nowcast(table, counts="negative_binomial")
     return table, final, {"posterior": model.sample(seed=1, progress=False), "mle": model.mle(), "npmle": model.npmle()}
 
@@ -47,7 +49,7 @@ def test_overdispersion_is_found_and_the_default_converges(overdispersed):
     *_, fits = overdispersed
     for kind in ("posterior", "mle"):
         lower, upper = fits[kind].summary(0.999).loc["overdispersion", ["lower", "upper"]]
-        assert 0 < lower < 0.1 < upper
+        assert 0 < lower < 0.1**0.5 < upper
     assert "not_converged" not in {note.kind for note in fits["posterior"].notes}
     assert bh.compare(fits["posterior"], fits["mle"]).at["mean", "verdict"] == "agree"
 
@@ -99,3 +101,10 @@ def test_an_infinite_estimate_is_reported_as_such():
     for name in ("cdf", "hazard", "origins", "cumulative_origins"):
         assert not fit.curve(name).isna().any().any()
     assert np.isfinite(fit.loglik)
+
+
+def test_poisson_intervals_on_overdispersed_counts_get_a_note():
+    with pytest.warns(bh.NoteWarning, match="vary more than Poisson"):
+        nowcast(simulated_counts(0, 0.4)[0])
+    model = nowcast(simulated_counts(0)[0])
+    assert not model.notes and "its event came by 2024-03-11" in repr(model)
