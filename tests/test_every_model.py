@@ -122,3 +122,8 @@ def test_the_frequentist_path_stays_light():
         "print(sorted({'pymc', 'pytensor', 'matplotlib', 'nutpie'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "[]\n"
+
+
+def test_an_incubation_from_simulated_data_is_labelled():
+    with pytest.warns(bh.NoteWarning, match="`incubation` is a fit to simulated data"):
+        small_model("BackCalculation", incubation={"fit": small_model("DoublyCensored").mle()}, incubation_draws=2)

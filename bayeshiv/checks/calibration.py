@@ -167,7 +167,7 @@ class Calibration:
         """A matplotlib figure: each rank ECDF in its 95% simultaneous band, or with `at` each coverage."""
         import matplotlib.pyplot as plt
 
-        columns = min(3, len(self._panels))
+        columns = 2 if len(self._panels) == 4 else min(3, len(self._panels))
         rows = -(-len(self._panels) // columns)
         figure, axes = plt.subplots(
             rows, columns, figsize=(3.2 * columns, 2.3 * rows), layout="constrained", squeeze=False

@@ -93,7 +93,12 @@ class Model(ABC):
         self._inferred = () if table is None else tuple(table.inferred)
         self._references = {} if table is None else dict(table.references)
         self._about = {} if table is None else dict(table.about)
-        self.notes = (*(() if table is None else table.notes), *notes)
+        borrowed = [
+            Note("assumption", f"`{name}` is a fit to simulated data, so these results describe no real population.")
+            for name, value in own.items()
+            if _rests_on_simulation(value)
+        ]
+        self.notes = (*(() if table is None else table.notes), *notes, *borrowed)
         self.__dict__["_settled"] = True
         announce(self.notes)
 
@@ -353,3 +358,9 @@ class Model(ABC):
 
 def _private_copy(value: Any) -> Any:
     return value if isinstance(value, Fit) else copy.deepcopy(value)
+
+
+def _rests_on_simulation(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return any(map(_rests_on_simulation, value.values()))
+    return isinstance(value, Fit) and value.model._simulated

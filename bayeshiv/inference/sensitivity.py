@@ -25,12 +25,14 @@ if TYPE_CHECKING:
 
 def sensitivity_table(fit: Posterior) -> pd.DataFrame:
     table = fit._sensitivity
+    # Power-scaling is local: it misses a quantity that the model knows to lie partly beyond the data.
+    noted = table.index.isin([name for note in fit.notes if note.kind == "prior_driven" for name in note.quantities])
     diagnosis = np.select(
-        [table["prior_driven"] & (table["likelihood"] < table["prior"]), table["prior_driven"]],
-        ["the prior outweighs the data", "prior and data both pull"],
+        [table["prior_driven"] & (table["likelihood"] < table["prior"]), table["prior_driven"], noted],
+        ["the prior outweighs the data", "prior and data both pull", "partly beyond the data"],
         "",
     )
-    return table.assign(diagnosis=diagnosis).rename_axis("quantity")
+    return table.assign(prior_driven=table["prior_driven"] | noted, diagnosis=diagnosis).rename_axis("quantity")
 
 
 def with_priors(model: Model, priors: Any, **arguments: Any) -> Model:

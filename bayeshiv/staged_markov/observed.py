@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from ..inference.outputs import Axes, Check
 from ..inference.parameters import Values
@@ -64,6 +65,21 @@ def prevalence(panel: Panel, recording: Recording, at: np.ndarray) -> np.ndarray
     return Spells.of(panel, panel.elapsed, recording.ends).counts(at, len(recording.codes))
 
 
+def pools(panel: Panel, recording: Recording) -> tuple[list[str], np.ndarray]:
+    """The groups of codes whose counts a check compares, and which codes each holds, shape (codes, groups).
+
+    A set in the data is counted with its states: whether a visit tells them apart is no part of the model, and a
+    simulated subject who outlives the real one has no such visits. A set of all living states stays by itself.
+    """
+    size, living = recording.graph.size, ~recording.graph.absorbing
+    joined = np.eye(len(recording.codes), dtype=bool)
+    for code in np.unique(panel.code[panel.code >= size]):
+        joined[code, :size] = recording.members[code] & (not recording.members[code][living].all())
+    group = connected_components(joined, directed=False)[1]
+    holds = group[:, None] == np.arange(group.max() + 1)
+    return [" or ".join(np.array(recording.codes)[codes]) for codes in holds.T], holds
+
+
 def check_times(panel: Panel) -> np.ndarray:
     """Round times over the follow-up."""
     longest = panel.elapsed.max()
@@ -75,14 +91,16 @@ def check_times(panel: Panel) -> np.ndarray:
 def predictive_checks(panel: Panel, design: Design) -> list[Check]:
     recording, at = design.scheme.recording, check_times(panel)
     observed, xlabel = prevalence(panel, recording, at), f"Time since the first visit ({design.scheme.clock.units})"
+    names, holds = pools(panel, recording)
     checks = [
         Check(
             Axes(f"Subjects in state {label}", xlabel, "Subjects"),
             at,
-            observed[:, code],
-            partial(_in_state, design, at, code),
+            observed @ codes,
+            partial(_in_state, design, at, codes),
         )
-        for code, label in enumerate(recording.graph.states[:_MOST_CHECKS])
+        for label, codes in zip(names[:_MOST_CHECKS], holds.T, strict=False)
+        if codes[: recording.graph.size].any()
     ]
     counts = transition_counts(panel, recording)
     cells = np.nonzero((counts > 0) & ~np.eye(len(counts), dtype=bool))
@@ -93,8 +111,10 @@ def predictive_checks(panel: Panel, design: Design) -> list[Check]:
     return checks
 
 
-def _in_state(design: Design, at: np.ndarray, code: int, values: Values, rng: np.random.Generator) -> np.ndarray:
-    return prevalence(design.cohort(values, rng), design.scheme.recording, at)[:, code]
+def _in_state(
+    design: Design, at: np.ndarray, codes: np.ndarray, values: Values, rng: np.random.Generator
+) -> np.ndarray:
+    return prevalence(design.cohort(values, rng), design.scheme.recording, at) @ codes
 
 
 def _changes(design: Design, cells: tuple[np.ndarray, ...], values: Values, rng: np.random.Generator) -> np.ndarray:

@@ -18,7 +18,7 @@ from ..inference.outputs import Quantity
 from ..inference.parametric import ParametricFit
 from ..limits import within_limit
 from ..numerics.domains import FRACTION, POSITIVE
-from .observed import check_times, prevalence, transition_counts
+from .observed import check_times, pools, prevalence, transition_counts
 from .outputs import Passage, check_options, start_state
 from .scheme import Setting
 
@@ -151,10 +151,11 @@ def prevalence_table(fit: Any, **options: Any) -> pd.DataFrame:
         draws = _parametric(fit)._draws(level, count, rng) if fit.kind == "posterior" else None
         point, design = _parametric(fit)._point(level), fit.model._strata[level].design
         cohorts = (design.cohort(point if draws is None else select(draws, place), rng) for place in range(count))
-        simulated = np.array([prevalence(cohort, recording, at) for cohort in cohorts])
+        names, holds = pools(panel, recording)
+        simulated = np.array([prevalence(cohort, recording, at) @ holds for cohort in cohorts])
         lower, upper = np.quantile(simulated, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-        numbers = prevalence(panel, recording, at), simulated.mean(axis=0), lower, upper
-        columns = {"at": np.tile(at, len(recording.codes)), "state": np.repeat(recording.codes, len(at))}
+        numbers = prevalence(panel, recording, at) @ holds, simulated.mean(axis=0), lower, upper
+        columns = {"at": np.tile(at, len(names)), "state": np.repeat(names, len(at))}
         columns |= dict(
             zip(("observed", "expected", "lower", "upper"), (item.T.ravel() for item in numbers), strict=True)
         )

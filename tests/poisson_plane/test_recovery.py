@@ -36,6 +36,11 @@ def studies():
             {"horizon": 3, "cdf_at_horizon": 1 - np.exp(-1)},
             {"shape": 2.0, "total_origins": 1500},
         ),
+        "prior on the probability": (
+            cases,
+            {"horizon": 3, "priors": {"cdf_at_horizon": bh.Prior.between(0.5, 0.75)}},
+            TOTAL,
+        ),
         "joint lag": (lagged, {"report": "report"}, TOTAL | {"lag_shape": 1.5, "lag_scale": 0.8}),
         "joint lag on a grid": (lagged, {"report": "report", "step": 0.25}, TOTAL | {"lag_scale": 0.8}),
         "stratified lag": (lagged, {"report": "report", "lag_model": "stratified", "step": 0.25}, TRUTH),

@@ -331,3 +331,11 @@ def test_a_weibull_posterior_matches_a_grid(cohort):
     assert density == approx(model.loglik({"rate": [0.3, 0.4], "shape": 1.5}))
     drawn = pm.draw(built["observed"], draws=3, random_seed=1, mode="FAST_COMPILE")
     assert drawn.shape == (3, len(model.data)) and set(np.unique(drawn)) <= {0, 1, 2}
+
+
+def test_a_cohort_simulated_from_the_model_passes_its_check_of_prevalence():
+    design = {"transitions": [(1, 2), (2, 3), (3, 4), (4, 5)], "exact_entry": [5], "state_sets": {23: [2, 3]}}
+    visits = bh.datasets.load("hiv_stages")
+    table = bh.StagedMarkov(visits, "subject", "time", "state", **design).mle().table("prevalence", prob=0.99)
+    assert "2 or 3 or 23" in set(table["state"])
+    assert table["observed"].between(table["lower"], table["upper"]).mean() > 0.9
