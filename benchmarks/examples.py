@@ -120,9 +120,11 @@ def distinct_windows(rows: int) -> bh.DoublyCensored:
     rng = np.random.default_rng(1)
     first, width, gap = rng.uniform(0, 5, rows), rng.uniform(0.2, 2, rows), rng.uniform(0.2, 1, rows)
     event = first + width * rng.random(rows) + 8 * rng.weibull(2, rows)
-    left, end = event - gap * rng.random(rows), rng.uniform(12, 15, rows)
-    table = pd.DataFrame({"last_negative": first, "first_positive": first + width, "last_alive": np.minimum(left, end)})
-    return windows_model(table.assign(dead_by=np.where(left < end, left + gap, np.nan)))
+    # Each subject's visits, and the last of them, are set without regard to the event.
+    end = rng.uniform(12, 15, rows)
+    left = np.minimum(end - gap * np.ceil((end - event) / gap), end)
+    table = pd.DataFrame({"last_negative": first, "first_positive": first + width, "last_alive": left})
+    return windows_model(table.assign(dead_by=np.where(event <= end, left + gap, np.nan)))
 
 
 def distinct_visits(rows: int) -> bh.StagedMarkov:

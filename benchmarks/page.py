@@ -11,7 +11,7 @@ from string import Template
 from typing import Any
 
 from . import peer
-from .results import Figure, duration, shown
+from .results import Figure, duration, shown, table
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "pytensor", "pymc", "nutpie")
 #: Smaller stages of a profile are added to "other".
@@ -36,11 +36,6 @@ def setting() -> dict[str, str]:
     }
 
 
-def _table(header: list[str], rows: list[list[str]]) -> str:
-    lines = [f"| {' | '.join(row)} |" for row in (header, *rows)]
-    return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
-
-
 def cells(figure: Figure) -> list[str]:
     """The work, both sides, the result, its target and the verdict."""
     judged = ["", "", ""]
@@ -57,7 +52,7 @@ def _profile(figure: Figure) -> str:
     large = {stage: part for stage, part in figure.profile.items() if part >= _LEAST_SHARE * total and stage != "other"}
     ordered = [*sorted(large.items(), key=lambda item: -item[1]), ("other", max(total - sum(large.values()), 0))]
     rows = [[stage, duration(part), f"{part / total:.0%}"] for stage, part in ordered]
-    return _table(["Stage", "Time", "Share"], rows)
+    return table(["Stage", "Time", "Share"], rows)
 
 
 def _shortfall(figure: Figure) -> str:
@@ -75,7 +70,7 @@ def _settings(results: dict[str, Any]) -> str:
             groups.setdefault(result["setting"][key], []).append(f"`{name}`")
         rows += [[key, text + f" ({', '.join(names)})" * (len(groups) > 1)] for text, names in groups.items()]
     loads = [result["load"] for result in results.values()]
-    return _table(["", ""], [*rows, ["Load average", f"{min(loads):.1f} to {max(loads):.1f}"]])
+    return table(["", ""], [*rows, ["Load average", f"{min(loads):.1f} to {max(loads):.1f}"]])
 
 
 def render(results: dict[str, Any]) -> str:
@@ -85,12 +80,12 @@ def render(results: dict[str, Any]) -> str:
     return Template(Path(__file__).with_name("page.md").read_text(encoding="utf-8")).substitute(
         met=sum(not figure.missed and figure.agrees is not False for figure in judged),
         judged=len(judged),
-        results=_table(
+        results=table(
             ["Work", "bayeshiv", "Beside", "Result", "Target", "Verdict", "Row"],
             [[*cells(figure), f"`{name}`"] for name, figure in listed],
         ),
         shortfalls="\n\n".join(_shortfall(figure) for figure in figures if figure.missed) or "None.",
-        checks=_table(
+        checks=table(
             ["Work", "Check", "Verdict"],
             [[item.work, item.check, "passed" if item.agrees else "**failed**"] for item in figures if item.check],
         ),

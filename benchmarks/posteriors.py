@@ -10,8 +10,9 @@ from arviz_stats.base import array_stats
 from scipy import stats
 
 from . import examples, peer
-from .measure import profiled
+from .measure import best_seconds, profiled
 from .results import Figure, duration, shown
+from .scaling import posterior_gradient
 
 #: Two estimates of a quantile agree if they are within this many Monte Carlo standard errors.
 MOST_ERRORS = 4.0
@@ -80,7 +81,8 @@ def _race(work: str, model: Any, stan: Stan, target: float) -> Figure:
     detail = (
         f"Mean of {count} seed{'s' * (count > 1)}. Ours: ESS {shown(ess)} in {duration(seconds)}, from {own['chains']} "
         f"× {own['draws']:,} kept draws after {own['tune']:,} of warm-up, at a target acceptance of "
-        f"{own['target_accept']}; {shown(np.mean([run['stats']['n_steps'].mean() for run in runs]))} gradients a draw; "
+        f"{own['target_accept']}; {shown(np.mean([run['stats']['n_steps'].mean() for run in runs]))} gradients a draw, "
+        f"of {shown(1e6 * best_seconds(posterior_gradient(model), number=200))} µs each; "
         f"divergences in all: {sum(int(run['stats']['diverging'].sum()) for run in runs)}. "
         f"Stan (`{stan.program}.stan`): ESS {shown(their_ess)} in {duration(their_seconds)}, from {stan.chains} × "
         f"{stan.draws:,} draws after {stan.warmup:,}, at {stan.adapt_delta} with `{stan.metric}`; "
@@ -114,7 +116,7 @@ def panel() -> list[Figure]:
     data = {"living": 3, "moves": len(source), "source": source, "destination": destination}
     data |= {"gaps": len(gaps), "gap": gaps, "pairs": len(pairs), "pair_gap": pair_gap + 1}
     data |= {"before": pairs["before"], "after": pairs["state"], "count": pairs["count"]}
-    stan = Stan("panel", data, ["rate"], chains=1, warmup=400, draws=800, seeds=(1,))
+    stan = Stan("panel", data, ["rate"], chains=2, warmup=500, draws=1000, seeds=(1,))
     return [_race("Panel posterior, cav.csv", examples.cav_model(visits), stan, 150)]
 
 

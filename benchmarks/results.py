@@ -44,3 +44,8 @@ def shown(number: float) -> str:
 
 def duration(seconds: float) -> str:
     return f"{shown(seconds)} s" if seconds >= 0.9995 else f"{shown(1e3 * seconds)} ms"
+
+
+def table(header: list[str], rows: list[list[str]]) -> str:
+    lines = [f"| {' | '.join(row)} |" for row in (header, *rows)]
+    return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
