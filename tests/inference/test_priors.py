@@ -36,7 +36,6 @@ def test_between_follows_the_parameters_range(name, low, high):
         (bh.Prior("Weibull", alpha=2, beta=3), stats.weibull_min(2, scale=3)),
         (bh.Prior("TruncatedNormal", mu=2, sigma=1, lower=1.5), stats.truncnorm(-0.5, np.inf, 2, 1)),
     ],
-    ids=str,
 )
 def test_any_pymc_distribution_is_cut_to_the_parameters_range(prior, expected):
     assert (
