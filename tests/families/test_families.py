@@ -23,7 +23,7 @@ PAIRS = [
 MEMBERS = [ours for ours, _ in PAIRS] + [bh.LinearHazard(intercept=0.1, slope=0.02), bh.Gompertz(shape=1e-5, rate=0.5)]
 
 
-@pytest.mark.parametrize(("ours", "theirs"), PAIRS, ids=repr)
+@pytest.mark.parametrize(("ours", "theirs"), PAIRS, ids=[repr(ours) for ours, _ in PAIRS])
 def test_agrees_with_scipy(ours, theirs):
     p = np.array([1e-9, 0.01, 0.5, 0.99, 1 - 1e-6])
     t = theirs.ppf(p)
