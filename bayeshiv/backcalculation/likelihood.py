@@ -38,7 +38,9 @@ class CountLikelihood(Likelihood):
     def __init__(self, outputs: Outputs, walk: Walk, overdispersed: bool, joint: bool) -> None:
         self.outputs, self.walk, self.overdispersed, self.joint = outputs, walk, overdispersed, joint
         short = walk.size <= _LONG_SERIES
-        self.sampler = {"target_accept": 0.99, "adaptation": "low_rank" if short else "diag", "maxdepth": 11}
+        # At 0.99, about one short series in twelve had a divergence.
+        accept, adaptation = (0.997, "low_rank") if short else (0.99, "diag")
+        self.sampler = {"target_accept": accept, "adaptation": adaptation, "maxdepth": 11}
         #: One draw in so many is kept: where an epidemic peaks mixes slowly, and would leave R-hat near its limit.
         self.thin = 3 if short else 2
         self.series, self.matrix = outputs.series, outputs.course.matrix
