@@ -112,6 +112,8 @@ def test_what_is_added_to_the_pymc_model_is_not_silently_ignored():
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_stops_sampling_and_returns_no_partial_fit():
     script = (
+        # A job that a shell put in the background inherits an ignored SIGINT.
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "from tests.inference.test_posterior import conjugate\n"
         "conjugate().sample(draws=200, progress=False)\n"
         "print('sampling', flush=True)\n"
@@ -124,5 +126,8 @@ def test_ctrl_c_stops_sampling_and_returns_no_partial_fit():
         assert process.stdout.readline() == "sampling\n"
         time.sleep(2)
         process.send_signal(signal.SIGINT)
-        out, errors = process.communicate()
+        try:
+            out, errors = process.communicate(timeout=120)
+        finally:
+            process.kill()
     assert "finished" not in out and "KeyboardInterrupt" in errors
