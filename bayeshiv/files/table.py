@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -248,6 +249,17 @@ class Table:
             raise DataError(f"`by` takes one column name, not {by!r}. Combine the columns into one.")
         labels = self.labels(by)
         within_limit("strata", len(labels.categories), f"Give `by` a column with fewer levels than {by!r}.")
+        # A stray full stop or space would otherwise split a group in silence.
+        alike: dict[str, list[str]] = {}
+        for level in labels.categories:
+            plain = unicodedata.normalize("NFKC", level).casefold()
+            alike.setdefault(re.sub(r"[\s.,;:*_'\"]+$|^[\s*_'\"]+|(?<=\D)\s+(?=\D)", "", plain), []).append(level)
+        for levels in (levels for levels in alike.values() if len(levels) > 1):
+            message = (
+                f"Column {by!r} has the labels {listing(map(repr, levels))}, which are fitted as different groups."
+            )
+            note = Note("check_design", f"{message} If they are one, spell them alike.")
+            self.notes += [note] * (note not in self.notes)
         masks = {level: keep & (labels.codes == code) for code, level in enumerate(labels.categories)}
         return {level: mask for level, mask in masks.items() if mask.any()}
 

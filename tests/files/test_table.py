@@ -172,3 +172,9 @@ def test_limits_name_their_remedy(read, monkeypatch):
 def test_no_label_starts_a_formula_and_numbers_stay_numbers():
     table = pd.DataFrame({"=g": ["=1+1", "+x", "@a", "-b", "plain"], "v": [-1.5, 2, 3, 4, 5]})
     assert for_spreadsheet(table).split() == ["'=g,v", "'=1+1,-1.5", "'+x,2.0", "'@a,3.0", "'-b,4.0", "plain,5.0"]
+
+
+def test_groups_that_differ_only_by_a_stray_mark_get_a_note():
+    table = Table(pd.DataFrame({"g": ["adults", "adults.", "ａdults", "HIV+", "HIV-", "1.5", "15"]}), ["g"])
+    assert len(table.strata("g")) == 7
+    assert [note.message.count("dults") for note in table.notes] == [3]
