@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from .errors import DataError, unknown
+from .errors import DataError, one_of
 
 
 def number(
@@ -59,9 +59,13 @@ def settled_seed(seed: Any) -> int:
     return whole_number("seed", seed)
 
 
-def check_options(function: Callable[..., Any], options: Iterable[str]) -> None:
+def check_options(options: Iterable[str], valid: Sequence[str]) -> None:
+    for name in options:
+        one_of("option", name, valid)
+
+
+def check_options_of(function: Callable[..., Any], options: Iterable[str]) -> None:
     """Refuse options that a function does not take after its first argument."""
     accepted = list(inspect.signature(function, follow_wrapped=False).parameters.values())[1:]
     if not any(item.kind is item.VAR_KEYWORD for item in accepted):
-        for name in set(options) - {item.name for item in accepted}:
-            raise DataError(unknown("option", name, (item.name for item in accepted)))
+        check_options(options, [item.name for item in accepted])

@@ -22,37 +22,39 @@ from ..notes import Note, announce, quietly
 _HIGH_K = 0.7
 #: Arguments that change what a model assumes, and not which observations its likelihood is of.
 _ASSUMPTIONS = {
-    *(
-        "priors",
-        "family",
-        "covariates",
-        "by",
-        "intensity",
-        "lag_family",
-        "horizon",
-        "cdf_at_horizon",
-        "death_rate",
-        "counts",
-    ),
-    *(
-        "transitions",
-        "breakpoints",
-        "misclassification",
-        "clock",
-        "death",
-        "equal",
-        "fixed",
-        "growth_rate",
-        "origin_model",
-        "origin_bins",
-        "benchmark",
-        "survival",
-        "incubation_draws",
-        "reported",
-        "published",
-        "endpoint",
-    ),
-    *("incubation", "order", "treatment", "forecast_until", "at_risk", "feedback", "infections_from"),
+    "at_risk",
+    "benchmark",
+    "breakpoints",
+    "by",
+    "cdf_at_horizon",
+    "clock",
+    "counts",
+    "covariates",
+    "death",
+    "death_rate",
+    "endpoint",
+    "equal",
+    "family",
+    "feedback",
+    "fixed",
+    "forecast_until",
+    "growth_rate",
+    "horizon",
+    "incubation",
+    "incubation_draws",
+    "infections_from",
+    "intensity",
+    "lag_family",
+    "misclassification",
+    "order",
+    "origin_bins",
+    "origin_model",
+    "priors",
+    "published",
+    "reported",
+    "survival",
+    "transitions",
+    "treatment",
 }
 
 
@@ -257,8 +259,7 @@ def average(fits: Mapping[str, Any], method: str = "stacking") -> Average:
     if len(overlooked := table.index[(weights < 0.05) & (-table["elpd_diff"] < 2 * table["diff_se"])]):
         message = (
             f"The data do not rule out {listing(map(repr, overlooked))}, yet its weight is under 0.05. Weights judge "
-            "only "
-            'the range that was observed: before you extrapolate, look at each model, or use method="pseudo_bma".'
+            'only the range that was observed: before you extrapolate, look at each model, or use method="pseudo_bma".'
         )
         notes.append(Note("models_left_out", message))
     for name, fit in posteriors.items():

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import flag
+from ..arguments import check_options, flag
 from ..inference.outputs import Axes, Curve, Quantity
 from ..inference.parameters import Values
 from ..numerics.domains import FRACTION, POSITIVE
 from ..staged_markov.constraints import Slot
 from ..staged_markov.likelihood import PanelLikelihood
 from ..staged_markov.network import Edges
-from ..staged_markov.outputs import Outputs, Passage, check_options, start_state, time_label
+from ..staged_markov.outputs import Outputs, Passage, start_state, time_label
 from ..staged_markov.process import Process
 from ..staged_markov.scheme import Scheme, Setting
 from ..units import conversion

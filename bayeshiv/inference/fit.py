@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from ..arguments import check_options, probability
+from ..arguments import check_options_of, probability
 from ..errors import DataError, one_of
 from ..notes import Note
 from .outputs import Axes, Row
@@ -116,7 +116,7 @@ class Fit(ABC):
     def table(self, name: str, **options: Any) -> pd.DataFrame:
         """One of the model's own tables; the model's page in the manual lists them."""
         tables = self.model._tables
-        check_options(tables[one_of("table", name, list(tables))], options)
+        check_options_of(tables[one_of("table", name, list(tables))], options)
         return tables[name](self, **options)
 
     def plot(self, name: str | None = None, ax: Any = None, **options: Any) -> Any:

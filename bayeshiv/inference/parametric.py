@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arguments import check_options, whole_number
+from ..arguments import check_options_of, whole_number
 from ..limits import within_limit
 from .fit import Fit
 from .likelihood import in_batches
@@ -51,7 +51,7 @@ class ParametricFit(Fit):
 
     def _curves(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, np.ndarray]]:
         for level, likelihood in self.model._strata.items():
-            check_options(likelihood.curve, options)
+            check_options_of(likelihood.curve, options)
             curve = likelihood.curve(name, **options)
             yield level, curve, curve.at if at is None else self.model._times(at, curve.axes.calendar)
 

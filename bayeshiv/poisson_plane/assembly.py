@@ -41,11 +41,11 @@ class Assembly:
     notes: list[Note]
 
 
-def known_shares(given: Any, levels: list[Level], most: float = 1.0) -> dict[Level, float | None]:
+def known_shares(given: Any, levels: list[Level]) -> dict[Level, float | None]:
     """`cdf_at_horizon` for each level, from one number or a mapping."""
     if not isinstance(given, Mapping):
-        return dict.fromkeys(levels, None if given is None else number(AT_HORIZON, given, above=0, most=most))
-    named = {str(level): number(AT_HORIZON, value, above=0, most=most) for level, value in given.items()}
+        return dict.fromkeys(levels, None if given is None else number(AT_HORIZON, given, above=0, most=1))
+    named = {str(level): number(AT_HORIZON, value, above=0, most=1) for level, value in given.items()}
     for level in set(named) - set(levels):
         raise DataError(unknown(f"level in `{AT_HORIZON}`:", level, filter(None, levels)))
     return {level: named.get(str(level)) for level in levels}

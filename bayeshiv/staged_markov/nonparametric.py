@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..arguments import check_options
 from ..errors import DataError
 from ..inference.fit import COLUMNS, Fit, curve_frame
 from ..inference.parameters import Level, row_label
 from ..limits import within_limit
 from ..notes import Note
 from .observed import Spells
-from .outputs import Passage, check_options, occupancy_axes, passage_axes, start_state
+from .outputs import Passage, occupancy_axes, passage_axes, start_state
 from .panel import Panel
 from .scheme import Scheme
 

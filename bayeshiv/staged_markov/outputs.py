@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataError, unknown
+from ..arguments import check_options
+from ..errors import DataError
 from ..inference.outputs import Axes, Curve, Quantity
 from ..inference.parameters import Values
 from ..numerics.domains import FRACTION, POSITIVE
@@ -22,12 +23,6 @@ _MEANINGS = {
     "misclassification": ("the chance of a misreading", ""),
     "shape": ("the Weibull shape of the hazards", ""),
 }
-
-
-def check_options(options: Mapping[str, Any], valid: tuple[str, ...]) -> None:
-    for name in options:
-        if name not in valid:
-            raise DataError(unknown("option", name, valid))
 
 
 def start_state(scheme: Scheme, start: Any) -> int:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments import check_options
 from ..files.text import for_plot
 from ..inference.parametric import ParametricFit
 from ..inference.plots import COLOURS, PALETTE, finish
 from .graph import Graph
-from .outputs import check_options
 from .tables import prevalence_table
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arguments import number, probability, settled_seed, whole_number
+from ..arguments import check_options, number, probability, settled_seed, whole_number
 from ..errors import DataError
 from ..inference.fit import Fit
 from ..inference.likelihood import select
@@ -19,7 +19,7 @@ from ..inference.parametric import ParametricFit
 from ..limits import within_limit
 from ..numerics.domains import FRACTION, POSITIVE
 from .observed import check_times, pools, prevalence, transition_counts
-from .outputs import Passage, check_options, start_state
+from .outputs import Passage, start_state
 from .scheme import Setting
 
 
