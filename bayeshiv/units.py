@@ -72,6 +72,10 @@ class Clock:
         moment = pd.Timestamp(self.show([time])[0])
         return str(moment - pd.Timedelta(days=int(end and moment == moment.normalize()))).removesuffix(" 00:00:00")
 
+    def calendar_label(self, text: str) -> str:
+        """An axis label for calendar time; dates need no unit."""
+        return text if self.dated else f"{text} ({self.units})"
+
     def duration(self, length: float) -> str:
         text = f"{length:.4g}"
         return f"{text} {self.units[:-1] if text == '1' else self.units}"

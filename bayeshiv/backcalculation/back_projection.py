@@ -11,10 +11,11 @@ import pandas as pd
 from ..errors import DataError
 from ..inference.fit import COLUMNS, Fit, curve_frame
 from ..inference.outputs import Row
-from ..inference.parameters import Level, Values
+from ..inference.parameters import Level, Values, for_level
 from ..notes import Note
 from ..numerics import NUMPY
-from .counts import count_terms, draw_counts
+from ..numerics.counts import draw_counts
+from .counts import count_terms, excess
 from .em import back_project
 from .likelihood import CountLikelihood
 from .totals import Line, count_rows, curve_lines
@@ -36,7 +37,7 @@ class BackProjection(Fit):
         infections = {level: values["infections"][0] for level, (values, _) in found.items()}
         fit = cls(model, {"infections": infections, "smoothing": smoothing, "replicates": replicates, "seed": seed})
         for level, item in model._strata.items():
-            where, chance = "" if level is None else f" for {level}", item.design.sum(axis=0)
+            where, chance = for_level(level), item.design.sum(axis=0)
             names = tuple(name for name, (_, line) in count_rows(model).items() if level in line.parts)
             if not found[level][1]:
                 message = f"EM did not converge{where}. Do not quote these estimates; raise `smoothing`."
@@ -82,7 +83,7 @@ class BackProjection(Fit):
         found = {}
         for level, item in model._strata.items():
             means = np.tile(item.counts, (replicates, 1))
-            counts = draw_counts(means, self._overdispersion(level), rng)
+            counts = draw_counts(means, excess(model._overdispersions[level]), rng)
             versions = (
                 [item.with_matrix(matrix, guided=False) for matrix in matrices[level]] if level in matrices else [item]
             )
@@ -92,9 +93,6 @@ class BackProjection(Fit):
             ]
             found[level] = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return found
-
-    def _overdispersion(self, level: Level) -> Any:
-        return self.model._typical[level]["overdispersion"] if self.model._first.overdispersed else None
 
     def _describe(self, line: Line, prob: float) -> list[np.ndarray]:
         """`COLUMNS`. A period that no count sees adds 0 to the lower limit and inf to the upper."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from ..errors import listing, plural
-from ..inference.parameters import Level, row_label
+from ..inference.parameters import Level, for_level, row_label
 from ..notes import Note
 from .counts import saturated
 from .course import Course
@@ -74,7 +74,7 @@ def misfit_notes(item: CountLikelihood, mode: Mode, level: Level) -> list[Note]:
     if item.overdispersed or left < 1 or deviance < max(stats.chi2.isf(0.001, left), 1.5 * left):
         return []
     message = (
-        f"The counts{'' if level is None else f' for {level}'} stray further from the fitted curve than Poisson counts "
+        f"The counts{for_level(level)} stray further from the fitted curve than Poisson counts "
         f"would (deviance {deviance:.0f} on {left:.0f} degrees of freedom), so the intervals are too narrow. Check "
         'the incubation, or use counts="negative_binomial".'
     )

@@ -33,13 +33,9 @@ def mixing_terms(xp: Namespace, counts: Array, size: Array) -> Array:
     return xp.gammaln(counts + size) - xp.gammaln(size) - counts * xp.log(size)
 
 
-def draw_counts(means: np.ndarray, overdispersion: Array, rng: np.random.Generator) -> np.ndarray:
-    """Counts as floats; `overdispersion` is None for Poisson ones."""
-    if overdispersion is not None:
-        size = np.broadcast_to(size_of(overdispersion), means.shape)
-        means = means * rng.gamma(size, 1 / size)
-    # Past 10^15 the Poisson noise is lost in rounding, and NumPy soon refuses to draw it.
-    return np.where(means < 1e15, rng.poisson(np.minimum(means, 1e15)), np.round(means))
+def excess(overdispersion: Array) -> Array:
+    """The variance beyond Poisson's, over the squared mean; None for Poisson counts, which have no overdispersion."""
+    return None if overdispersion is None else 1 / size_of(overdispersion)
 
 
 def check_drawn(counts: np.ndarray) -> np.ndarray:

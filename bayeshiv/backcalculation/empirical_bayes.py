@@ -16,8 +16,9 @@ from ..errors import DataError, listing, unknown
 from ..inference.fit import COLUMNS, Fit, curve_frame
 from ..inference.outputs import Row
 from ..inference.parallel import run_each
-from ..inference.parameters import Level, Values, base_name, row_label
+from ..inference.parameters import Level, Values, base_name, for_level, row_label
 from ..notes import Note
+from ..numerics.counts import count_quantile
 from .cautions import misfit_notes
 from .laplace import Mode
 from .likelihood import CountLikelihood
@@ -93,7 +94,7 @@ class EmpiricalBayes(Fit):
         return all_rows(self.model)
 
     def _notes_for(self, level: Level) -> list[Note]:
-        item, mode, where = self.model._strata[level], self._modes[level], "" if level is None else f" for {level}"
+        item, mode, where = self.model._strata[level], self._modes[level], for_level(level)
         lines = {name: line for name, (_, line) in count_rows(self.model).items() if level in line.parts}
         names = tuple(dict.fromkeys([*(row.name for row in item.rows(level)), *lines]))
         if not item.counts.any():
@@ -254,11 +255,6 @@ def _log_normal_limits(estimate: np.ndarray, variance: np.ndarray, prob: float) 
 def _prediction_limits(estimate: np.ndarray, variance: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
     """Quantiles of the negative binomial with this mean, and the variance mean + mean² × `variance`."""
     bounded, tails = np.isfinite(variance), np.array([[1 - prob], [1 + prob]]) / 2
-    size = 1 / np.clip(variance, 1e-10, _UNBOUNDED**2)
-    # For the largest means the Poisson part is negligible, and the search for a whole number would not end.
-    mixing = stats.gamma.ppf(tails, size) / size * estimate
-    small = estimate * (1 + 1 / size) < 1e9
-    whole = stats.nbinom.ppf(tails, size, size / (size + np.where(small, estimate, 1.0)))
-    lower, upper = np.where(small, whole, np.round(mixing))
+    lower, upper = count_quantile(tails, estimate, np.minimum(variance, _UNBOUNDED**2))
     # With a variance so large that nearly all the mass is at 0, the upper quantile falls as the doubt grows.
-    return np.where(bounded, lower, 0.0), np.where(bounded & (size > 2 * tails[0]), upper, np.inf)
+    return np.where(bounded, lower, 0.0), np.where(variance < 1 / (2 * tails[0]), upper, np.inf)

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError
+from ..errors import DataError, one_of
 from ..inference.outputs import Exhibit
+from ..inference.plots import PALETTE, draw_curve, finish, lines_of
 
 
 def _stacked(fit: Any, tables: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
     """Groups' tables as one, with a first column for `by`."""
-    by = fit.model._by
-    if by is None:
+    name = fit.model._level_column(next(iter(tables.values())).columns)
+    if name is None:
         return tables[None]
-    name = f"{by}_level" if by in next(iter(tables.values())).columns else by
     return pd.concat(tables, names=[name]).reset_index(level=0).reset_index(drop=True)
 
 
@@ -60,8 +60,6 @@ def treatment_table(fit: Any) -> pd.DataFrame:
 
 def plot_counts(fit: Any, ax: Any, prob: float = 0.95) -> None:
     """The counts over the fitted and forecast diagnoses."""
-    from ..inference.plots import PALETTE, draw_curve, lines_of
-
     frame = diagnoses_table(fit, prob)
     draw_curve(ax, frame, fit)
     lines, top = lines_of(frame), ax.get_ylim()[1]
@@ -78,9 +76,6 @@ def plot_counts(fit: Any, ax: Any, prob: float = 0.95) -> None:
 
 def plot_incubation(fit: Any, ax: Any, level: Any = None) -> None:
     """The chance of having been diagnosed, for those infected in a few periods (the paper's Figure 2)."""
-    from ..errors import one_of
-    from ..inference.plots import PALETTE, finish
-
     strata, periods = fit.model._strata, fit.model._periods
     level = next(iter(strata)) if level is None else one_of("level", str(level), [name for name in strata if name])
     chosen = np.unique(np.linspace(0, 0.8 * strata[level].outputs.studied, 5).astype(int))

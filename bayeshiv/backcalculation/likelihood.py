@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataError, listing
+from ..arguments import check_options
+from ..errors import DataError
 from ..inference.likelihood import Likelihood, in_batches
 from ..inference.outputs import Axes, Check, Curve, Quantity
 from ..inference.parameters import Arrays, Given, Parameter, Values
 from ..numerics import Array, Namespace
+from ..numerics.counts import draw_counts
 from ..numerics.domains import POSITIVE, REAL
 from ..priors import Prior
 from . import feedback
-from .counts import count_terms, draw_counts, mixing_terms, saturated, size_of
+from .counts import count_terms, excess, mixing_terms, saturated, size_of
 from .laplace import CEILING, Mode, Smoother
 from .outputs import Outputs
 from .walk import TREND_SD, Walk, scale_in, spread, turned_steps
@@ -197,8 +199,7 @@ class CountLikelihood(Likelihood):
     def curve(self, name: str, **options: Any) -> Curve:
         if name == "cdf":
             raise DataError("A back-calculation estimates no delay, so it cannot serve as an incubation.")
-        if strays := set(options) - {"predictive"}:
-            raise DataError(f"This curve has no option {listing(sorted(strays))}. It takes `predictive`.")
+        check_options(options, ["predictive"])
         return self.outputs.curve(name, **options)
 
     def checks(self) -> list[Check]:
@@ -210,4 +211,4 @@ class CountLikelihood(Likelihood):
         return self.counts
 
     def replicate(self, values: Values, rng: np.random.Generator) -> np.ndarray:
-        return draw_counts(values["diagnoses"][self.counted] * self.reported, values.get("overdispersion"), rng)
+        return draw_counts(values["diagnoses"][self.counted] * self.reported, excess(values.get("overdispersion")), rng)

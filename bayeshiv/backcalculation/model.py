@@ -100,6 +100,19 @@ class BackCalculation(Model):
     _curve_names = tuple(CURVES)
     _tables = exhibits.TABLES
     _plots = exhibits.PLOTS
+    _assumptions = (
+        "incubation",
+        "incubation_draws",
+        "feedback",
+        "treatment",
+        "survival",
+        "order",
+        "counts",
+        "at_risk",
+        "reported",
+        "infections_from",
+        "forecast_until",
+    )
     _record = "period"
     _strata: dict[Level, CountLikelihood]  # type: ignore[assignment]
 
@@ -256,18 +269,10 @@ class BackCalculation(Model):
         return with_counts(self.data, self._arguments["count"], self._periods, drawn)
 
     @cached_property
-    def _typical(self) -> dict[Level, Values]:
-        """The empirical-Bayes estimates."""
-        known = {level: item.smoother.choose() for level, item in self._strata.items()}
-        return {
-            level: self._strata[level].outputs.with_diagnoses(mode.infections)
-            | ({"overdispersion": np.exp(settings[1:])} if self._first.overdispersed else {})
-            for level, (settings, mode) in known.items()
-        }
-
-    def _resample(self, rng: np.random.Generator) -> pd.DataFrame:
-        """Periods are not exchangeable, so counts are drawn about the empirical-Bayes fit."""
-        return self._simulate(self._typical, rng)
+    def _overdispersions(self) -> dict[Level, np.ndarray | None]:
+        """Each group's empirical-Bayes estimate; None for Poisson counts."""
+        strata = self._strata.items()
+        return {level: np.exp(item.smoother.choose()[0][1:]) if item.overdispersed else None for level, item in strata}
 
     @classmethod
     def _from_spec(cls, arguments: dict[str, Any], folder: Path) -> dict[str, Any]:

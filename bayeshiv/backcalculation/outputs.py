@@ -79,7 +79,7 @@ class Outputs:
         first = self.studied if fitted else self.informed
         axes = Axes(
             title + ", with prediction limits" * predictive,
-            "Start of the period" + ("" if periods.clock.dated else f" ({periods.clock.units})"),
+            periods.clock.calendar_label("Start of the period"),
             ylabel.format(per_unit=periods.clock.per_unit),
             calendar=True,
             # Half a period early, so that a lone last period is shaded too.

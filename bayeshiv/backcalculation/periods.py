@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..errors import DataError, listing
 from ..files import Table
-from ..inference.parameters import Level
+from ..inference.parameters import Level, for_level
 from ..limits import within_limit
 from ..units import Clock
 
@@ -127,7 +127,7 @@ def read_counts(table: Table, columns: dict[str, Any], reach: dict[str, Any]) ->
         if np.all(right[rows] > left[rows]):
             _check_run(table, rows, left, right, names, columns["by"])
         if np.all(np.isnan(counts[rows]) | (reported[rows] == 0)):
-            table.fail(f"Column {columns['count']!r} has no count{_for(level)}. Give at least one.")
+            table.fail(f"Column {columns['count']!r} has no count{for_level(level)}. Give at least one.")
     table.finish()
 
     runs = {level: np.append(left[rows], right[rows[-1]]) for level, rows in strata.items()}
@@ -140,10 +140,6 @@ def read_counts(table: Table, columns: dict[str, Any], reach: dict[str, Any]) ->
                 raise DataError(f"`{argument}` must be {side} the first period's start, {periods.edge_text(0)}.")
             periods = periods.reaching(time, argument, forward)
     return periods, {level: Series(rows, counts[rows], at_risk[rows], reported[rows]) for level, rows in strata.items()}
-
-
-def _for(level: Level) -> str:
-    return "" if level is None else f" for {level}"
 
 
 def _at_risk(table: Table, column: str | None) -> np.ndarray:

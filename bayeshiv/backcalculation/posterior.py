@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,13 +12,14 @@ import pandas as pd
 from ..inference.diagnostics import convergence, convergence_notes
 from ..inference.outputs import Curve
 from ..inference.parallel import run_each
-from ..inference.parameters import Level, row_label
+from ..inference.parameters import Level, for_level, row_label
 from ..inference.posterior import Posterior, RowDraws
 from ..inference.sampling import Settings
 from ..limits import within_limit
 from ..notes import Note
+from ..numerics.counts import draw_counts
 from .cautions import misfit_notes
-from .counts import draw_counts
+from .counts import excess
 from .pooling import run_group, run_pooled
 from .totals import all_rows, count_rows, curve_lines
 
@@ -50,15 +50,14 @@ class CurvePosterior(Posterior):
         matrices = {} if model._first.joint else model._drawn_matrices(count)
         order = np.random.default_rng(settings.seed).permutation(total).reshape(settings.chains, -1) % count
         parts = {level: settings.for_part(place) for place, level in enumerate(model._strata)}
-        shown = settings.progress and settings.executor is None
         tasks = {
-            level: (item, model._plans[level], replace(parts[level], executor=None, progress=shown), item.thin)
+            level: (item, model._plans[level], parts[level].for_task(), item.thin)
             for level, item in model._strata.items()
             if level not in matrices
         }
         runs = dict(zip(tasks, run_each(run_group, list(tasks.values()), settings.executor), strict=True))
         for level, own in matrices.items():
-            label = "Incubation draws" + ("" if level is None else f" for {level}")
+            label = "Incubation draws" + for_level(level)
             counted = tqdm(own, label, count, disable=not settings.progress, delay=2)
             runs[level] = run_pooled(model._strata[level], model._plans[level], parts[level], counted, order)
         fit = cls._from_runs(model, {level: runs[level] for level in model._strata}, settings)
@@ -100,7 +99,7 @@ class CurvePosterior(Posterior):
             values = self._values(level)
             within_limit("stored values", len(times) * values["walk_scale"].size, "Give fewer `at`.")
             extra = values.get("overdispersion") if name == "diagnoses" else None
-            drawn[level] = draw_counts(function(values), extra, rng) if predictive else function(values)
+            drawn[level] = draw_counts(function(values), excess(extra), rng) if predictive else function(values)
         for line in lines:
             yield line.level, curve, times, np.sum([drawn[level] for level in line.parts], 0).reshape(-1, 1, len(times))
 
@@ -127,7 +126,7 @@ class CurvePosterior(Posterior):
         for level, run in self._results["strata"].items():
             own = [row.name for row in self.model._strata[level].rows(level)]
             affected = [*own, *(name for name, (_, line) in lines.items() if len(line.parts) > 1)]
-            where = "" if level is None else f" for {level}"
+            where = for_level(level)
             if "within" in run:
                 table, divergences = (
                     run["within"].rename(lambda name, at=level: _with_level(name, at)),

@@ -12,6 +12,7 @@ from scipy import linalg, optimize, stats
 
 from ..errors import DataError
 from ..inference.outputs import Row
+from ..inference.profile_plots import draw_profile, draw_region
 from ..limits import within_limit
 from .laplace import Mode, Penalised
 from .totals import count_rows
@@ -165,15 +166,8 @@ class Profile:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the profile with the level that sets its interval, and return the axes."""
-        from ..inference.plots import COLOURS, axes_or_new, finish
-
-        ax, values = axes_or_new(ax), self.table["value"]
-        ax.plot(values, -self.table["drop"], color=COLOURS["mle"])
-        ax.axhline(-stats.chi2.ppf(self.prob, 1) / 2, color="0.4", ls=":", label=f"{self.prob * 100:g}% limit")
-        ax.set_xscale("log" if values.max() > 20 * values.min() else "linear")
-        finish(ax, self.name, f"{self._surface.criterion} less its maximum")
-        ax.legend(frameon=False)
-        return ax
+        surface = self._surface
+        return draw_profile(ax, self.table, surface.rows[0], surface.fit.model._clock, self.prob, surface.criterion)
 
     def __repr__(self) -> str:
         return f"{self.name}: {self.estimate:.4g} ({self.prob * 100:g}% profile {self.lower:.4g} to {self.upper:.4g})"
@@ -197,20 +191,10 @@ class Region:
 
     def plot(self, ax: Any = None, posterior: Any = None) -> Any:
         """Draw the region, over a posterior's draws if one is given, and return the axes."""
-        from ..inference.plots import COLOURS, axes_or_new, finish
-
-        if posterior is not None and getattr(posterior, "kind", None) != "posterior":
-            raise DataError("`posterior` must be what a model's sample() returned.")
-        ax, closed = axes_or_new(ax), pd.concat([self.table, self.table[:1]])
-        if posterior is not None:
-            x, y = (posterior._row_draws()[name][1].ravel()[:1500] for name in self.names)
-            ax.plot(x, y, ".", ms=2, alpha=0.35, color=COLOURS["posterior"], label="Posterior draws")
-        edge = [closed[name].mask(closed["open"]) for name in self.names]
-        ax.plot(*edge, color=COLOURS["mle"], label=f"{self.prob * 100:g}% region")
-        ax.plot(*np.exp(self._surface.centre), "o", color=COLOURS["mle"], mec="white", label="Estimate")
-        finish(ax, *self.names)
-        ax.legend(frameon=False, fontsize="small")
-        return ax
+        surface, closed = self._surface, pd.concat([self.table, self.table[:1]])
+        x, y = (closed[name].mask(closed["open"]) for name in self.names)
+        labels, estimate = (f"{self.prob * 100:g}% region", "Estimate"), np.exp(surface.centre).tolist()
+        return draw_region(ax, [(x, y)], estimate, surface.rows, surface.fit.model._clock, labels, posterior)
 
     def __repr__(self) -> str:
         return f"{self.prob * 100:g}% region of {self.names[0]} and {self.names[1]}"

@@ -18,7 +18,7 @@ from ..errors import DataError, listing
 from ..inference.display import html_block
 from ..inference.model import Model
 from ..inference.parallel import Checkpoint, run_replicates
-from ..inference.sampling import Settings
+from ..inference.plots import COLOURS, finish
 from ..inference.saving import digest
 from ..limits import within_limit
 from ..notes import Note, announce
@@ -144,8 +144,6 @@ class Calibration:
         return list(self._table.index.get_level_values("quantity").unique())
 
     def _draw(self, ax: Any, name: str) -> None:
-        from ..inference.plots import COLOURS, finish
-
         if self._truth is None:
             ranks = self.ranks[name].dropna().to_numpy(dtype=int)
             lower, upper = simultaneous_band(len(ranks)) / len(ranks) - POINTS
@@ -225,9 +223,7 @@ def calibrate(
         )
     within_limit("replicates", whole_number("replicates", replicates, least=1), "Lower `replicates`.")
     values = None if at is None else model._read_values(at)
-    size = sum(parameter.size for plan in model._plans.values() for parameter in plan.parameters)
-    first = next(iter(model._strata.values()))
-    settings = Settings.checked(first, size, draws=whole_number("draws", draws, least=50), chains=2, tune=tune, seed=0)
+    settings = model._settings(draws=whole_number("draws", draws, least=50), chains=2, tune=tune, seed=0)
     store = Checkpoint(checkpoint, f"calibrate {digest([model._fingerprint, values, settings.for_nutpie])}", seed)
     results = run_replicates(
         replicate, (model, values, settings), int(replicates), store, executor, "Calibrating" if progress else None

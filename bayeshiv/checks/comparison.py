@@ -88,9 +88,8 @@ def _plateau(mle: Fit, name: str, ours: np.ndarray, theirs: np.ndarray, domain: 
             near, far = (profile._drop_at(float(domain.unlink(ours[side] + sign * step))) for step in (2, 4))
             if far - near < 0.5:
                 return (
-                    f" {PLATEAU} only {far:.1f} below its maximum for values far {word} the estimate. "
-                    "That is low enough to end the profile interval, but a wide prior puts enough mass there to give "
-                    "the "
+                    f" {PLATEAU} only {far:.1f} below its maximum for values far {word} the estimate. That is low "
+                    "enough to end the profile interval, but a wide prior puts enough mass there to give the "
                     "posterior a long tail."
                 )
     return ""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -20,42 +21,6 @@ from ..limits import within_limit
 from ..notes import Note, announce, quietly
 
 _HIGH_K = 0.7
-#: Arguments that change what a model assumes, and not which observations its likelihood is of.
-_ASSUMPTIONS = {
-    "at_risk",
-    "benchmark",
-    "breakpoints",
-    "by",
-    "cdf_at_horizon",
-    "clock",
-    "counts",
-    "covariates",
-    "death",
-    "death_rate",
-    "endpoint",
-    "equal",
-    "family",
-    "feedback",
-    "fixed",
-    "forecast_until",
-    "growth_rate",
-    "horizon",
-    "incubation",
-    "incubation_draws",
-    "infections_from",
-    "intensity",
-    "lag_family",
-    "misclassification",
-    "order",
-    "origin_bins",
-    "origin_model",
-    "priors",
-    "published",
-    "reported",
-    "survival",
-    "transitions",
-    "treatment",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +32,10 @@ class _Loo:
     elpd: np.ndarray
     lppd: np.ndarray
     pareto_k: np.ndarray
+
+
+#: Kept while a fit lives, since ranking and averaging both need it.
+_LOOS: WeakKeyDictionary[Posterior, _Loo] = WeakKeyDictionary()
 
 
 def _leave_one_out(fit: Posterior) -> _Loo:
@@ -122,7 +91,7 @@ def _difference(one: Any, other: Any) -> str:
     if not one._data[shared].astype(object).equals(other._data[shared].astype(object)):
         return "their data differ"
     changed = [name for name, value in one._arguments.items() if digest(value) != digest(other._arguments.get(name))]
-    if changed := [f"`{name}`" for name in changed if name not in _ASSUMPTIONS]:
+    if changed := [f"`{name}`" for name in changed if name not in (*one._assumptions, "by", "priors")]:
         return f"they differ in {listing(changed)}, which changes the data that the likelihood is of"
     return (
         ""
@@ -132,7 +101,7 @@ def _difference(one: Any, other: Any) -> str:
 
 
 def _aligned(posteriors: Mapping[str, Any]) -> dict[str, _Loo]:
-    loos = {name: _leave_one_out(fit) for name, fit in posteriors.items()}
+    loos = {name: _LOOS.get(fit) or _LOOS.setdefault(fit, _leave_one_out(fit)) for name, fit in posteriors.items()}
     first = next(iter(loos.values()))
     if not all(
         np.array_equal(item.number, first.number) and np.array_equal(item.weight, first.weight)

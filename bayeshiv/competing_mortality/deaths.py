@@ -17,8 +17,8 @@ import numpy as np
 from scipy import special
 
 from ..numerics.quadrature import panel_rule
+from ..numerics.rows import spread
 from ..staged_markov.network import Edges
-from ..staged_markov.panel import spread
 from ..staged_markov.process import Process
 
 WELL, ARC, AIDS, DEAD = range(4)

@@ -69,6 +69,7 @@ class CompetingMortality(StagedMarkov):
     _curve_names = ("occupancy", "cumulative_incidence", *PASSAGE_CURVES, "cause_specific_hazard")
     _report_curves = ("occupancy", "cdf", "hazard")
     _plots: ClassVar[Mapping[str, Any]] = {**StagedMarkov._plots, **PLOTS}
+    _assumptions = ("death", "covariates", "fixed", "published")
     _scheme_class = MortalityScheme
     _likelihood_class = MortalityLikelihood
     _scheme: MortalityScheme

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import listing, plural
-from ..inference.parameters import Level, row_label
+from ..inference.parameters import Level, for_level, row_label
 from ..notes import Note
 from .grid import NEVER, Grid
 from .likelihood import WindowLikelihood
@@ -82,7 +82,7 @@ def _shift(rows: Records, origins: np.ndarray, masses: np.ndarray, step: float) 
 
 def stratum_notes(masses: Masses, level: Level, terms: tuple[str, ...], units: str) -> list[Note]:
     stored, best, step = masses.stored, masses.best, masses.step
-    where, median = "" if level is None else f" for {level}", row_label("median", level)
+    where, median = for_level(level), row_label("median", level)
     ratios = tuple(row_label("hazard_ratio", level, term) for term in terms)
     rows = (median, row_label("tail_mass", level), *ratios)
     notes = []

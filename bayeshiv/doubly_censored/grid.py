@@ -8,10 +8,9 @@ from typing import Self
 import numpy as np
 
 from ..errors import DataError
-from ..inference.likelihood import collapse
 from ..limits import within_limit
-from .records import ROUNDING, Records, lattice_step, on_lattice, varying
-from .sums import spread
+from ..numerics.rows import collapse, spread, varying
+from .records import ROUNDING, Records, lattice_step, on_lattice
 
 #: The index of an origin that never comes, and of the end of the delays.
 NEVER = 2**40

@@ -10,25 +10,26 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..errors import DataError, unknown
+from ..arguments import check_options
 from ..families import Family
 from ..families.base import LOG_ZERO
 from ..inference.delay import Delay, delay_axes
-from ..inference.likelihood import Likelihood, collapse
+from ..inference.likelihood import Likelihood
 from ..inference.outputs import Axes, Check, Curve, Quantity
 from ..inference.parameters import Arrays, Given, Parameter, Values
 from ..inference.surface import Surface, climb, curvature, invert
 from ..numerics import NUMPY, Array, Namespace
 from ..numerics.domains import FRACTION
+from ..numerics.rows import collapse, run_starts, varying
 from ..units import Clock
 from .design import Design
 from .origins import Estimated, Growth, Uniform, origin_axes
 from .pieces import DENSITY, Integrals, cut
 from .predictive import predictive_checks
 from .quadrature import NODES, Panels, batches, fixed_nodes, integrate, on_nodes
-from .records import Records, lattice_step, varying
+from .records import Records, lattice_step
 from .simulation import simulate
-from .sums import log_sums, run_starts
+from .sums import log_sums
 
 #: Past this many distinct rows, a fit starts from the maximum for a sample of them.
 _LARGE = 20_000
@@ -209,9 +210,7 @@ class WindowLikelihood(Likelihood):
         return float(np.max(end - origin, initial=0.0)) or self.delay.span
 
     def curve(self, name: str, **options: Any) -> Curve:
-        allowed = [] if name == "origin_cdf" else ["covariates"]
-        for option in set(options) - set(allowed):
-            raise DataError(unknown(f"option of the {name} curve:", option, allowed))
+        check_options(options, [] if name == "origin_cdf" else ["covariates"])
         if isinstance(self.origins, Estimated) and name == "origin_cdf":
             edges = self.origins.edges
             return Curve(self.origins.cdf, FRACTION, edges[np.isfinite(edges)], origin_axes(self.clock))
@@ -219,8 +218,7 @@ class WindowLikelihood(Likelihood):
             design = self.delay.profile(options.get("covariates"))
 
             def relative(values: Values, at: np.ndarray) -> np.ndarray:
-                member = self.delay.member(NUMPY, values, design)
-                return np.exp(member.log_cdf(np.minimum(at, self.longest)) - member.log_cdf(np.array(self.longest)))
+                return self.delay.member(NUMPY, values, design)._relative_cdf(at, self.longest)
 
             return Curve(relative, FRACTION, np.linspace(0, self.longest, 81), self.relative_axes())
         curve = self.delay.curve(name, self.clock, self.longest, **options)

@@ -19,8 +19,7 @@ from ..inference.delay import DELAY_CURVES, Delay
 from ..inference.fit import Fit
 from ..inference.model import Model
 from ..inference.outputs import Exhibit
-from ..inference.parallel import run_each
-from ..inference.parameters import Level, Values
+from ..inference.parameters import Level, Values, for_level
 from ..inference.posterior import Posterior
 from ..inference.sampling import Settings
 from ..limits import within_limit
@@ -74,6 +73,7 @@ class DoublyCensored(Model):
     -105.5486
     """
 
+    _assumptions = ("family", "covariates", "origin_model", "origin_bins", "growth_rate", "benchmark")
     _tables: ClassVar = {
         "quantiles": quantiles_table,
         "moments": moments_table,
@@ -174,14 +174,12 @@ class DoublyCensored(Model):
         return super()._changed(data, **(({} if same else {"growth_rate": None, "origin_bins": None}) | arguments))
 
     def _sample(self, settings: Settings) -> Posterior:
-        own = replace(settings, executor=None, progress=settings.progress and settings.executor is None)
-        jobs = [(item, self._plans[level], own.for_part(at)) for at, (level, item) in enumerate(self._windows.items())]
         runs, notes = {}, []
-        for level, (run, error) in zip(self._windows, run_each(sample_stratum, jobs, settings.executor), strict=True):
+        for level, (run, error) in self._run_strata(sample_stratum, settings).items():
             runs[level] = run
             if error >= ACCURACY:
                 message = (
-                    f"At some extreme draws{f' for {level}' * bool(level)}, the sampler's integration over the origin "
+                    f"At some extreme draws{for_level(level)}, the sampler's integration over the origin "
                     f"is off by up to {error:.2g} in a subject's log-likelihood. Narrower priors would avoid them."
                 )
                 notes.append(Note("not_converged" if error > 1e-3 else "inexact", message))

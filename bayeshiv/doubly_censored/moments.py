@@ -34,7 +34,7 @@ def family_moments(within: float) -> dict[str, Callable[[Family], np.ndarray]]:
     """Each of `MOMENTS`, for a member whose parameters are numbers or have a last axis of length 1."""
 
     def mean_within(member: Family) -> np.ndarray:
-        shares = np.exp(member.log_cdf(within * _SHARES) - member.log_cdf(np.array(within)))
+        shares = member._relative_cdf(within * _SHARES, within)
         return within * np.maximum(1 - shares @ _WEIGHTS[:, None], 0)
 
     functions = (

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..errors import DataError, unknown
+from ..arguments import check_options
 from ..inference.delay import DELAY_CURVES, delay_axes
 from ..inference.fit import COLUMNS, Fit, curve_frame
 from ..inference.outputs import Axes
@@ -111,9 +111,7 @@ class SelfConsistent(Fit):
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS, dtype=float)
 
     def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
-        allowed = [] if name == "origin_cdf" else ["covariates"]
-        for option in set(options) - set(allowed):
-            raise DataError(unknown(f"option of the {name} curve:", option, allowed))
+        check_options(options, [] if name == "origin_cdf" else ["covariates"])
         given = None if at is None else self.model._times(at, calendar=name == "origin_cdf")
         pieces = []
         for level, masses in self._masses.items():

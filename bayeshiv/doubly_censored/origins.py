@@ -24,7 +24,7 @@ _BINS = 6
 
 
 def origin_axes(clock: Clock, style: str = "line") -> Axes:
-    xlabel = "Date" if clock.dated else f"Calendar time ({clock.units})"
+    xlabel = clock.calendar_label("Calendar time")
     return Axes("Distribution of the origins", xlabel, "Probability of the origin by then", calendar=True, style=style)
 
 

@@ -7,10 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..inference.likelihood import collapse
 from ..limits import within_limit
-from .records import varying
-from .sums import spread
+from ..numerics.rows import collapse, spread, varying
 
 #: What a piece integrates: S(low + s), F(high + s), F(high + s) − F(low + s) or f(low + s).
 SURVIVAL, CDF, INTERVAL, DENSITY = range(4)

@@ -30,7 +30,7 @@ def _origin_detection(rows: Records) -> np.ndarray:
 def predictive_checks(
     records: Records, simulated: Callable[[Values, np.random.Generator], Records], clock: Clock, origins: bool
 ) -> list[Check]:
-    calendar = "Date" if clock.dated else f"Calendar time ({clock.units})"
+    calendar = clock.calendar_label("Calendar time")
     since = f"Time since the start of the origin's window ({clock.units})"
 
     def check(statistic: Callable[[Records], np.ndarray], axes: Axes, end: float) -> Check:

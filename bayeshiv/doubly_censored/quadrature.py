@@ -16,10 +16,10 @@ from numpy.polynomial import legendre
 
 from ..families import Family
 from ..families.base import LOG_ZERO
-from ..inference.likelihood import collapse
 from ..numerics import NUMPY, Array, Namespace
+from ..numerics.rows import collapse, run_starts
 from .pieces import CDF, DENSITY, SURVIVAL, Pieces
-from .sums import log_sums, run_starts
+from .sums import log_sums
 
 _ROOTS = np.concatenate([[-1.0], legendre.Legendre.basis(7).deriv().roots().real, [1.0]])
 NODES = (_ROOTS + 1) / 2

@@ -12,8 +12,8 @@ from ..errors import plural
 from ..files import Table
 from ..files.dates import AmbiguousDate, parse_date
 from ..files.table import column_names
-from ..inference.likelihood import collapse
 from ..notes import Note
+from ..numerics.rows import collapse, varying
 
 #: How far a time may lie from a lattice point, in steps, and still be that point.
 ROUNDING = 1e-7
@@ -123,11 +123,6 @@ class Records:
         """Every distinct finite time, in order."""
         columns = (self.origin_left, self.origin_right, self.event_left, self.event_right, self.entry, self.until)
         return np.unique(np.concatenate([column[np.isfinite(column)] for column in columns]))
-
-
-def varying(columns: list[np.ndarray]) -> list[np.ndarray]:
-    """The columns that tell rows apart, and at least one."""
-    return [column for column in columns if np.any(column != column[:1])] or columns[:1]
 
 
 def lattice_step(times: np.ndarray, most: int) -> float | None:

@@ -24,18 +24,3 @@ def log_sums(xp: Namespace, terms: Array, starts: Array, group: Array) -> Array:
     terms = np.maximum(terms, LOG_ZERO)
     top = np.maximum.reduceat(terms, starts, axis=-1)
     return top + np.log(np.add.reduceat(np.exp(terms - top[..., group]), starts, axis=-1))
-
-
-def run_starts(group: np.ndarray) -> np.ndarray:
-    """Where each run of equal values begins."""
-    return np.flatnonzero(np.diff(group, prepend=-1))
-
-
-def spread(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For runs of these lengths: each element's run, and its place within it.
-
-    >>> spread(np.array([2, 0, 1]))
-    (array([0, 0, 2]), array([0, 1, 0]))
-    """
-    run = np.repeat(np.arange(len(counts)), counts)
-    return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]

@@ -13,7 +13,7 @@ from ..errors import DataError
 from ..families import Family, family_named
 from ..inference.fit import COLUMNS
 from ..inference.outputs import Quantity
-from ..inference.parameters import Level, row_label
+from ..inference.parameters import Level, for_level, row_label
 from ..notes import Note, announce
 from ..numerics import NUMPY
 from ..numerics.domains import POSITIVE
@@ -34,7 +34,7 @@ def second_stage_members(fit: SelfConsistent, family: str | None) -> dict[Level,
     kind = family_named(fit.model._arguments["family"] if family is None else family)
     members = {level: Cells.of(masses).fit(kind) for level, masses in fit._masses.items()}
     announce(
-        Note("not_identified", f"No {kind.name} distribution fits the masses{f' of {level}' * bool(level)} best.")
+        Note("not_identified", f"No {kind.name} distribution fits the masses{for_level(level)} best.")
         for level, member in members.items()
         if member is None
     )
@@ -121,6 +121,6 @@ def masses_table(fit: Any) -> pd.DataFrame:
             "mass": masses.best["delay_masses"].round(10),
             "se": np.where(loose, np.inf, np.sqrt(variance)),
         }
-        by = f"{fit.model._by}_level" if fit.model._by in columns else fit.model._by
+        by = fit.model._level_column(columns)
         parts.append(pd.DataFrame(columns | ({} if level is None else {by: level})))
     return pd.concat(parts, ignore_index=True)

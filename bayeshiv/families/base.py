@@ -155,6 +155,10 @@ class Family:
         gap = xp.where(early, below_left - below_right, above_right - above_left)
         return xp.where(early, below_right, above_left) + xp.log1mexp(xp.minimum(gap, -1e-100))
 
+    def _relative_cdf(self, t: np.ndarray, limit: float) -> np.ndarray:
+        """The distribution function of the delays that are at most `limit`."""
+        return np.exp(self.log_cdf(np.minimum(t, limit)) - self.log_cdf(np.array(limit)))
+
     # For users
 
     def _evaluate(self, function: Any, t: Any, before: float) -> Any:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 
 MISSING = {"", ".", "na", "n/a", "nan", "nat", "null", "none", "#n/a", "<na>"}
-_INFINITE = {"inf": "inf", "infinity": "inf", "∞": "inf"}
+_INFINITE = {"inf", "infinity", "∞"}
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:

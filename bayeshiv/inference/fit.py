@@ -173,7 +173,7 @@ def curve_frame(
     `shades` gives each level its own `axes.shade_from`.
     """
     columns = ["at", "estimate", "lower", "upper"]
-    by = f"{model._by}_level" if model._by and model._by in (*columns, axes.group) else model._by
+    by = model._level_column([*columns, axes.group])
     frames = []
     for level, group, at, *numbers in pieces:
         labels = {name: label for name, label in ((by, level), (axes.group, group)) if name is not None}

@@ -153,20 +153,3 @@ def in_batches(function: Callable[[Values], np.ndarray], values: Values, cost: i
 def select(values: Values, index: Any) -> Values:
     """Index the batch axes of every value."""
     return {name: value[index] for name, value in values.items()}
-
-
-def collapse(columns: list[np.ndarray], weight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Merge identical rows, whose columns hold no NaN.
-
-    Returns one original row for each distinct one, their summed weights, and each row's distinct row.
-
-    >>> collapse([np.array([5.0, 2.0, 5.0])], np.ones(3))
-    (array([1, 0]), array([1., 2.]), array([1, 0, 1]))
-    """
-    table = np.column_stack(columns)
-    order = np.lexsort(table.T[::-1])
-    is_new = np.ones(len(table), dtype=bool)
-    is_new[1:] = np.any(table[order[1:]] != table[order[:-1]], axis=1)
-    inverse = np.empty(len(table), dtype=np.int64)
-    inverse[order] = np.cumsum(is_new) - 1
-    return order[is_new], np.bincount(inverse, weight).astype(float), inverse

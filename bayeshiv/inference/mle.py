@@ -21,7 +21,7 @@ from .fit import COLUMNS, curve_frame
 from .maximum import BOUNDARY, NOT_IDENTIFIED, Estimate, Maximum
 from .outputs import Quantity, Row
 from .parallel import run_each
-from .parameters import Level, Values, row_listing
+from .parameters import Level, Values, for_level, row_listing
 from .parametric import ParametricFit
 from .profiles import Contour, Profile
 from .surface import Surface, curvature, invert
@@ -77,7 +77,7 @@ class MLE(ParametricFit):
         return {row.name: row for level in self.model._strata for row in self._own_rows(level)}
 
     def _notes_for(self, level: Level) -> list[Note]:
-        maximum, where = self._maxima[level], "" if level is None else f" for {level}"
+        maximum, where = self._maxima[level], for_level(level)
         if maximum.is_regular():
             return []
         peak, rows = maximum.peak, self._own_rows(level)

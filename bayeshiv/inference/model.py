@@ -28,11 +28,11 @@ from .fit import Fit
 from .likelihood import Likelihood
 from .mle import MLE
 from .outputs import Exhibit
-from .parallel import checked_executor
+from .parallel import checked_executor, run_each
 from .parameters import Given, Level, Values
 from .posterior import Posterior
 from .prior_plan import PriorPlan, describe_priors, plan_priors
-from .sampling import Settings, run_all, working_values
+from .sampling import Settings, run_chains, working_values
 from .surface import IMPOSSIBLE
 
 #: Arguments that only say how to read the file; the cleaned data no longer need them.
@@ -50,6 +50,9 @@ class Model(ABC):
     _tables: ClassVar[Mapping[str, Callable[..., pd.DataFrame]]] = {}
     #: ``fit.plot(name, ax, **options)`` calls ``_plots[name](fit, ax, **options)``.
     _plots: ClassVar[Mapping[str, Callable[..., None]]] = {}
+    #: Beside `by` and `priors`, the arguments that change what is assumed, and not which observations the likelihood
+    #: is of. Models that differ in no others can be ranked.
+    _assumptions: ClassVar[tuple[str, ...]] = ()
     #: What one term of the log-likelihood is.
     _record: ClassVar[str] = "subject"
     _posterior_type: ClassVar[type[Posterior]] = Posterior
@@ -190,23 +193,27 @@ class Model(ABC):
         `tune` and `target_accept` default to values that suit the model. Chains run on the local cores; an
         `executor` runs the levels of `by` side by side, and gives the same draws.
         """
-        size = sum(parameter.size for plan in self._plans.values() for parameter in plan.parameters)
         given = {"tune": tune, "target_accept": target_accept, "progress": progress, "executor": executor}
-        settings = Settings.checked(
-            next(iter(self._strata.values())), size, draws=draws, chains=chains, seed=seed, **given
-        )
-        fit = self._sample(settings)
+        fit = self._sample(self._settings(draws=draws, chains=chains, seed=seed, **given))
         if "pymc_model" in vars(self) and set(self.pymc_model.named_vars) != vars(self)["_variables"]:
             message = "What you added to `pymc_model` is not in this posterior. Run pm.sample on that model instead."
             fit.notes.append(Note("left_out", message))
         return self._announced(fit)
 
-    def _sample(self, settings: Settings) -> Posterior:
-        jobs = [
-            (item, self._plans[level], settings.for_part(at)) for at, (level, item) in enumerate(self._strata.items())
+    def _settings(self, **given: Any) -> Settings:
+        size = sum(parameter.size for plan in self._plans.values() for parameter in plan.parameters)
+        return Settings.checked(next(iter(self._strata.values())), size, **given)
+
+    def _run_strata[T](self, run: Callable[[Any, PriorPlan, Settings], T], settings: Settings) -> dict[Level, T]:
+        """Each stratum's chains, from a function like `run_chains`."""
+        tasks = [
+            (item, self._plans[level], settings.for_part(at).for_task())
+            for at, (level, item) in enumerate(self._strata.items())
         ]
-        runs = dict(zip(self._strata, run_all(jobs, settings.executor), strict=True))
-        return self._posterior_type._from_runs(self, runs, settings)
+        return dict(zip(self._strata, run_each(run, tasks, settings.executor), strict=True))
+
+    def _sample(self, settings: Settings) -> Posterior:
+        return self._posterior_type._from_runs(self, self._run_strata(run_chains, settings), settings)
 
     def mle(self, *, executor: Executor | None = None) -> Any:
         """Maximise the likelihood, with no prior. An `executor` runs the levels of `by` side by side."""
@@ -289,6 +296,10 @@ class Model(ABC):
         if str(level) not in levels:
             raise DataError(unknown("level", level, filter(None, levels)))
         return str(level)
+
+    def _level_column(self, taken: Iterable[str | None]) -> str | None:
+        """The name of the column for `by` in a table of results, beside that table's own columns."""
+        return f"{self._by}_level" if self._by and self._by in taken else self._by
 
     @property
     def _fingerprint(self) -> str:

@@ -76,6 +76,15 @@ def row_label(name: str, level: Level = None, label: str | None = None) -> str:
     return f"{name}[{', '.join(parts)}]" if parts else name
 
 
+def for_level(level: Level) -> str:
+    """The words that place a sentence in one stratum, if there are strata.
+
+    >>> f"No MLE exists{for_level('adults')}."
+    'No MLE exists for adults.'
+    """
+    return "" if level is None else f" for {level}"
+
+
 def row_listing(rows: Sequence[str]) -> str:
     """Row labels for a sentence, grouped by what is in their brackets.
 

@@ -16,7 +16,7 @@ from .diagnostics import PowerScaling, convergence, convergence_notes, rests_on_
 from .fit import COLUMNS, curve_frame
 from .likelihood import in_batches, select
 from .outputs import Curve, Quantity, Row
-from .parameters import Level, Values, row_label, row_listing
+from .parameters import Level, Values, for_level, row_label, row_listing
 from .parametric import ParametricFit
 from .sampling import Settings, working_values
 
@@ -168,7 +168,7 @@ class Posterior(ParametricFit):
                 if (name := row_label(parameter.name, level, label)) not in rows
             }
             table = pd.DataFrame.from_dict(self._convergence.loc[rows].to_dict("index") | others, orient="index")
-            where = "" if level is None else f" for {level}"
+            where = for_level(level)
             notes += convergence_notes(table, int(run["stats"]["diverging"].sum()), rows, where)
         return notes
 

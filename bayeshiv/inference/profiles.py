@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError
-from ..numerics.domains import POSITIVE
 from ..units import Clock
 from .maximum import Maximum
 from .outputs import Row
+from .profile_plots import draw_profile, draw_region
 from .region import Linked, Region
 
 #: How far past the estimate, on the log or logit scale, an open profile is followed.
@@ -91,15 +90,7 @@ class Profile:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the profile with the level that sets its interval, and return the axes."""
-        from .plots import COLOURS, axes_or_new, finish, quantity_label
-
-        ax = axes_or_new(ax)
-        ax.plot(self.table["value"], -self.table["drop"], color=COLOURS["mle"])
-        ax.axhline(-self._maximum.region(self.prob).drop, color="0.4", ls=":", label=f"{self.prob * 100:g}% limit")
-        finish(ax, quantity_label(self._row, self._clock), "Profile log-likelihood less its maximum")
-        _log_if_wide(ax, "x", self._row)
-        ax.legend(frameon=False)
-        return ax
+        return draw_profile(ax, self.table, self._row, self._clock, self.prob, "Profile log-likelihood")
 
     def __repr__(self) -> str:
         return f"{self.name}: {self.estimate:.4g} ({self.prob * 100:g}% profile {self.lower:.4g} to {self.upper:.4g})"
@@ -143,45 +134,11 @@ class Contour:
 
     def plot(self, ax: Any = None, posterior: Any = None) -> Any:
         """Draw the region, over a posterior's draws if one is given, and return the axes."""
-        from .plots import COLOURS, axes_or_new, finish, quantity_label
-
-        if posterior is not None and getattr(posterior, "kind", None) != "posterior":
-            raise DataError("`posterior` must be what a model's sample() returned.")
-        ax, table = axes_or_new(ax), self.table.dropna()
-        if posterior is not None:
-            x, y = (posterior._row_draws()[name][1].ravel() for name in self.names)
-            step = max(1, len(x) // 1500)
-            ax.plot(
-                x[::step],
-                y[::step],
-                ".",
-                ms=2,
-                alpha=0.35,
-                color=COLOURS["posterior"],
-                label="Posterior draws",
-                rasterized=True,
-            )
-        label = f"{self.prob * 100:g}% likelihood region"
-        for side in ("lower", "upper"):
-            ax.plot(table["value"], table[side], color=COLOURS["mle"], label=label if side == "lower" else None)
-        ax.plot(
-            *(float(row(self._maximum.values)) for row in self._pair),
-            "o",
-            color=COLOURS["mle"],
-            mec="white",
-            label="MLE",
-        )
-        finish(ax, *(quantity_label(row, self._clock) for row in self._pair))
-        _log_if_wide(ax, "x", self._pair[0])
-        _log_if_wide(ax, "y", self._pair[1])
-        ax.legend(frameon=False, fontsize="small")
-        return ax
+        table = self.table.dropna()
+        edges = [(table["value"], table[side]) for side in ("lower", "upper")]
+        estimate = [float(row(self._maximum.values)) for row in self._pair]
+        labels = f"{self.prob * 100:g}% likelihood region", "MLE"
+        return draw_region(ax, edges, estimate, self._pair, self._clock, labels, posterior)
 
     def __repr__(self) -> str:
         return f"{self.prob * 100:g}% likelihood region of {self.names[0]} and {self.names[1]}"
-
-
-def _log_if_wide(ax: Any, axis: str, row: Row) -> None:
-    lowest, highest = getattr(ax.dataLim, f"interval{axis}")
-    if row.quantity.domain is POSITIVE and highest > 20 * lowest > 0:
-        getattr(ax, f"set_{axis}scale")("log")

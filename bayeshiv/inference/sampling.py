@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +14,7 @@ from ..errors import DataError
 from ..limits import within_limit
 from ..numerics import NUMPY
 from .likelihood import Likelihood, select
-from .parallel import checked_executor, run_each
+from .parallel import checked_executor
 from .parameters import Values
 from .prior_plan import PriorPlan
 
@@ -70,6 +69,10 @@ class Settings:
         """The same with an independent seed, for one stratum or replicate."""
         return dataclasses.replace(self, seed=int(np.random.SeedSequence([self.seed, place]).generate_state(1)[0]))
 
+    def for_task(self) -> Settings:
+        """The same for a task that the executor runs. With none, tasks take turns, each on all local cores."""
+        return dataclasses.replace(self, executor=None, progress=self.progress and self.executor is None)
+
 
 def run_chains(likelihood: Likelihood, plan: PriorPlan, settings: Settings) -> dict[str, Any]:
     """Sample, and return plain arrays led by (chain, draw).
@@ -117,15 +120,6 @@ def run_chains(likelihood: Likelihood, plan: PriorPlan, settings: Settings) -> d
         "stats": stats,
         "prior": {name: value[None] for name, value in prior.items()},
     }
-
-
-def run_all(jobs: Sequence[tuple[Likelihood, PriorPlan, Settings]], executor: Executor | None) -> list[dict[str, Any]]:
-    """`run_chains` for each job. With no executor they take turns, each with its chains on all local cores."""
-    tasks = [
-        (likelihood, plan, dataclasses.replace(own, executor=None, progress=own.progress and executor is None))
-        for likelihood, plan, own in jobs
-    ]
-    return run_each(run_chains, tasks, executor)
 
 
 def working_values(likelihood: Likelihood, sampled: Values) -> Values:

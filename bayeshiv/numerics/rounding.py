@@ -28,3 +28,13 @@ def rounded(value: float, digits: int = 3) -> str:
 
 def interval_text(estimate: float, lower: float, upper: float) -> str:
     return f"{rounded(estimate)} ({rounded(lower)} to {rounded(upper)})"
+
+
+def round_step(least: float, leads: tuple[float, ...] = (1, 2, 5)) -> float:
+    """The shortest round step of at least this length.
+
+    >>> round_step(0.85), round_step(17)
+    (1.0, 20.0)
+    """
+    scale = 10.0 ** math.floor(math.log10(least))
+    return scale * min(lead for lead in (*leads, 10) if lead * scale >= least)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..inference.likelihood import collapse
+from ..numerics.rows import collapse
 from ..units import Clock
 
 

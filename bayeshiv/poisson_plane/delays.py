@@ -154,8 +154,7 @@ class FamilyDelay:
         design = self.delay.profile(covariates)
 
         def relative(values: Values, at: np.ndarray) -> np.ndarray:
-            member = self.member(NUMPY, values, arrays, design)
-            return np.exp(member.log_cdf(np.minimum(at, study.horizon)) - member.log_cdf(np.array(study.horizon)))
+            return self.member(NUMPY, values, arrays, design)._relative_cdf(at, study.horizon)
 
         return Curve(relative, FRACTION, np.linspace(0, study.horizon, 91), relative_axes(study))
 

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ..inference.likelihood import in_batches
 from ..inference.mle import MLE
@@ -15,26 +14,9 @@ from ..inference.outputs import Curve
 from ..inference.parameters import Level
 from ..inference.posterior import Posterior
 from ..inference.sampling import Settings, working_values
+from ..numerics.counts import count_quantile, draw_counts, excess_of
 from .gridded import GridLikelihood
 from .periods import PERIOD_TITLES
-
-#: Past this mean, chance variation is negligible and NumPy cannot draw it.
-_HUGE = 1e12
-
-
-def draw_counts(mean: np.ndarray, variance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Poisson or negative-binomial counts with these moments."""
-    usual = mean < _HUGE
-    safe = np.where(usual, np.maximum(mean, 1e-150), 1.0)
-    excess = np.maximum(np.where(usual, variance, 1.0) / safe - 1, 1e-9)
-    return np.where(usual, rng.poisson(np.minimum(rng.gamma(safe / excess, excess), 1e15)), mean)
-
-
-def count_quantile(share: float, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    usual = (mean < _HUGE) & (mean > 1e-12) & (variance < _HUGE**2)
-    safe = np.where(usual, mean, 1.0)
-    excess = np.maximum(np.where(usual, variance, 1.0) / safe - 1, 1e-6)
-    return np.where(usual, stats.nbinom.ppf(share, safe / excess, 1 / (1 + excess)), mean)
 
 
 class PlanePosterior(Posterior):
@@ -59,8 +41,8 @@ class PlanePosterior(Posterior):
 
             def final(values: Any, likelihood: GridLikelihood = likelihood) -> np.ndarray:
                 with np.errstate(over="ignore"):
-                    _, mean, variance = likelihood.unreported(values)
-                return likelihood.reported + draw_counts(mean.sum(axis=-2), variance.sum(axis=-2), rng)
+                    _, mean, variance = (item.sum(axis=-2) for item in likelihood.unreported(values))
+                    return likelihood.reported + draw_counts(mean, excess_of(mean, variance), rng)
 
             counts = in_batches(final, self._values(level), 4 * likelihood.cost)
             yield level, curve, times, likelihood.spread_over(name, counts, times).reshape(-1, 1, len(times))
@@ -96,9 +78,10 @@ class PlaneMLE(MLE):
             variance = variance + odds**2 * noise
             last = (name == "origins") | (np.arange(len(odds)) == np.argmax(odds))
             ends = [(mean, variance), (mean + last * odds / 2, variance + last * odds * (1 + odds) / 2)]
+        moments = [[likelihood.spread_over(name, item, times) for item in end] for end in ends]
         low, high = (
-            count_quantile(share, *(likelihood.spread_over(name, item, times) for item in moments))
-            for share, moments in zip(((1 - prob) / 2, (1 + prob) / 2), ends, strict=True)
+            count_quantile(share, centre, excess_of(centre, spread))
+            for share, (centre, spread) in zip(((1 - prob) / 2, (1 + prob) / 2), moments, strict=True)
         )
         return np.array(
             [*(likelihood.spread_over(name, item, times) for item in (likelihood.reported, mean)), low, high]

@@ -9,6 +9,7 @@ import numpy as np
 from ..arguments import number
 from ..errors import DataError
 from ..limits import within_limit
+from ..numerics.rows import spread
 from ..units import DAYS
 from .cases import Cases, Study
 
@@ -166,8 +167,7 @@ def cells_of(cases: Cases, grid: Grid, periods: int) -> tuple[Cells, np.ndarray]
     seconds = np.where(by_delay[:, None], grid.whole_steps(cases.delay), grid.periods(cases.event))
     wide, high = (np.diff(item).ravel() + 1 for item in (origins, seconds))
     within_limit("grid cells", float(np.sum(wide * high.astype(float))), _COARSER)
-    row = np.repeat(np.arange(len(cases)), wide * high)
-    place = np.arange(len(row)) - np.repeat(np.cumsum(wide * high) - wide * high, wide * high)
+    row, place = spread(wide * high)
     period = origins[row, 0] + place // high[row]
     delay = seconds[row, 0] + place % high[row] - np.where(by_delay[row], 0, period)
     reported = period + delay if cases.report is None else grid.periods(cases.report)[row, 1]

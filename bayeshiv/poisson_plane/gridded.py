@@ -9,12 +9,12 @@ import numpy as np
 
 from ..errors import DataError
 from ..families.base import LOG_ZERO, lognormal_prior
-from ..inference.likelihood import collapse
 from ..inference.outputs import Curve, Quantity
 from ..inference.parameters import Arrays, Parameter, Values
 from ..limits import within_limit
 from ..numerics import NUMPY, Array, Namespace
 from ..numerics.domains import POSITIVE
+from ..numerics.rows import collapse, run_starts, spread
 from .cases import Cases, Study
 from .delays import NODES, FamilyDelay, FreeDelay
 from .grid import Cells, Grid
@@ -36,7 +36,7 @@ def _padded(cells: Cells, *columns: np.ndarray) -> list[np.ndarray]:
     within_limit("grid cells", len(sizes) * int(sizes.max()), _SMALLER)
     tables = [np.full((len(sizes), sizes.max()), -1) for _ in columns]
     for table, column in zip(tables, columns, strict=True):
-        table[cells.row, np.arange(len(column)) - (np.cumsum(sizes) - sizes)[cells.row]] = column
+        table[cells.row, spread(sizes)[1]] = column
     return tables
 
 
@@ -160,7 +160,7 @@ class GridLikelihood(PlaneLikelihood):
         seen = cdf[..., self.arrays["z_cell"][0]]
         levels = np.where(self.reported > 0, np.log(np.maximum(self.reported, 1e-300)) - seen, -600.0)
         period, counts = self.arrays["period"], self.arrays.get("cell_count")
-        starts = np.flatnonzero(np.diff(period, prepend=-1))
+        starts = run_starts(period)
         for _ in range(40 if self.overdispersed else 0):
             means = np.exp(levels[..., period] + masses[..., self.arrays["cell"]])
             damping = 1 / (1 + values["overdispersion"] ** 2 * means)
@@ -199,7 +199,7 @@ class GridLikelihood(PlaneLikelihood):
         Without it the MLE of the extra variance came out at half the truth on a triangle of 40 days by 7 delays.
         """
         period = self.arrays["period"]
-        starts = np.flatnonzero(np.diff(period, prepend=-1))
+        starts = run_starts(period)
         information, poisson = (
             np.add.reduceat(item + 1e-300, starts, axis=-1) for item in (means / (1 + means / size), means)
         )

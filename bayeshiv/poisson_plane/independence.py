@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special, stats
 
-from ..inference.parameters import Level
+from ..inference.parameters import Level, for_level
 from ..notes import Note
 from .grid import Cells, Grid
 from .product_limit import solve, visible_share
@@ -51,7 +51,7 @@ def overdispersion_notes(cells: Cells, weight: np.ndarray, grid: Grid, level: Le
         return []
     deviance, df, p = deviance_test(cells, weight, grid)
     message = (
-        f"The counts{'' if level is None else f' of {level}'} vary more than Poisson counts would (deviance "
+        f"The counts{for_level(level)} vary more than Poisson counts would (deviance "
         f"{deviance:,.0f} on {df:,.0f} degrees of freedom), so intervals that take them as Poisson are too narrow. "
         'Use counts="negative_binomial" with sample() or mle().'
     )

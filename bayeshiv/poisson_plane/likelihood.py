@@ -16,12 +16,13 @@ import numpy as np
 
 from ..families.base import lognormal_prior
 from ..inference.covariates import Covariates
-from ..inference.likelihood import Likelihood, collapse
+from ..inference.likelihood import Likelihood
 from ..inference.outputs import Axes, Check, Curve, Quantity
 from ..inference.parameters import Arrays, Given, Parameter, Values
 from ..limits import within_limit
 from ..numerics import NUMPY, Array, Namespace
 from ..numerics.domains import POSITIVE
+from ..numerics.rows import collapse
 from .cases import Cases, Study
 from .delays import FamilyDelay, FreeDelay
 from .intensity import Smooth
@@ -179,7 +180,7 @@ class PlaneLikelihood(Likelihood):
         return self.origin_curve(name) if "origins" in name else self.delay.curve(name, self.arrays, covariates)
 
     def origin_axes(self, title: str, ylabel: str, style: str = "line") -> Axes:
-        return Axes(title, calendar_label("Time of origin", self.study), ylabel, calendar=True, style=style)
+        return Axes(title, self.study.clock.calendar_label("Time of origin"), ylabel, calendar=True, style=style)
 
     # Generating data
 
@@ -232,13 +233,9 @@ class PlaneLikelihood(Likelihood):
             )
 
         return [
-            check("event", calendar_label("Time of event", self.study)),
+            check("event", self.study.clock.calendar_label("Time of event")),
             check("delay", f"Delay ({self.study.clock.units})"),
         ]
-
-
-def calendar_label(text: str, study: Study) -> str:
-    return text if study.clock.dated else f"{text} ({study.clock.units})"
 
 
 def pick(log_weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

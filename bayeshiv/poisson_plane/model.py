@@ -16,7 +16,7 @@ from ..inference.delay import DELAY_CURVES
 from ..inference.fit import Fit
 from ..inference.model import Model
 from ..inference.outputs import Exhibit
-from ..inference.parameters import Level, Values
+from ..inference.parameters import Level, Values, for_level
 from ..notes import Note
 from . import wording
 from .assembly import assemble, known_shares
@@ -73,6 +73,16 @@ class PoissonPlane(Model):
     """
 
     _tables: ClassVar = {"counts": counts_table, "independence": independence_table}
+    _assumptions = (
+        "family",
+        "covariates",
+        "intensity",
+        "lag_family",
+        "counts",
+        "horizon",
+        "cdf_at_horizon",
+        "death_rate",
+    )
     _posterior_type = PlanePosterior
     _mle_type = PlaneMLE
 
@@ -176,7 +186,7 @@ class PoissonPlane(Model):
                 ):
                     message = (
                         f"Numerical integration is off by {error:.2g} in the "
-                        f"log-likelihood{'' if level is None else f' of {level}'}. Give `step`."
+                        f"log-likelihood{for_level(level)}. Give `step`."
                     )
                     fit.notes.append(Note("not_converged", message, tuple(row.name for row in likelihood.rows(level))))
         return super()._announced(fit)

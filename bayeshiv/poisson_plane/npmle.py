@@ -13,14 +13,13 @@ from ..errors import DataError, listing, plural
 from ..inference.delay import DELAY_CURVES
 from ..inference.fit import COLUMNS, Fit, curve_frame
 from ..inference.outputs import Axes
-from ..inference.parameters import Level, row_label
+from ..inference.parameters import Level, for_level, row_label
 from ..inference.posterior import describe_draws, quantiles
 from ..notes import Note
+from ..numerics.counts import draw_counts, excess_of
 from .delays import horizon_step, step_axes, step_curve, step_times
-from .fits import draw_counts
 from .grid import Cells, Grid, cells_of, make_grid
 from .independence import overdispersion_notes
-from .likelihood import calendar_label
 from .periods import PERIOD_TITLES, by_calendar, over_periods, period_times
 from .product_limit import Solution, solve, visible_share
 
@@ -58,7 +57,7 @@ def estimate(model: PoissonPlane, step: float | None, known: Mapping[Level, floa
     strata: dict[Level, dict[str, Any]] = {}
     notes = []
     for level, cases in model._with_late.items():
-        where = "" if level is None else f" for {level}"
+        where = for_level(level)
         cells, placed = cells_of(cases, grid, grid.size)
         if not placed.any():
             raise DataError(f"No case{where} fits on this grid within `max_delay`. Lower `step`.")
@@ -125,7 +124,7 @@ class PlaneNPMLE(Fit):
         study, grid, notes = self.model._study, self._grid, []
         strata = self._results["strata"]
         for level, found in strata.items():
-            where = "" if level is None else f" for {level}"
+            where = for_level(level)
             if self._scaled(level)[0][0].sum() > 1 + 1e-9:
                 raise DataError(
                     f"With `cdf_at_horizon` {found['cdf_at_horizon']:g}{where}, the longer delays seen would take the "
@@ -136,8 +135,8 @@ class PlaneNPMLE(Fit):
                 message = (
                     f"The risk set{where} is degenerate: no case that could have had a delay of "
                     f"{blocked.max(initial=0) * grid.step:.4g} {study.clock.units} had a shorter one. So shorter "
-                    "delays get "
-                    "probability 0, and the estimate of recent origins is infinite. Raise `step`, or give `max_delay`."
+                    "delays get probability 0, and the estimate of recent origins is infinite. Raise `step`, or give "
+                    "`max_delay`."
                 )
                 notes.append(Note("boundary", message, (row_label("total_origins", level),)))
         if np.isinf(study.max_delay) and (
@@ -146,9 +145,8 @@ class PlaneNPMLE(Fit):
             which = "" if loose == [None] else f" for {listing(loose)}"
             message = (
                 f"The nonparametric estimate{which} gives shapes only: it assumes that no delay is longer than the "
-                "study "
-                "could see. Its probabilities are therefore upper bounds, and its origins lower bounds. "
-                "Give `cdf_at_horizon` or `max_delay` from outside knowledge to fix the scale."
+                "study could see. Its probabilities are therefore upper bounds, and its origins lower bounds. Give "
+                "`cdf_at_horizon` or `max_delay` from outside knowledge to fix the scale."
             )
             rows = tuple(row_label(name, level) for level in loose for name in ("median", "total_origins"))
             notes.append(Note("not_identified", message, rows))
@@ -181,7 +179,7 @@ class PlaneNPMLE(Fit):
         if name in PERIOD_TITLES:
             title, ylabel = PERIOD_TITLES[name]
             style = "points" if name == "origins" else "step"
-            axes = Axes(title, calendar_label("Time of origin", study), ylabel, calendar=True, style=style)
+            axes = Axes(title, study.clock.calendar_label("Time of origin"), ylabel, calendar=True, style=style)
             default = period_times(name, grid, study)[: grid.origin_periods]
         else:
             axes, default = step_axes(name, study), step_times(name, grid, study.horizon)
@@ -205,7 +203,7 @@ class PlaneNPMLE(Fit):
             _times(counts[1:], odds[1:]),
             _times(counts[1:] + doubtful * rng.gamma(0.5, size=odds[1:].shape), odds[1:]),
         ]
-        finals = [_times(counts[:1], odds[:1]), *(draw_counts(mean, mean, rng) for mean in means)]
+        finals = [_times(counts[:1], odds[:1]), *(draw_counts(mean, excess_of(mean, mean), rng) for mean in means)]
         centre, low, high = (
             over_periods(name, counts[0] + item, self._grid, self.model._study, times) for item in finals
         )

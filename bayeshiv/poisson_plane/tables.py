@@ -12,20 +12,20 @@ from ..errors import DataError
 from ..inference.likelihood import select
 from ..inference.parameters import Level, row_label
 from ..limits import within_limit
-from .grid import cells_of, make_grid
+from ..numerics.rounding import round_step
+from .grid import Grid, cells_of, make_grid
 from .independence import deviance_test, kendall_test, triangle
 from .npmle import PlaneNPMLE
 from .periods import bin_of, by_calendar
 
 
+def _grid_of(fit: Any) -> Grid | None:
+    return fit._grid if isinstance(fit, PlaneNPMLE) else fit.model._grid
+
+
 def _edges(fit: Any, period: float | None) -> np.ndarray:
-    study, grid = fit.model._study, fit._grid if isinstance(fit, PlaneNPMLE) else fit.model._grid
-    if period is None:
-        rough = study.span / 10
-        period = min(
-            m * 10 ** np.floor(np.log10(rough)) for m in (1, 2, 5, 10) if m * 10 ** np.floor(np.log10(rough)) >= rough
-        )
-    period = number("period", period, above=0)
+    study, grid = fit.model._study, _grid_of(fit)
+    period = round_step(study.span / 10) if period is None else number("period", period, above=0)
     within_limit("grid cells", (study.span / period) ** 2 * 100, "Raise `period`.")
     if grid is None:
         return np.append(np.arange(study.start, study.end - study.tolerance, period), study.end)
@@ -35,7 +35,7 @@ def _edges(fit: Any, period: float | None) -> np.ndarray:
 def _observed(fit: Any, level: Level, edges: np.ndarray) -> np.ndarray:
     model, table = fit.model, np.zeros((len(edges) - 1, len(edges) - 1))
     cases = model._with_late[level] if isinstance(fit, PlaneNPMLE) else model._strata[level].cases
-    grid = fit._grid if isinstance(fit, PlaneNPMLE) else model._grid
+    grid = _grid_of(fit)
     if grid is not None:
         cells, placed = cells_of(cases, grid, grid.size)
         return by_calendar(triangle(cells, cases.weight[placed], grid), grid, edges)
@@ -59,7 +59,7 @@ def counts_table(fit: Any, period: float | None = None) -> pd.DataFrame:
     if model._study.lag_model:
         raise DataError("The table of counts is not available with `report`. Use the report's predictive checks.")
     edges, frames = _edges(fit, period), []
-    grid = fit._grid if isinstance(fit, PlaneNPMLE) else model._grid
+    grid = _grid_of(fit)
     names = model._clock.show(edges[:-1] + (grid.step if grid is not None and grid.numbered else 0))
     origin, event = np.triu_indices(len(names))
     for level in model._strata:
@@ -68,7 +68,7 @@ def counts_table(fit: Any, period: float | None = None) -> pd.DataFrame:
             "observed": _observed(fit, level, edges)[origin, event],
             "expected": _expected(fit, level, edges)[origin, event],
         }
-        by = f"{model._by}_level" if model._by in columns else model._by
+        by = model._level_column(columns)
         frames.append(pd.DataFrame(columns | ({by: level} if by else {})))
     return pd.concat(frames, ignore_index=True)
 
@@ -78,7 +78,7 @@ def independence_table(fit: Any, step: float | None = None) -> pd.DataFrame:
     model = fit.model
     if model._study.lag_model:
         raise DataError("The tests of independence are not available with `report`.")
-    own = fit._grid if isinstance(fit, PlaneNPMLE) else model._grid
+    own = _grid_of(fit)
     grid = own if own is not None and step is None else make_grid(model._all_cases, model._study, step)
     rows = {}
     for level, cases in model._with_late.items():

@@ -36,8 +36,7 @@ def describe(model: PoissonPlane) -> dict[str, str]:
         "Data": f"{plural(total, 'case')}{groups}",
         "Design": (
             f"origins from {clock.text(study.start)} to {clock.text(study.until, end=True)}; a case is seen if {seen} "
-            "by "
-            f"{clock.text(study.end, end=True)}"
+            f"by {clock.text(study.end, end=True)}"
         ),
         "Likelihood": _LIKELIHOODS[study.likelihood]
         + ", with negative-binomial counts" * (given["counts"] != "poisson"),
@@ -63,11 +62,10 @@ def methods(model: PoissonPlane) -> str:
     study, lines = model._study, describe(model)
     text = (
         "Origins were modelled as a Poisson process, each followed by an independent delay, and a case as seen only "
-        "once "
-        f"its event had {'been reported' if study.lag_model else 'happened'} (Kalbfleisch and Lawless, 1989). "
-        f"The intensity was {lines['Intensity']} and the delay "
-        f"{lines['Delay'].replace('weibull', 'Weibull').replace('gompertz', 'Gompertz')}. "
-        f"Inference used {lines['Likelihood']}"
+        f"once its event had {'been reported' if study.lag_model else 'happened'} (Kalbfleisch and Lawless, 1989). The "
+        f"intensity was {lines['Intensity']} and the delay "
+        f"{lines['Delay'].replace('weibull', 'Weibull').replace('gompertz', 'Gompertz')}. Inference used "
+        f"{lines['Likelihood']}"
     )
     text += "." if model._grid is None else f", on {lines['Time']}."
     if study.lag_model == "joint":

@@ -138,9 +138,8 @@ def _diagnostics(fit: Posterior) -> list[Block]:
     divergences = sum(int(run["stats"]["diverging"].sum()) for run in runs)
     text = (
         f"The largest R-hat is {table['r_hat'].max():.3f} (it should be at most 1.01). The smallest effective sample "
-        "sizes are "
-        f"{table['ess_bulk'].min():,.0f} in the bulk and {table['ess_tail'].min():,.0f} in the tails (at least 400). "
-        f"There {'was' if divergences == 1 else 'were'} {plural(divergences, 'divergent transition')}."
+        f"sizes are {table['ess_bulk'].min():,.0f} in the bulk and {table['ess_tail'].min():,.0f} in the tails (at "
+        f"least 400). There {'was' if divergences == 1 else 'were'} {plural(divergences, 'divergent transition')}."
     )
     each = table.round({"r_hat": 3, "ess_bulk": 0, "ess_tail": 0}).rename_axis("quantity")
     return [

@@ -25,15 +25,12 @@ _VERDICTS = {
 }
 _RANKS = (
     "Each study's truth was drawn from the priors. If the posterior is right, the truth's rank among its draws is "
-    "uniform, "
-    "and each line stays inside its 95% simultaneous band. A line that bulges to one side shows bias; one that "
-    "bulges to "
-    "both shows intervals of the wrong width."
+    "uniform, and each line stays inside its 95% simultaneous band. A line that bulges to one side shows bias; one "
+    "that bulges to both shows intervals of the wrong width."
 )
 _COVERAGE = (
     "Each study was simulated at the same truth. Points show how often 50% and 95% intervals held it, with two Monte "
-    "Carlo "
-    "standard errors. A posterior interval need not match its level at one fixed truth."
+    "Carlo standard errors. A posterior interval need not match its level at one fixed truth."
 )
 
 

@@ -107,8 +107,8 @@ def sensitivity_block(fit: Posterior) -> Block:
         )
     text = (
         "How far each posterior moves when the prior, or the likelihood, is raised to a power near 1. A quantity is "
-        "called "
-        "prior-driven when its sensitivity to the prior is above 0.1, or above 0.05 and above that to the likelihood."
+        "called prior-driven when its sensitivity to the prior is above 0.1, or above 0.05 and above that to the "
+        "likelihood."
     )
     return Block("Power-scaling", [text], pictures=pictures)
 

@@ -86,6 +86,17 @@ class StagedMarkov(Model):
     _report_curves: tuple[str, ...] = ("occupancy", "cdf", "density", "hazard")
     _tables: ClassVar[Mapping[str, Any]] = TABLES
     _plots: ClassVar[Mapping[str, Any]] = PLOTS
+    _assumptions: ClassVar[tuple[str, ...]] = (
+        "transitions",
+        "misclassification",
+        "covariates",
+        "breakpoints",
+        "clock",
+        "fixed",
+        "equal",
+        "published",
+        "endpoint",
+    )
     _scheme_class: ClassVar[type[Scheme]] = Scheme
     _likelihood_class: ClassVar[type[PanelLikelihood]] = PanelLikelihood
 

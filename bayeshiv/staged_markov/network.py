@@ -12,9 +12,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy import sparse
 
-from ..inference.likelihood import collapse
 from ..limits import within_limit
-from .panel import Panel, spread
+from ..numerics.rows import collapse, spread
+from .panel import Panel
 from .scheme import Scheme
 
 #: log(end / start) of an interval that starts at the origin.

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..inference.outputs import Axes, Check
 from ..inference.parameters import Values
+from ..numerics.rounding import round_step
 from .panel import Panel
 from .recording import Recording
 from .simulation import Design
@@ -83,8 +84,7 @@ def pools(panel: Panel, recording: Recording) -> tuple[list[str], np.ndarray]:
 def check_times(panel: Panel) -> np.ndarray:
     """Round times over the follow-up."""
     longest = panel.elapsed.max()
-    scale = 10 ** np.floor(np.log10(longest / 12))
-    step = scale * min(size for size in (1, 2, 2.5, 5, 10) if size * scale >= longest / 12)
+    step = round_step(longest / 12, (1, 2, 2.5, 5))
     return step * np.arange(1, int(longest / step + 1e-9) + 1)
 
 

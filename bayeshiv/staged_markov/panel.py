@@ -16,6 +16,7 @@ from ..inference.covariates import Covariates, check_covariates, read_covariates
 from ..inference.parameters import Level
 from ..limits import within_limit
 from ..notes import Note
+from ..numerics.rows import spread
 from .paths import narrow
 from .recording import Recording
 
@@ -103,16 +104,6 @@ class Panel:
         empty = ~support.any(axis=1)
         support[empty] = True
         return support, narrow(support, self.first, self.entry, recording.leads) | empty
-
-
-def spread(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each place repeated by its count, and the repeats numbered from 0.
-
-    >>> spread(np.array([2, 0, 1]))
-    (array([0, 0, 2]), array([0, 1, 0]))
-    """
-    places = np.repeat(np.arange(len(counts)), counts)
-    return places, np.arange(len(places)) - (np.cumsum(counts) - counts)[places]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ import numpy as np
 from ..errors import DataError
 from ..inference.parameters import Values
 from ..limits import within_limit
-from .panel import Panel, find_entries, spread
+from ..numerics.rows import spread
+from .panel import Panel, find_entries
 from .paths import walk
 from .scheme import Scheme
 

@@ -122,7 +122,7 @@ def test_profiles_plot_and_refuse_what_has_none(model, fit):
     assert profile.plot().get_xlabel() == "precision"
     region = fit.profile("walk_scale", "informed_infections")
     assert region.table["walk_scale"].max() > fit.profile("walk_scale").upper
-    assert region.plot().get_ylabel() == "informed_infections"
+    assert region.plot().get_ylabel() == "informed_infections (people)"
     with pytest.raises(bh.DataError, match="was fixed"):
         model.mle(precision=1).profile("precision")
     with pytest.raises(bh.DataError, match="two different"):
