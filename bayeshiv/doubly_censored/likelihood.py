@@ -23,10 +23,11 @@ from ..numerics.domains import FRACTION
 from ..numerics.rows import collapse, run_starts, varying
 from ..units import Clock
 from .design import Design
+from .mesh import make_mesh, on_mesh
 from .origins import Estimated, Growth, Uniform, origin_axes
 from .pieces import DENSITY, Integrals, cut
 from .predictive import predictive_checks
-from .quadrature import NODES, Panels, batches, fixed_nodes, integrate, on_nodes
+from .quadrature import NODES, Members, batches, integrate
 from .records import Records, lattice_step
 from .simulation import simulate
 from .sums import log_sums
@@ -103,31 +104,34 @@ class WindowLikelihood(Likelihood):
         # Two logs this far out would cancel to noise, which could pass for a good fit.
         return xp.where(divisor < -1e9, LOG_ZERO, own - divisor)
 
-    def _adaptive(self, values: Values, mesh: list[Panels] | None = None) -> np.ndarray:
+    def _batched(self, values: Values) -> tuple[Members, np.ndarray | None, int]:
+        """The delay, the origins' growth and the number of draws, as the integrals take them."""
         batch = next(iter(values.values())).shape[:-1]
         flat = {name: value.reshape(-1, 1, value.shape[-1]) for name, value in values.items()}
         draws, design = int(np.prod(batch)), self.arrays["design"]
         growth = self.origins.growth(values, self.arrays)
-        growth = None if growth is None else np.broadcast_to(growth, (*batch, 1)).reshape(draws, 1)
 
         def members(profile: np.ndarray) -> Family:
             return self.delay.member(NUMPY, flat, design[profile] if design.size else None)
 
-        return integrate(self.pieces, self.runs, members, growth, draws, mesh).reshape(*batch, -1)
+        return members, None if growth is None else np.broadcast_to(growth, (*batch, 1)).reshape(draws, 1), draws
+
+    def _adaptive(self, values: Values) -> np.ndarray:
+        batch = next(iter(values.values())).shape[:-1]
+        return integrate(self.pieces, self.runs, *self._batched(values)).reshape(*batch, -1)
 
     def _on_mesh(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
         def member(profile: Array) -> Family:
             return self.delay.member(xp, values, arrays["design"][profile] if self.delay.covariates else None)
 
         densities = any(kind == DENSITY for kind, _ in self.runs)
-        return on_nodes(xp, arrays, member, self.origins.growth(values, arrays), densities)
+        return on_mesh(xp, arrays, member, self.origins.growth(values, arrays), densities)
 
     def meshed(self, values: Values) -> Self:
         """A copy on a fixed mesh that is accurate at each of these draws."""
-        mesh: list[Panels] = []
-        self._adaptive(values, mesh)
+        mesh, place = make_mesh(self.pieces, self.runs, *self._batched(values))
         fixed = copy.copy(self)
-        fixed.arrays = self.arrays | fixed_nodes(self.pieces, mesh)
+        fixed.arrays = self.arrays | mesh | {"link_piece": place[self.arrays["link_piece"]]}
         return fixed
 
     @property

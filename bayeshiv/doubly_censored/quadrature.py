@@ -1,4 +1,4 @@
-"""Integrate the pieces: adaptively in NumPy, and for the sampler on the mesh that adaptation found.
+"""Integrate the pieces in NumPy: in closed form where that keeps its digits, and otherwise adaptively.
 
 A panel takes the 8-point Gauss–Lobatto rule. That rule includes both ends, so a steep stretch of a monotone or
 unimodal integrand cannot hide between panels. The error is judged from the last Legendre coefficients of the
@@ -17,7 +17,8 @@ from numpy.polynomial import legendre
 from ..families import Family
 from ..families.base import LOG_ZERO
 from ..numerics import NUMPY, Array, Namespace
-from ..numerics.rows import collapse, run_starts
+from ..numerics.rows import run_starts
+from .closed_forms import closed_form
 from .pieces import CDF, DENSITY, SURVIVAL, Pieces
 from .sums import log_sums
 
@@ -25,6 +26,7 @@ _ROOTS = np.concatenate([[-1.0], legendre.Legendre.basis(7).deriv().roots().real
 NODES = (_ROOTS + 1) / 2
 #: From values at the nodes to Legendre coefficients 0 (the mean) and 4 to 7.
 _RULES = np.linalg.inv(legendre.legvander(_ROOTS, 7))[[0, 4, 5, 6, 7]]
+WEIGHTS = _RULES[0]
 _EVEN, _GRADED = np.linspace(0, 1, 5), np.array([0, 1 / 27, 1 / 9, 1 / 3, 1])
 #: The error allowed to one panel, as a share of its piece.
 _TOLERANCE = 1e-8
@@ -62,7 +64,7 @@ def _integrand(member: Family, kind: int, low: np.ndarray, high: np.ndarray, s: 
         # The window is very narrow, or the hazard has died away: integrate the hazard across it.
         times = [np.maximum(low + s + (high - low) * node, 1e-300) for node in NODES]
         rates = np.stack(np.broadcast_arrays(*map(member._log_hazard, times)), axis=-1)
-        log_gap = NUMPY.logsumexp(rates + np.log(_RULES[0])) + np.log(high - low)
+        log_gap = NUMPY.logsumexp(rates + np.log(WEIGHTS)) + np.log(high - low)
         share = np.where(log_gap < -30, log_gap, NUMPY.log1mexp(-np.exp(np.clip(log_gap, -30, 30))))
         logs = np.where(cancelled, above_low + share, logs)
     if (early := above_high > -1e-280).any():
@@ -77,7 +79,7 @@ def batches(pieces: Pieces) -> list[tuple[int, slice]]:
     return [(int(kind[first]), slice(first, last)) for first, last in pairwise(edges)]
 
 
-def _chunks(runs: list[tuple[int, slice]], draws: int) -> Iterator[tuple[int, slice]]:
+def chunks(runs: list[tuple[int, slice]], draws: int) -> Iterator[tuple[int, slice]]:
     step = max(_AT_ONCE // draws, 16)
     for kind, run in runs:
         for first in range(run.start, run.stop, step):
@@ -85,26 +87,21 @@ def _chunks(runs: list[tuple[int, slice]], draws: int) -> Iterator[tuple[int, sl
 
 
 def integrate(
-    pieces: Pieces,
-    runs: list[tuple[int, slice]],
-    members: Members,
-    growth: np.ndarray | None,
-    draws: int,
-    mesh: list[Panels] | None = None,
+    pieces: Pieces, runs: list[tuple[int, slice]], members: Members, growth: np.ndarray | None, draws: int
 ) -> np.ndarray:
-    """The log of each piece, shape (draws, pieces). The panels that serve all the draws are added to `mesh`."""
+    """The log of each piece, shape (draws, pieces)."""
     result = np.empty((draws, len(pieces)))
     # Far-out parameters rightly overflow to a probability of 0.
     with np.errstate(over="ignore"):
-        for kind, chunk in _chunks(runs, draws):
+        for kind, chunk in chunks(runs, draws):
             part = pieces[chunk]
-            found: list[Panels] = []
             if part.width[0] == 0:
                 result[:, chunk] = _integrand(members(part.profile), kind, part.low, part.high, 0.0)[:, 0]
-            else:
-                result[:, chunk], found = _adapt(part, kind, members, growth)
-            if mesh is not None:
-                mesh += [Panels(item.piece + chunk.start, item.offset, item.size) for item in found]
+                continue
+            closed, share = closed_form(part, kind, members(part.profile), growth)
+            result[:, chunk] = share * closed
+            if (rest := np.any(share < 1, axis=0)).any():
+                result[:, chunk][:, rest] += (1 - share[:, rest]) * adapt(part[rest], kind, members, growth)[0]
     return np.maximum(result, LOG_ZERO)
 
 
@@ -131,7 +128,7 @@ def _estimate(
     return value, error, near
 
 
-def _adapt(pieces: Pieces, kind: int, members: Members, growth: np.ndarray | None) -> tuple[np.ndarray, list[Panels]]:
+def adapt(pieces: Pieces, kind: int, members: Members, growth: np.ndarray | None) -> tuple[np.ndarray, list[Panels]]:
     """A panel on the verge of being split is blended with its parts, so the result never jumps under an optimiser."""
     count, inherited = len(pieces), np.zeros((1, 1))
     panels, done = Panels(np.arange(count), np.zeros(count), pieces.width), []
@@ -160,61 +157,3 @@ def _adapt(pieces: Pieces, kind: int, members: Members, growth: np.ndarray | Non
         offset = panels.offset[split, None] + edges[:, :-1]
         panels = Panels(np.repeat(panels.piece[split], 4), offset.ravel(), np.diff(edges).ravel())
     return settled, done
-
-
-def fixed_nodes(pieces: Pieces, mesh: list[Panels]) -> dict[str, np.ndarray]:
-    """The mesh as flat arrays of nodes in the order of their pieces, for `on_nodes`."""
-    points = np.flatnonzero(pieces.width == 0)
-    piece, offset, size = (
-        np.concatenate([np.zeros(0, dtype), *(getattr(item, name) for item in mesh)])
-        for name, dtype in (("piece", int), ("offset", float), ("size", float))
-    )
-    pole = (pieces.kind[piece] == DENSITY) & (pieces.low[piece] + offset == 0)
-    s = (offset[~pole, None] + size[~pole, None] * NODES).ravel()
-    weight = np.concatenate([np.ones(len(points) + pole.sum()), (size[~pole, None] * _RULES[0]).ravel()])
-    owner = np.concatenate([points, piece[pole], np.repeat(piece[~pole], len(NODES))])
-    none = np.zeros(len(points))
-    low = pieces.low[owner] + np.concatenate([none, 0 * size[pole], s])
-    high = pieces.high[owner] + np.concatenate([none, size[pole], s])
-    s = np.concatenate([none, size[pole] / 2, s])
-    order = np.flatnonzero(high > 0)[np.argsort(owner[high > 0], kind="stable")]
-    owner, low, high, s, weight = (item[order] for item in (owner, low, high, s, weight))
-    profile, exact = pieces.profile[owner], low == high
-
-    # The family is evaluated once at each distinct time; neighbouring panels and windows share most of theirs.
-    times = np.maximum(np.concatenate([low[~exact], high[~exact]]), 0.0)
-    inside, profiles = (times > 0) & (times < np.inf), np.tile(profile[~exact], 2)
-    mantissa, exponent = np.frexp(times[inside])
-    key = np.ldexp(np.round(mantissa * 2**46), exponent)
-    kept, _, place = collapse([profiles[inside], key], key) if inside.any() else (owner[:0], None, owner[:0])
-    index = np.where(times == 0, len(kept), len(kept) + 1)
-    index[inside] = place
-    return {
-        "time": times[inside][kept],
-        "time_profile": profiles[inside][kept],
-        "node_low": index[: len(index) // 2],
-        "node_high": index[len(index) // 2 :],
-        "exact_time": low[exact],
-        "exact_profile": profile[exact],
-        "node_order": np.argsort(np.argsort(exact, kind="stable")),
-        "node_log_weight": np.log(weight),
-        "node_lag": s,
-        "node_piece": owner,
-        "node_starts": run_starts(owner),
-    }
-
-
-def on_nodes(
-    xp: Namespace, arrays: Array, member: Callable[[Array], Family], growth: Array | None, densities: bool
-) -> Array:
-    """The log of each piece from `fixed_nodes`. `densities` says if any node is one."""
-    above = member(arrays["time_profile"])._log_survival(arrays["time"])
-    ends = np.array([0.0, LOG_ZERO])
-    above = xp.concatenate([above, ends if xp.symbolic else np.broadcast_to(ends, (*above.shape[:-1], 2))], axis=-1)
-    logs = log_between(xp, above[..., arrays["node_low"]], above[..., arrays["node_high"]])
-    if densities:
-        exact = member(arrays["exact_profile"])._log_density(arrays["exact_time"])
-        logs = xp.concatenate([logs, exact], axis=-1)[..., arrays["node_order"]]
-    logs = logs + arrays["node_log_weight"]
-    logs = logs if growth is None else logs - growth * arrays["node_lag"]
-    return log_sums(xp, logs, arrays["node_starts"], arrays["node_piece"])

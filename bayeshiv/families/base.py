@@ -49,6 +49,9 @@ class Family:
     prior_on_median: ClassVar[bool] = True
     #: Positive parameters that may also be 0.
     may_be_zero: ClassVar[tuple[str, ...]] = ()
+    #: Whether it gives `_area`, and `_tilted_area`.
+    _has_area: ClassVar[bool] = False
+    _has_tilted_area: ClassVar[bool] = False
     xp: ClassVar[Namespace] = NUMPY
 
     def __post_init__(self) -> None:
@@ -116,6 +119,14 @@ class Family:
 
     def _log_cumulative_hazard(self, t: Array) -> Array:
         raise TypeError(f"{type(self).__name__} must define _log_cumulative_hazard")
+
+    def _area(self, t: Array) -> Array:
+        """∫ S(u) du from t to some fixed time, for t > 0: in closed form, or NaN. Its gradient is finite."""
+        raise TypeError(f"{type(self).__name__} must define _area")
+
+    def _tilted_area(self, t: np.ndarray, growth: np.ndarray) -> list[np.ndarray]:
+        """Terms that add up to ∫ exp(−growth × (u − t)) S(u) du from t to some fixed time, or are not finite."""
+        raise TypeError(f"{type(self).__name__} must define _tilted_area")
 
     def _log_hazard(self, t: Array) -> Array:
         return self._log_density(t) - self._log_survival(t)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy import special
 
 from ..errors import DataError
 from ..numerics import Array, Namespace
@@ -31,6 +30,7 @@ class Exponential(Family):
     dimensions: ClassVar = {"rate": "per time"}
     acts_on = "hazard"
     size = "rate"
+    _has_area = _has_tilted_area = True
 
     @classmethod
     def default_priors(cls, span: float) -> dict[str, Prior]:
@@ -55,6 +55,12 @@ class Exponential(Family):
     def _mean(self) -> Array:
         return 1 / self.rate
 
+    def _area(self, t: Array) -> Array:
+        return self.xp.expm1(-self.rate * t) / self.rate
+
+    def _tilted_area(self, t: np.ndarray, growth: np.ndarray) -> list[np.ndarray]:
+        return [np.exp(-self.rate * t) / (self.rate + growth)]
+
 
 @dataclass(frozen=True)
 class Gompertz(Family):
@@ -74,6 +80,7 @@ class Gompertz(Family):
     size = "rate"
     # A prior on the median would rule out the curves that level off above one half.
     prior_on_median = False
+    _has_area = True
 
     @classmethod
     def default_priors(cls, span: float) -> dict[str, Prior]:
@@ -103,13 +110,15 @@ class Gompertz(Family):
         return np.where(bend <= -1, np.inf, level * np.where(bend == 0, 1.0, np.log1p(safe) / safe))
 
     def _mean(self) -> Array:
-        # exp(z) E1(z) / shape with z = rate / shape; its series in 1 / z takes over before exp overflows.
-        r = np.maximum(self.shape, 0) / self.rate
-        z = 1 / np.clip(r, 1 / 600, 1e300)
-        small = np.minimum(r, 1 / 500)
-        series = 1 - small * (1 - 2 * small * (1 - 3 * small * (1 - 4 * small * (1 - 5 * small))))
-        scaled = np.where(r < 1 / 500, series, z * np.exp(z) * special.exp1(z))
-        return np.where(self.shape < 0, np.inf, scaled / self.rate)
+        bend = np.clip(self.shape / self.rate, 0, 1e300)
+        return np.where(self.shape < 0, np.inf, self.xp.scaled_e1(bend) / self.rate)
+
+    def _area(self, t: Array) -> Array:
+        # S(t) exp(x) E1(x) / shape, with x = hazard / shape.
+        xp, log_hazard = self.xp, self._log_hazard(t)
+        inverse = self.shape * xp.exp(xp.minimum(-log_hazard, 200.0))
+        area = xp.exp(xp.minimum(self._log_survival(t) - log_hazard, 200.0)) * xp.scaled_e1(inverse)
+        return xp.where(log_hazard > -200, area, np.nan)
 
 
 @dataclass(frozen=True)
@@ -130,6 +139,7 @@ class LinearHazard(Family):
     size = "slope"
     prior_on_median = False
     may_be_zero = ("intercept", "slope")
+    _has_area = _has_tilted_area = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -169,5 +179,13 @@ class LinearHazard(Family):
         return 2 * level / (self.intercept + np.sqrt(self.intercept**2 + 2 * self.slope * level))
 
     def _mean(self) -> Array:
-        root = np.sqrt(2 * np.maximum(self.slope, 1e-40 * self.intercept**2))
-        return np.sqrt(np.pi) / root * special.erfcx(self.intercept / root)
+        return self._area(0.0)
+
+    def _area(self, t: Array, growth: Array = 0.0) -> Array:
+        xp = self.xp
+        root = xp.sqrt(2 * xp.maximum(self.slope, 1e-40 * self.intercept**2))
+        survival = xp.exp(-t * (self.intercept + self.slope * t / 2))
+        return np.sqrt(np.pi) / root * xp.erfcx((self.intercept + growth + self.slope * t) / root) * survival
+
+    def _tilted_area(self, t: np.ndarray, growth: np.ndarray) -> list[np.ndarray]:
+        return [self._area(t, growth)]

@@ -50,6 +50,7 @@ class Weibull(_ShapeAndScale):
     """
 
     name = "weibull"
+    _has_area = True
 
     @classmethod
     def size_for(cls, xp: Namespace, time: Array, p: Array, others: Mapping[str, Array]) -> Array:
@@ -66,6 +67,12 @@ class Weibull(_ShapeAndScale):
 
     def _mean(self) -> Array:
         return self.scale * special.gamma(1 + 1 / self.shape)
+
+    def _area(self, t: Array) -> Array:
+        xp, power = self.xp, self._log_power(t)
+        share = xp.log_gamma_tail(1 / self.shape, xp.exp(xp.clip(power, -37.0, 300.0)), upper=False)
+        # While survival is 1 to the last digit, the area so far is the time.
+        return -xp.where(power > -37, self.scale * xp.exp(xp.gammaln(1 + 1 / self.shape) + share), t)
 
 
 @dataclass(frozen=True)
@@ -118,6 +125,7 @@ class Gamma(Family):
     dimensions: ClassVar = {"shape": "", "rate": "per time"}
     acts_on = "time"
     size = "rate"
+    _has_area = _has_tilted_area = True
 
     @classmethod
     def default_priors(cls, span: float) -> dict[str, Prior]:
@@ -151,6 +159,17 @@ class Gamma(Family):
     def _mean(self) -> Array:
         return self.shape / self.rate
 
+    def _area(self, t: Array) -> Array:
+        xp, x = self.xp, self.xp.maximum(self.rate * t, 1e-300)
+        ended = self.shape / self.rate * xp.exp(xp.log_gamma_tail(self.shape + 1, x, upper=False))
+        return -ended - t * xp.exp(xp.log_gamma_tail(self.shape, x, upper=True))
+
+    def _tilted_area(self, t: np.ndarray, growth: np.ndarray) -> list[np.ndarray]:
+        # By parts: the tilted density is a gamma density again, if its rate is still positive.
+        rate = np.where(self.rate + growth > 0, self.rate + growth, np.nan)
+        tilted = growth * t + self.shape * np.log(self.rate / rate) + self._with(rate=rate)._log_survival(t)
+        return [np.exp(self._log_survival(t)) / growth, -np.exp(tilted) / growth]
+
 
 @dataclass(frozen=True)
 class LogNormal(Family):
@@ -168,6 +187,7 @@ class LogNormal(Family):
     dimensions: ClassVar = {"meanlog": "", "sdlog": ""}
     acts_on = "time"
     size = "meanlog"
+    _has_area = True
 
     @classmethod
     def default_priors(cls, span: float) -> dict[str, Prior]:
@@ -198,3 +218,8 @@ class LogNormal(Family):
 
     def _mean(self) -> Array:
         return np.exp(self.meanlog + self.sdlog**2 / 2)
+
+    def _area(self, t: Array) -> Array:
+        xp, score = self.xp, self._score(t)
+        ended = xp.exp(self.meanlog + self.sdlog**2 / 2 + xp.log_ndtr(score - self.sdlog))
+        return -ended - t * xp.exp(xp.log_ndtr(-score))

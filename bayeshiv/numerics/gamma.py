@@ -1,4 +1,4 @@
-"""Both tails of the incomplete gamma function in logs, with gradients.
+"""Both tails of the incomplete gamma function in logs, and its limit the exponential integral, with gradients.
 
 The lower tail is its power series, used below shape + 1; the upper is Legendre's continued fraction
 (NIST DLMF 8.7.1 and 8.9.2). Each recurrence carries its derivative in the shape along with it.
@@ -109,3 +109,32 @@ def quantile(shape: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
                 break
         value[i], in_shape[i], in_p[i] = x, -by_shape / by_x, 1.0 / (p[i] * by_x)
     return value, in_shape, in_p
+
+
+@kernel
+def _exp_e1(x: float) -> float:
+    """exp(x) E1(x): the continued fraction at shape 0, or the series of DLMF 6.6.2."""
+    if x > 2.5:
+        return math.exp(_log_fraction(0.0, x)[0])
+    term, total = 1.0, -np.euler_gamma - math.log(abs(x))
+    for n in range(1, 200):
+        term *= -x / n
+        total -= term / n
+        if abs(term) < 1e-17 * (1 + abs(total)):
+            break
+    return math.exp(x) * total
+
+
+@kernel
+def scaled_e1(r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """x exp(x) E1(x) at x = 1 / r, and its derivative in r. Near r = 0 it is the series Σ n! (−r)^n."""
+    value, slope = np.ones(r.size), np.zeros(r.size)
+    for i in range(r.size):
+        if abs(r[i]) < 1 / 50:
+            for n in range(18, 0, -1):
+                value[i], slope[i] = 1 - n * r[i] * value[i], -n * (value[i] + r[i] * slope[i])
+        else:
+            x = 1 / r[i]
+            value[i] = x * _exp_e1(x)
+            slope[i] = x * (x - value[i] * (1 + x))
+    return value, slope

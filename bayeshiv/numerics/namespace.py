@@ -53,6 +53,19 @@ class Namespace:
             result[far] = log_tail(shape[far], x[far], np.array([upper]))[0]
         return result
 
+    def erfcx(self, x: Array) -> Array:
+        """exp(x²) erfc(x)."""
+        return special.erfcx(x)
+
+    def scaled_e1(self, r: Array) -> Array:
+        """x exp(x) E1(x) at x = 1 / r, which passes smoothly through 1 at r = 0; below 0, its real part."""
+        near = np.abs(r) < 1 / 50
+        small, x = np.where(near, r, 0.0), 1 / np.where(near, 1.0, r)
+        series = 1.0
+        for n in range(18 if near.any() else 0, 0, -1):
+            series = 1 - n * small * series
+        return np.where(near, series, -x * np.exp(x) * special.expi(-x))
+
     def gamma_quantile(self, shape: Array, p: Array) -> Array:
         """The quantile of a gamma distribution with rate 1."""
         return special.gammaincinv(shape, p)

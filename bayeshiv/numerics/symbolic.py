@@ -45,6 +45,17 @@ class SymbolicNamespace(Namespace):
     def log_gamma_tail(self, shape: Array, x: Array, upper: bool) -> Array:
         return _elementwise(gamma.log_tail, shape, x, pt.constant([upper]))
 
+    def erfcx(self, x: Array) -> Array:
+        near, far = pt.minimum(x, 21.0), pt.maximum(x, 19.0)
+        series = 1.0
+        for n in range(15, 0, -2):
+            series = 1 - n / (2 * far**2) * series
+        return pt.where(x < 20, pt.exp(near**2) * pt.erfc(near), series / (math.sqrt(math.pi) * far))
+
+    def scaled_e1(self, r: Array) -> Array:
+        value = KernelOp(gamma.scaled_e1, 1, elementwise=True)(r.ravel())[0]
+        return pt.specify_shape(value.reshape(r.shape, ndim=r.ndim), r.type.shape)
+
     def gamma_quantile(self, shape: Array, p: Array) -> Array:
         return _elementwise(gamma.quantile, shape, p)
 

@@ -47,9 +47,10 @@ def test_influenza_converges(public):
 
 def test_a_coarse_mesh_is_refined_or_reported(windows, monkeypatch):
     """The delay is narrow beside the origins' windows, and the first mesh is made for one that is not."""
-    model = windows([(0, 20, 20, 21), (0, 20, 24, 25), (0, 0, 5, 6), (0, 0, 4, 5)], {"n": 10}, weight="n")
+    rows = [(0, 20, 20, 21), (0, 20, 24, 25), (0, 0, 5, 6), (0, 0, 4, 5)]
+    model = windows(rows, {"n": 10}, weight="n", family="loglogistic")
     monkeypatch.setattr(
-        WindowLikelihood, "plausible", lambda *_: {"shape": np.zeros((1, 1)), "rate": np.full((1, 1), 0.01)}
+        WindowLikelihood, "plausible", lambda *_: {"shape": np.ones((1, 1)), "scale": np.full((1, 1), 100.0)}
     )
     options = {"draws": 200, "tune": 300, "chains": 2, "seed": 1, "progress": False}
     fit = model.sample(**options)
