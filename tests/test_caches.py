@@ -1,27 +1,44 @@
 import os
+import re
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+import bayeshiv as bh
+
 SCRIPT = """
-import pandas as pd, bayeshiv as bh
+import os, pandas as pd, bayeshiv as bh
+assert os.environ["HOME"] != os.devnull or bh.__file__.startswith(os.getcwd())
 table = pd.DataFrame({"o": 0.0, "t": [1.0, 2.0, 4.0]})
 model = bh.DoublyCensored(table, origin="o", event="t", family="exponential")
 print(model.sample(draws=50, tune=50, seed=1, progress=False).summary()["estimate"].tolist())
 """
 
 
-def start(**changes):
-    inherited = {name: value for name, value in os.environ.items() if name != "PYTENSOR_FLAGS"}
-    return subprocess.Popen([sys.executable, "-c", SCRIPT], env=inherited | changes, stdout=subprocess.PIPE, text=True)
+def start(folder=None, **changes):
+    inherited = {name: value for name, value in os.environ.items() if not re.search("PYTENSOR|CACHE", name)}
+    command = [sys.executable, "-c", SCRIPT]
+    return subprocess.Popen(command, cwd=folder, env=inherited | changes, stdout=subprocess.PIPE, text=True)
+
+
+def read_only_install(folder):
+    """A copy of the package that holds no cache and can take none, even for root: each `__pycache__` is a file."""
+    package = shutil.copytree(
+        Path(bh.__file__).parent, folder / "bayeshiv", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for module in package.rglob("__init__.py"):
+        module.with_name("__pycache__").touch()
+    return folder
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX home folder")
-def test_two_runs_share_a_cold_cache_and_a_third_has_no_home(tmp_path):
+def test_two_runs_share_a_cold_cache_and_a_third_can_write_neither_to_its_install_nor_home(tmp_path):
     shared = {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
     # Nothing can be made under the null device, whoever runs the tests.
-    runs = [start(**shared), start(**shared), start(HOME=os.devnull)]
+    runs = [start(**shared), start(**shared), start(read_only_install(tmp_path / "install"), HOME=os.devnull)]
     printed = [run.communicate()[0] for run in runs]
     printed.append(start(**shared).communicate()[0])
     assert printed[0].startswith("[0.") and len(set(printed)) == 1

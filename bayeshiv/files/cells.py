@@ -18,6 +18,7 @@ from .numbers import MISSING
 from .source import folded, tidy
 
 _EPOCH = dt.datetime(1970, 1, 1)
+_GARBLED = re.compile(r"[^\x00-\x7f]{3}|[ÂÃ][^\x00-\x7f]|[¡-¬¯-³¶¸¹¼-¿×÷][a-z]{2}|[a-z][¡-¨¬¯¶¸¹¼-¿×÷]")
 
 
 @dataclass
@@ -32,7 +33,7 @@ class Cells:
             codes, values = pd.factorize(self.series)
         except TypeError:  # cells that hold lists
             codes, values = pd.factorize(self.series.map(str))
-        decoded = (item.decode("latin-1") if isinstance(item, bytes) else item for item in values.tolist())
+        decoded = (_decoded(item) if isinstance(item, bytes) else item for item in values.tolist())
         return codes, [tidy(item) if isinstance(item, str) else item for item in decoded]
 
     @property
@@ -58,6 +59,22 @@ class Cells:
         if self.is_numeric:
             return self.series.isna().to_numpy()
         return self.spread(map(is_missing, self.values), True, bool)
+
+
+def _decoded(cell: bytes) -> str:
+    try:
+        return cell.decode()
+    except UnicodeDecodeError:
+        return cell.decode("latin-1")
+
+
+def looks_garbled(label: str) -> bool:
+    """Whether text that was read as Windows-1252 looks like another code page, or like UTF-8.
+
+    >>> [looks_garbled(label) for label in ("Liège", "São João", "Ìîñêâà", "Wroc³aw", "LiÃ¨ge")]
+    [False, False, True, True, True]
+    """
+    return bool(_GARBLED.search(label))
 
 
 def is_missing(value: Any) -> bool:

@@ -76,7 +76,7 @@ def read_delimited(path: Path, wanted: Sequence[str]) -> Source:
     _check_widths(name, len(header), body, lines, separator)
     frame = pd.DataFrame([row[: len(header)] for row in body], index=lines, dtype=object)
     frame = frame.reindex(columns=range(len(header))).set_axis(header, axis=1)
-    return Source(frame, name, inferred, separator)
+    return Source(frame, name, inferred, separator, not encoding.startswith("UTF"))
 
 
 def _has_row_names(header: list[str], rows: list[list[str]], first_lines: list[str]) -> bool:

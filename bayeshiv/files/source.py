@@ -21,6 +21,8 @@ class Source:
     inferred: list[str] = field(default_factory=list)
     #: The separator of a text file.
     delimiter: str | None = None
+    #: Whether the text was not Unicode, so that its code page had to be assumed.
+    assumed_encoding: bool = False
 
 
 def tidy(text: object) -> str:

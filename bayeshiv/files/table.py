@@ -17,7 +17,7 @@ from ..errors import DataError, listing, plural, unknown
 from ..limits import within_limit
 from ..notes import Note
 from ..units import Clock, unit_name
-from .cells import Cells, is_missing, label_order, label_text
+from .cells import Cells, is_missing, label_order, label_text, looks_garbled
 from .conventions import Conventions
 from .problems import Problems
 from .read import read_source
@@ -97,7 +97,7 @@ class Table:
         self._cells = {name: Cells(frame[name]) for name in columns}
         self._problems = Problems(frame, source.name)
         self._conventions = Conventions(source, self._cells, self._problems, decimal, date_format)
-        self._from_file = source.name is not None
+        self._from_file, self._assumed_encoding = source.name is not None, source.assumed_encoding
         self._size = len(frame)
         for name, at in places.items():
             if not at:
@@ -229,6 +229,12 @@ class Table:
             if column not in self._kept:
                 self.notes.append(Note("labels_merged", sentence))
         levels = sorted(spelling.values(), key=label_order)
+        if self._assumed_encoding and column not in self._kept and (odd := [*filter(looks_garbled, levels)]):
+            sentence = (
+                f"The file is not UTF-8, so it was read as Windows-1252, and labels in column {column!r} look garbled: "
+                f"{listing(map(repr, odd), 3)}. If they are, save the file as UTF-8."
+            )
+            self.notes.append(Note("check_design", sentence))
         if isinstance(cells.series.dtype, pd.CategoricalDtype):
             given = (spelling.get(folded(label_text(level))) for level in cells.series.cat.categories)
             levels = list(dict.fromkeys(filter(None, given)))

@@ -117,7 +117,6 @@ def read_records(data: Any, given: dict[str, Any]) -> Records:
             used & _before(report, cases.event, tolerance), columns, "the report comes before the event", "Correct it."
         )
         table.problem(used & _before(ending, report, tolerance), columns, f"the report comes after {limit}", remedy)
-    table.finish()
 
     cases = _clipped(cases, study)
     too_long = (

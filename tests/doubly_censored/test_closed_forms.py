@@ -113,6 +113,6 @@ def test_a_closed_form_that_is_relied_on_is_right_wherever_a_search_may_go(windo
                 adaptive = adapt(part, kind, members, growth)[0]
                 # Quadrature's rounds cannot resolve a delay that is shorter still.
                 judged = (share > 0) & (members(part.profile).quantile(0.5)[:, 0] > 1e-25)
-            np.testing.assert_allclose(logs[judged], adaptive[judged], atol=1e-6, rtol=0)
+            np.testing.assert_allclose(np.where(judged, logs, adaptive), adaptive, atol=1e-6, rtol=0)
             relied_on += judged.sum()
     assert (relied_on > draws) == (not growing or likelihood.delay.family._has_tilted_area)

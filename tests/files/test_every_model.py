@@ -1,6 +1,7 @@
 """Each form of a file, and each kind of bad table, through all five models."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -147,3 +148,31 @@ def test_any_table_ends_in_a_fit_or_a_data_error(name, rows, edits, flood):
         assert not summary["estimate"].isna().any() or fit.notes, summary
         assert not summary.isna().any().any() or fit.notes, summary
         assert not (summary["lower"] > summary["estimate"]).any() and not (summary["upper"] < summary["estimate"]).any()
+
+
+IMPOSSIBLE = {
+    "PoissonPlane": ("delay", 99, "the case ends after"),
+    "DoublyCensored": ("negative", 99, "window is reversed"),
+    "StagedMarkov": ("stage", 3, "no allowed path"),
+    "CompetingMortality": ("stage", 3, "no allowed path"),
+}
+
+
+@pytest.mark.parametrize("name", IMPOSSIBLE)
+def test_cells_covariates_and_histories_come_in_one_error(name):
+    table, (column, value, cause) = study(name)[0].astype(object), IMPOSSIBLE[name]
+    age = np.arange(len(table)) % 7.0
+    table = table.assign(age=age, months=12 * age, site="Leeds", mass=np.where(table.index == 0, np.nan, age**2))
+    table.loc[len(table) - 1, TIME_COLUMNS[name][0]], table.loc[0, column] = "n.d.", value
+    total = pd.DataFrame({table.columns[0]: ["Total"]})
+    with pytest.raises(bh.DataError) as error:
+        small_model(name, pd.concat([table, total], ignore_index=True), covariates=["age", "months", "site", "mass"])
+    for part in ("is not a number", "collinear", "is constant", "covariate is missing", "is a total", cause):
+        assert part in str(error.value)
+
+
+@every_model
+def test_a_native_sas_file_gives_the_same_model(name):
+    """No Python library writes this format, so R's haven::write_sas made it from the made-up CSV beside it."""
+    sas, text = (small_model(name, Path(__file__).with_name(f"simulated.{kind}")) for kind in ("sas7bdat", "csv"))
+    assert loglik_at_start(sas) == loglik_at_start(text) and sas._data_hash == text._data_hash

@@ -178,3 +178,25 @@ def test_groups_that_differ_only_by_a_stray_mark_get_a_note():
     table = Table(pd.DataFrame({"g": ["adults", "adults.", "ａdults", "HIV+", "HIV-", "1.5", "15"]}), ["g"])
     assert len(table.strata("g")) == 7
     assert [note.message.count("dults") for note in table.notes] == [3]
+
+
+@pytest.mark.parametrize(
+    ("label", "encoding", "noted"),
+    [
+        ("Москва", "cp1251", True),
+        ("Wrocław", "cp1250", True),
+        ("Αθήνα", "cp1253", True),
+        ("Москва", "utf-8", False),
+        ("São João – 25 kg/m²", "cp1252", False),
+        ("Côte d’Ivoire", "cp1252", False),
+    ],
+)
+def test_labels_in_another_code_page_get_a_note(tmp_path, label, encoding, noted):
+    (tmp_path / "t.csv").write_text(f"site,n\n{label},1\nother,2\n", encoding=encoding)
+    table = Table(tmp_path / "t.csv", ["site"])
+    assert (table.labels("site")[0] != label) == noted == any("garbled" in note.message for note in table.notes)
+
+
+def test_labels_stored_as_bytes_are_text():
+    cells = pd.DataFrame({"site": ["Liège".encode(), "Málaga".encode("latin-1")]})
+    assert list(Table(cells, ["site"]).labels("site")) == ["Liège", "Málaga"]
