@@ -224,7 +224,7 @@ def calibrate(
     within_limit("replicates", whole_number("replicates", replicates, least=1), "Lower `replicates`.")
     values = None if at is None else model._read_values(at)
     settings = model._settings(draws=whole_number("draws", draws, least=50), chains=2, tune=tune, seed=0)
-    store = Checkpoint(checkpoint, f"calibrate {digest([model._fingerprint, values, settings.for_nutpie])}", seed)
+    store = Checkpoint(checkpoint, f"calibrate {digest([model._fingerprint, values, settings.recorded])}", seed)
     results = run_replicates(
         replicate, (model, values, settings), int(replicates), store, executor, "Calibrating" if progress else None
     )

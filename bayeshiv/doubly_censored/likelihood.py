@@ -30,7 +30,7 @@ from .predictive import predictive_checks
 from .quadrature import NODES, Members, batches, integrate
 from .records import Records, lattice_step
 from .simulation import simulate
-from .sums import log_sums
+from .sums import gathered_sums
 
 #: Past this many distinct rows, a fit starts from the maximum for a sample of them.
 _LARGE = 20_000
@@ -42,7 +42,7 @@ class WindowLikelihood(Likelihood):
     """A subject's term is P(origin window, event window) / P(being sampled), each an integral over the origin."""
 
     # A family's two parameters are strongly correlated, which a diagonal mass matrix pays for threefold.
-    sampler: Mapping[str, Any] = {"tune": 500, "adaptation": "low_rank"}
+    sampler: Mapping[str, Any] = {"tune": 250, "target_accept": 0.8, "adaptation": "low_rank"}
 
     def __init__(self, records: Records, delay: Delay, origins: Uniform, clock: Clock, single: Collection[str]) -> None:
         self.delay, self.origins, self.clock = delay, origins, clock
@@ -95,8 +95,8 @@ class WindowLikelihood(Likelihood):
             nodes = self.meshed(self.plausible(6.0)).arrays
             arrays = {name: xp.as_tensor(array) for name, array in nodes.items()}
         pieces = self._on_mesh(xp, values, arrays) if "node_piece" in arrays else self._adaptive(values)
-        terms = pieces[..., arrays["link_piece"]] + self.origins.log_density(xp, values, arrays)
-        integrals = log_sums(xp, terms, arrays["link_starts"], arrays["link_integral"])
+        links = arrays["link_piece"], self.origins.log_density(xp, values, arrays)
+        integrals = gathered_sums(xp, pieces, *links, arrays["link_starts"], arrays["link_integral"])
         own = integrals[..., : arrays["weight"].shape[0]]
         if not self.truncated:
             return own

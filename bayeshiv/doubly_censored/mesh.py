@@ -18,7 +18,7 @@ from ..numerics.rows import collapse, run_starts
 from .closed_forms import closed_form, corners
 from .pieces import DENSITY, Pieces
 from .quadrature import NODES, WEIGHTS, Members, Panels, adapt, chunks, log_between
-from .sums import log_sums
+from .sums import gathered_sums
 
 #: The sampler has exact gradients, so it can spare more digits than the MLE.
 _MOST_CANCELLED = 1e6
@@ -103,6 +103,8 @@ def _nodes(pieces: Pieces, panels: Panels, always: int) -> dict[str, np.ndarray]
         "node_order": np.argsort(np.argsort(~exact, kind="stable")),
         "node_log_weight": np.log(weight),
         "node_lag": s,
+        "node_place": np.arange(len(s)),
+        "node_offset": np.zeros(len(s)),
         "node_piece": owner,
         "node_starts": run_starts(owner),
         # How many times, windowed nodes, nodes and pieces there are: in all, and without the closed pieces.
@@ -155,4 +157,5 @@ def _on_nodes(
         logs = xp.concatenate([exact, logs], axis=-1)[..., arrays["node_order"][nodes]]
     logs = logs + arrays["node_log_weight"][nodes]
     logs = logs if growth is None else logs - growth * arrays["node_lag"]
-    return log_sums(xp, logs, arrays["node_starts"][pieces], arrays["node_piece"][nodes])
+    own = arrays["node_place"][nodes], arrays["node_offset"][nodes]
+    return gathered_sums(xp, logs, *own, arrays["node_starts"][pieces], arrays["node_piece"][nodes])

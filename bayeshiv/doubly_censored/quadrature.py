@@ -139,7 +139,7 @@ def adapt(pieces: Pieces, kind: int, members: Members, growth: np.ndarray | None
             settled = np.full(value.shape, LOG_ZERO)
         starts = run_starts(panels.piece)
         owners, group = panels.piece[starts], np.cumsum(np.diff(panels.piece, prepend=panels.piece[0]) > 0)
-        total = log_sums(NUMPY, value, starts, group)
+        total = log_sums(value, starts, group)
         total = (np.logaddexp(settled[:, owners], total) if attempt else total)[:, group]
         # Below a log of −10^4 nothing is at stake, and rounding would soon pass for roughness.
         allowed = _TOLERANCE * np.clip(-total / 1e4, 1, 1e10) ** 2
@@ -147,7 +147,7 @@ def adapt(pieces: Pieces, kind: int, members: Members, growth: np.ndarray | None
         passed_on *= attempt < _MOST_ROUNDS - 1 and len(near) <= 512 * count
         split = passed_on.any(axis=0)
         with np.errstate(divide="ignore"):  # a share of 0
-            kept = log_sums(NUMPY, value + np.log1p(-passed_on), starts, group)
+            kept = log_sums(value + np.log1p(-passed_on), starts, group)
             inherited = np.repeat((inherited + np.log(passed_on))[:, split], 4, axis=1)
         settled[:, owners] = np.logaddexp(settled[:, owners], kept) if attempt else kept
         done.append(Panels(panels.piece[~split], panels.offset[~split], panels.size[~split]))

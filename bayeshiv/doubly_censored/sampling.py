@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..inference.likelihood import select
+from ..inference.likelihood import in_batches, select
 from ..inference.parameters import Values
 from ..inference.prior_plan import PriorPlan
 from ..inference.sampling import Settings, run_chains, working_values
@@ -47,11 +47,11 @@ def _telling_draws(likelihood: WindowLikelihood, run: dict[str, Any]) -> Values:
 
 
 def mesh_error(likelihood: WindowLikelihood, fixed: WindowLikelihood, draws: Values) -> float:
-    """The largest difference in a row's term between the fixed mesh and adaptive quadrature."""
-    worst = 0.0
-    for place in range(len(next(iter(draws.values())))):
-        values = select(draws, place)
+    """The largest difference in a row's term between the sampler's likelihood and the adaptive one."""
+
+    def worst(values: Values) -> np.ndarray:
         with np.errstate(over="ignore"):  # as in adaptive quadrature, a probability may overflow to 0
             gap = fixed.row_terms(NUMPY, values, fixed.arrays) - likelihood.pointwise(values)
-        worst = max(worst, float(np.abs(np.nan_to_num(gap, nan=np.inf)).max()))
-    return worst
+        return np.abs(np.nan_to_num(gap, nan=np.inf)).max(axis=-1)
+
+    return float(in_batches(worst, draws, fixed.cost).max())

@@ -91,7 +91,7 @@ def label_text(value: Any) -> str:
     >>> label_text(2.0), label_text(" 2,0"), label_text("02")
     ('2', '2', '02')
     """
-    if isinstance(value, float | np.floating) and float(value).is_integer():
+    if type(value) is int or (isinstance(value, float | np.floating) and float(value).is_integer()):
         return str(int(value))
     return re.sub(r"^(-?\d+)[.,]00?$", r"\1", tidy(value))
 

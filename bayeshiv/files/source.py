@@ -27,7 +27,10 @@ class Source:
 
 def tidy(text: object) -> str:
     """Text without stray or invisible spaces."""
-    return " ".join(unicodedata.normalize("NFC", str(text)).translate(_INVISIBLE).split())
+    plain = str(text)
+    if plain.isalnum() and plain.isascii():
+        return plain
+    return " ".join(unicodedata.normalize("NFC", plain).translate(_INVISIBLE).split())
 
 
 def folded(text: object) -> str:

@@ -218,13 +218,11 @@ class Table:
             else label_text(value)
             for value in cells.values
         ]
-        seen = pd.Series(cells.spread(texts, None, object)).value_counts(sort=False)
+        seen = pd.Series(cells.spread(texts, None, object)).value_counts(sort=False).to_dict()
         spelling: dict[str, str] = {}
-        for text in sorted(seen.index, key=lambda text: (-seen[text], text)):
+        for text in sorted(seen, key=lambda text: (-seen[text], text)):
             spelling.setdefault(folded(text), text)
-        if merged := [
-            f"{text!r} as {spelling[folded(text)]!r}" for text in seen.index if spelling[folded(text)] != text
-        ]:
+        if merged := [f"{text!r} as {spelling[folded(text)]!r}" for text in seen if spelling[folded(text)] != text]:
             sentence = f"Column {column!r} has labels that differ only in letter case: read {listing(merged, 4)}."
             if column not in self._kept:
                 self.notes.append(Note("labels_merged", sentence))

@@ -75,7 +75,8 @@ def _unpacking(inputs: list[Any]) -> str:
     for item in inputs:
         shape = "".join(f"integers[{at + 2 + axis}], " for axis in range(item.ndim))
         store = "floats" if item.dtype == "float64" else "integers"
-        expressions.append(f"{store}[integers[{at}] : integers[{at + 1}]].reshape(({shape})), ")
+        flat = f"{store}[integers[{at}] : integers[{at + 1}]]"
+        expressions.append(f"{flat}, " if item.ndim == 1 else f"{flat}.reshape(({shape})), ")
         at += 2 + item.ndim
     # Python builds a tuple of more than 30 items in a way that numba cannot compile.
     return " + ".join(f"({''.join(part)})" for part in batched(expressions, 20))

@@ -13,7 +13,7 @@ from .likelihood import Likelihood
 from .outputs import Row
 from .parameters import Values
 from .peak import Peak, find_peak
-from .region import Linked, Region, drop_for
+from .region import End, Linked, Region, drop_for
 from .surface import Surface, differences
 
 NOT_IDENTIFIED, BOUNDARY = "not identified", "boundary"
@@ -35,6 +35,7 @@ class Maximum:
         """From a peak in its stored form, so that a loaded fit gives the very same numbers."""
         self.surface, self.stored, self.peak = surface, stored, Peak.restored(surface, stored)
         self._regions: dict[float, Region] = {}
+        self._ends: dict[tuple[str, float, int], End] = {}
         self._estimates: dict[tuple[str, float], Estimate] = {}
 
     @classmethod
@@ -109,18 +110,32 @@ class Maximum:
         variance = slope @ (self.peak.covariance if covariance is None else covariance) @ slope
         return centre, float(np.sqrt(max(variance, 0))) if linked.bottom < centre < linked.top else np.inf
 
+    def status(self, row: Row, prob: float) -> str:
+        """That of `estimate`, which an upper end with no limit settles by itself."""
+        if not self.peak.sides.any() and np.isfinite(self.wald(row)[1]):
+            end = self._end(row, prob, 1)
+            if end.found and end.open and (not end.natural or np.isinf(row.quantity.domain.upper)):
+                return NOT_IDENTIFIED
+        return self.estimate(row, prob).status
+
+    def _end(self, row: Row, prob: float, sign: int, remember: bool = True) -> End:
+        known = self._ends if remember else {}
+        if (key := (row.name, prob, sign)) not in known:
+            known[key] = self.region(prob).end(self.linked(row, row.quantity.domain), sign)
+        return known[key]
+
     def estimate(self, row: Row, prob: float, remember: bool = True) -> Estimate:
         if not remember:
-            return self._estimate(row, prob)
+            return self._estimate(row, prob, remember)
         if (row.name, prob) not in self._estimates:
-            self._estimates[row.name, prob] = self._estimate(row, prob)
+            self._estimates[row.name, prob] = self._estimate(row, prob, remember)
         return self._estimates[row.name, prob]
 
-    def _estimate(self, row: Row, prob: float) -> Estimate:
+    def _estimate(self, row: Row, prob: float, remember: bool) -> Estimate:
         domain = row.quantity.domain
         linked = self.linked(row, domain)
         centre, spread = self.wald(row)
-        ends = [self.region(prob).end(linked, sign) for sign in (-1, 1)]
+        ends = [self._end(row, prob, sign, remember) for sign in (-1, 1)]
         if centre in (linked.bottom, linked.top) and not ends[centre > 0].open:
             centre, spread = self.wald(row, at_edge=True)
         estimate = linked.shown(centre)

@@ -95,14 +95,14 @@ class MLE(ParametricFit):
                 f"The optimiser did not reach a maximum{where}. Do not quote these estimates; fit a simpler model."
             )
             notes.append(Note("not_converged", message, names))
-        found = {row.name: maximum.estimate(row, 0.95) for row in maximum.may_be_open(rows)}
-        if edge := tuple(name for name, item in found.items() if item.status == BOUNDARY):
+        found = {row.name: maximum.status(row, 0.95) for row in maximum.may_be_open(rows)}
+        if edge := tuple(name for name, status in found.items() if status == BOUNDARY):
             message = (
                 f"The MLE of {row_listing(edge)} lies at the edge of its range, so it has no standard error. "
                 "Quote the other end of its profile interval."
             )
             notes.append(Note("boundary", message, edge))
-        loose = tuple(name for name, item in found.items() if item.status == NOT_IDENTIFIED)
+        loose = tuple(name for name, status in found.items() if status == NOT_IDENTIFIED)
         if runaway:
             message = f"No finite MLE exists{where}: the likelihood is highest in the limit of a parameter's range."
             message += f" The data do not identify {row_listing(loose)}; quote only the bounds." * bool(loose)

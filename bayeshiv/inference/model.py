@@ -190,8 +190,9 @@ class Model(ABC):
     ) -> Posterior:
         """Sample the posterior by NUTS. The same seed gives the same draws.
 
-        `tune` and `target_accept` default to values that suit the model. Chains run on the local cores; an
-        `executor` runs the levels of `by` side by side, and gives the same draws.
+        `tune` and `target_accept` default to values that suit the model. Unless `target_accept` is given, a run with
+        divergent transitions is made once more, with smaller steps. Chains run on the local cores; an `executor` runs
+        the levels of `by` side by side, and gives the same draws.
         """
         given = {"tune": tune, "target_accept": target_accept, "progress": progress, "executor": executor}
         fit = self._sample(self._settings(draws=draws, chains=chains, seed=seed, **given))

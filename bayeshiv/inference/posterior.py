@@ -53,7 +53,7 @@ class Posterior(ParametricFit):
     @classmethod
     def _from_runs(cls, model: Model, runs: Mapping[Level, dict[str, Any]], settings: Settings, **more: Any) -> Self:
         """From what `run_chains` gave for each stratum, with its notes."""
-        fit = cls(model, {"strata": dict(runs), "settings": settings.for_nutpie, **more})
+        fit = cls(model, {"strata": dict(runs), "settings": settings.recorded, **more})
         fit.notes += [*fit._convergence_notes(), *fit._prior_notes()]
         return fit
 
@@ -200,11 +200,15 @@ class Posterior(ParametricFit):
         return [Note("prior_driven", message, driven)] if driven else []
 
     def _method(self) -> str:
-        return (
+        settings = self._results["settings"]
+        text = (
             "The posterior was sampled with the No-U-Turn sampler (nutpie): {chains} chains of {draws:,} draws after "
             "{tune:,} tuning steps, at a target acceptance of {target_accept:g}. Its estimates are medians, with "
             "equal-tailed credible intervals."
-        ).format(**self._results["settings"])
+        ).format(**settings)
+        highest = max(np.max(run["stats"].get("target_accept", 0)) for run in self._results["strata"].values())
+        again = f" A run with divergent transitions was made again, at {highest:g} and with twice the tuning."
+        return text + again * bool(highest > settings["target_accept"] and settings.get("retry"))
 
 
 def _describe(rows: RowDraws, prob: float) -> pd.DataFrame:

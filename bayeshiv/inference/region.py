@@ -112,13 +112,31 @@ class Region:
         finite = np.broadcast_to(finite, len(pairs))
         return [pair for pair, fine in zip(pairs, finite, strict=True) if not (fine and self._falls_away(*pair))]
 
+    def _held(self, start: np.ndarray, place: int, level: float, rough: bool = False) -> tuple[np.ndarray, float]:
+        """The profile of one coordinate at a level: the best point, and its height."""
+        point, value = climb(self.surface.value_and_gradient, start, self.surface.box.holding([place], level), rough)
+        self.highest = max(self.highest, (value, point), key=lambda pair: pair[0])
+        return point, value
+
+    def _ends_before_edge(self, place: int, sign: int) -> bool:
+        """Whether the profile has clearly left the region a few steps out. The edge can be costly to evaluate."""
+        step = 2.2 * self._wald_step(place, sign)
+        if self.peak.sides.any() or not self.peak.converged or not step[place]:
+            return False
+        start = self.surface.box.clip(self.peak.point + step * min(1.0, 4 / np.abs(step).max()))
+        low = self.floor - self.drop / 2
+        if self.surface.loglik(start) >= low:
+            return False
+        return IMPOSSIBLE < self._held(start, place, start[place], rough=True)[1] < low
+
     def _corner(self, place: int, sign: int, known: list[np.ndarray]) -> np.ndarray:
         """The point of the region that goes furthest in one coordinate."""
         box = self.surface.box
         edge = (box.upper if sign > 0 else box.lower)[place]
         if self.surface.attainable[place]:  # the other parameters settle as such an edge nears, so try it at once
-            point, value = climb(self.surface.value_and_gradient, self.peak.point, box.holding([place], edge))
-            self.highest = max(self.highest, (value, point), key=lambda pair: pair[0])
+            if self._ends_before_edge(place, sign):
+                return self.peak.point
+            point, value = self._held(self.peak.point, place, edge)
             if value >= self.floor or not self.peak.sides.any():
                 return point if value >= self.floor else self.peak.point
         return self._search(partial(_coordinate, place=place, sign=sign), np.array(known), box, sign * edge)[0]
@@ -137,7 +155,10 @@ class Region:
             moved = box.clip(point + steps)
             for at in np.flatnonzero(self.inside(moved)).tolist():
                 place, sign = at // 2, 2 * (at % 2) - 1
-                if not box.sides(point)[place] and not np.any(box.sides(np.array(found))[:, place] == sign):
+                reached = np.array(found)
+                if box.sides(point)[place] or np.any(box.sides(reached)[:, place] == sign):
+                    continue
+                if (place, sign) not in self.doubtful or sign * moved[at, place] > np.max(sign * reached[:, place]):
                     found.append(self._corner(place, sign, [*found, moved[at]]))
         return np.array(found)
 
@@ -281,7 +302,9 @@ class Region:
                 if z.tobytes() not in last:
                     value, gradient = compute(start + z * units)
                     last.clear()
-                    last[z.tobytes()] = np.nan_to_num(value, nan=-1e6), np.nan_to_num(gradient) * units
+                    if not (np.isfinite(value) and np.isfinite(gradient).all()):
+                        value, gradient = np.nan_to_num(value, nan=-1e6), np.nan_to_num(gradient)
+                    last[z.tobytes()] = value, gradient * units
                 return last[z.tobytes()]
 
             return call

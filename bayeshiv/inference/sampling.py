@@ -17,6 +17,7 @@ from .likelihood import Likelihood, select
 from .parallel import checked_executor
 from .parameters import Values
 from .prior_plan import PriorPlan
+from .surface import one_blas_thread
 
 _STATS = {
     "diverging": "diverging",
@@ -27,6 +28,10 @@ _STATS = {
     "n_steps": "n_steps",
     "step_size": "step_size",
 }
+
+
+#: With no more parameters than this, a low-rank mass matrix can afford to follow even weak correlations.
+_FEW_PARAMETERS = 20
 
 
 @dataclass(frozen=True)
@@ -40,9 +45,11 @@ class Settings:
     adaptation: str = "diag"
     maxdepth: int = 10
     executor: Executor | None = None
+    #: Whether a run with divergent transitions is made again, with smaller steps. Not if the user chose their size.
+    retry: bool = False
 
     @property
-    def for_nutpie(self) -> dict[str, Any]:
+    def recorded(self) -> dict[str, Any]:
         """The settings that decide the draws."""
         return {name: value for name, value in vars(self).items() if name not in ("progress", "executor")}
 
@@ -59,6 +66,7 @@ class Settings:
             "target_accept": probability("target_accept", options["target_accept"]),
             "executor": checked_executor(options.get("executor")),
             "progress": flag("progress", options.get("progress", False)),
+            "retry": "target_accept" not in stated,
         }
         within_limit("chains", options["chains"], "Lower `chains`.")
         stored = (options["draws"] + options["tune"]) * options["chains"] * (values + len(_STATS))
@@ -74,28 +82,21 @@ class Settings:
         return dataclasses.replace(self, executor=None, progress=self.progress and self.executor is None)
 
 
-def run_chains(likelihood: Likelihood, plan: PriorPlan, settings: Settings) -> dict[str, Any]:
-    """Sample, and return plain arrays led by (chain, draw).
-
-    The keys are `values` and `log_prior` (by sampled name), `loglik`, `stats`, and `prior`: as many draws from
-    the prior, as one chain.
-    """
+def _nuts(compiled: Any, settings: Settings) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The sampler's own vector and its statistics, led by (chain, draw)."""
     import nutpie
-    from threadpoolctl import threadpool_limits
+    import pyarrow
 
-    from .prior_math import draw_prior
-    from .target import Target
-
-    target = Target(likelihood, plan)
-    prior = draw_prior(plan, likelihood.arrays, settings.chains * settings.draws, np.random.default_rng(settings.seed))
-    compiled = target.compiled()
-    with threadpool_limits(1):
+    options = {name: value for name, value in settings.recorded.items() if name != "retry"}
+    if settings.adaptation == "low_rank" and compiled.n_dim <= _FEW_PARAMETERS:
+        options["mass_matrix_eigval_cutoff"] = 1.2
+    with one_blas_thread():
         # Run in the background: nutpie's blocking mode would swallow Ctrl-C and return a partial trace.
         sampler = nutpie.sample(
-            compiled, progress_bar=settings.progress, save_warmup=False, blocking=False, **settings.for_nutpie
+            compiled, progress_bar=settings.progress, blocking=False, return_raw_trace=True, **options
         )
         try:
-            trace = sampler.wait()
+            trace = sampler.wait().get_arrow_trace()
         except RuntimeError as error:
             raise DataError(
                 f"The sampler could not run ({str(error).splitlines()[0]}). "
@@ -104,8 +105,32 @@ def run_chains(likelihood: Likelihood, plan: PriorPlan, settings: Settings) -> d
         except BaseException:
             sampler.cancel()
             raise
-    stats = {ours: trace["sample_stats"][theirs].to_numpy() for theirs, ours in _STATS.items()}
-    values, log_prior, loglik = target.read(trace["posterior"]["free"].to_numpy(), stats["lp"])
+    draws, statistics = ([pyarrow.record_batch(chain)[settings.tune :] for chain in part] for part in trace)
+    free = [chain["free"].flatten().to_numpy().reshape(settings.draws, -1) for chain in draws]
+    stats = {
+        ours: np.array([chain[theirs].to_numpy(zero_copy_only=False) for chain in statistics])
+        for theirs, ours in _STATS.items()
+    }
+    return np.array(free), stats | {"target_accept": np.full(stats["lp"].shape, settings.target_accept)}
+
+
+def run_chains(likelihood: Likelihood, plan: PriorPlan, settings: Settings) -> dict[str, Any]:
+    """Sample, and return plain arrays led by (chain, draw).
+
+    The keys are `values` and `log_prior` (by sampled name), `loglik`, `stats`, and `prior`: as many draws from
+    the prior, as one chain.
+    """
+    from .prior_math import draw_prior
+    from .target import Target
+
+    target = Target(likelihood, plan)
+    prior = draw_prior(plan, likelihood.arrays, settings.chains * settings.draws, np.random.default_rng(settings.seed))
+    compiled = target.compiled()
+    free, stats = _nuts(compiled, settings)
+    if settings.retry and stats["diverging"].any():
+        careful = 1 - (1 - settings.target_accept) / 4
+        free, stats = _nuts(compiled, dataclasses.replace(settings, target_accept=careful, tune=2 * settings.tune))
+    values, log_prior, loglik = target.read(free, stats["lp"])
     # The compiled function may have come from a cache, so NumPy has the last word.
     expected = likelihood.loglik(working_values(likelihood, select(values, (slice(None), -1))))
     if not np.allclose(loglik[:, -1], expected, rtol=1e-6, atol=1e-4):

@@ -127,8 +127,8 @@ def invert(information: np.ndarray, free: np.ndarray) -> np.ndarray:
     return covariance
 
 
-def climb(objective: Objective, start: np.ndarray, box: Box) -> tuple[np.ndarray, float]:
-    """The local maximum that L-BFGS-B reaches, and its value."""
+def climb(objective: Objective, start: np.ndarray, box: Box, rough: bool = False) -> tuple[np.ndarray, float]:
+    """The local maximum that L-BFGS-B reaches, and its value. A `rough` search stops at a slope of 0.01."""
     point = box.clip(start)
     value = objective(point)[0]
     if np.all(box.lower == box.upper):
@@ -144,12 +144,12 @@ def climb(objective: Objective, start: np.ndarray, box: Box) -> tuple[np.ndarray
             )
 
         bounds = optimize.Bounds(box.lower, box.upper)
-        options = {"ftol": 1e-13, "gtol": 1e-7, "maxiter": 200 + 20 * point.size, "maxcor": 30}
+        options = {"ftol": 1e-13, "gtol": 1e-2 if rough else 1e-7, "maxiter": 200 + 20 * point.size, "maxcor": 30}
         with one_blas_thread():
             result = optimize.minimize(loss, point, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         point = result.x
         value, gradient = objective(point)
         pull = np.abs(box.clip(point + gradient) - point).max()
-        if value - base < 1e-7 or (pull < 1e-3 and abs(base) < 1e6 * (1 + abs(value))):
+        if value - base < 1e-7 or (pull < (2e-2 if rough else 1e-3) and abs(base) < 1e6 * (1 + abs(value))):
             break
     return point, value

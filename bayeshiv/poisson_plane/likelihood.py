@@ -45,8 +45,6 @@ def pattern_labels(covariates: Covariates, design: np.ndarray) -> tuple[str, ...
 
 
 class PlaneLikelihood(Likelihood):
-    sampler: Mapping[str, Any] = {"target_accept": 0.98}
-
     def __init__(
         self, cases: Cases, study: Study, shape: Smooth | None, delay: FamilyDelay | FreeDelay, lag: FamilyDelay | None
     ) -> None:
@@ -55,6 +53,10 @@ class PlaneLikelihood(Likelihood):
         self.covariates = delay.delay.covariates if isinstance(delay, FamilyDelay) else None
         self._parts: list[Any] = [delay] if lag is None else [delay, lag]
         self.alternatives = (*delay.alternatives, *([] if lag is None else [lag.delay.median_name]))
+        few = shape is not None and isinstance(delay, FamilyDelay)
+        self.sampler = (
+            {"target_accept": 0.95, "tune": 400, "adaptation": "low_rank"} if few else {"target_accept": 0.98}
+        )
         self.arrays = {
             "length": np.array(study.until - study.start),
             "horizon": np.array(study.horizon),

@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from ..limits import LIMITS
 from ..numerics.compiled import kernel
 
 # Section S of `index`, or of `numbers`, runs from index[S] to index[S + 1].
@@ -20,6 +21,12 @@ FIXED, SPAN, PATTERNS, LENGTHS, LOG_ENDS, SCALARS, WEIGHTS = range(14, 21)
 
 #: Past this rate × time the series is long, and scaling and squaring takes over.
 _LONGEST = 400.0
+#: How many entries of one column are summed side by side, in loops that the processor runs on vectors.
+_BLOCK = 128
+#: Fewer than this are quicker one by one.
+_FEW = 4
+#: 1 / (k + 1), for the longest series on the most states.
+_INVERSES = 1 / np.arange(1, 1.5 * _LONGEST + LIMITS["states"])
 
 
 @kernel
@@ -143,6 +150,45 @@ def _stiff_entry(
 
 
 @kernel
+def _series(
+    powers: np.ndarray, column: int, stop: int, by_power: bool, xs: np.ndarray, size: int, sums: np.ndarray
+) -> None:
+    """Σ powers[k, column] x^k / k! over k < stop for the first `size` of `xs`; with `by_power`, each term times k."""
+    for j in range(size):
+        total = 0.0
+        for k in range(stop - 1 if size < _FEW else -1, -1, -1):
+            total = total * (xs[j] * _INVERSES[np.uint64(k)]) + powers[np.uint64(k), column] * (k if by_power else 1)
+        sums[j] = total
+    for k in range(-1 if size < _FEW else stop - 1, -1, -1):
+        inverse, term = _INVERSES[np.uint64(k)], powers[np.uint64(k), column] * (k if by_power else 1)
+        for j in range(size):
+            sums[j] = sums[j] * (xs[j] * inverse) + term
+
+
+@kernel
+def _add_moments(adjoints: np.ndarray, column: int, stop: int, xs: np.ndarray, size: int, terms: np.ndarray) -> None:
+    """Add Σ terms × x^k / k! to adjoints[k, column] for each k < stop. `terms` is used up."""
+    for at in range(size if size < _FEW else 0):
+        term = terms[at]
+        for k in range(stop):
+            adjoints[k, column] += term
+            term *= xs[at] * _INVERSES[k]
+    for k in range(0 if size < _FEW else stop):
+        # Four sums that do not wait for each other.
+        a = b = c = d = 0.0
+        for quad in range(size // 4):
+            j = np.uint64(4 * quad)
+            a, b = a + terms[j], b + terms[j + np.uint64(1)]
+            c, d = c + terms[j + np.uint64(2)], d + terms[j + np.uint64(3)]
+        for rest in range(size - size % 4, size):
+            a += terms[np.uint64(rest)]
+        adjoints[k, column] += (a + b) + (c + d)
+        inverse = _INVERSES[k]
+        for at in range(size):
+            terms[at] *= xs[at] * inverse
+
+
+@kernel
 def _entries(
     full: np.ndarray,
     index: np.ndarray,
@@ -169,9 +215,7 @@ def _entries(
     depth, width = _last_term(_LONGEST) + count + 2, 2 * count
     # Row k is e_i R^k, and then what flows into each state at the next step.
     powers, adjoints = np.empty((depth, width)), np.empty((depth, width))
-    inverses = np.empty(depth)
-    for k in range(depth):
-        inverses[k] = 1.0 / (k + 1)
+    xs, sums, by_power, shares = np.empty(_BLOCK), np.empty(_BLOCK), np.zeros(_BLOCK), np.empty(_BLOCK)
     log_bases, rates, pull = np.empty(moves), np.empty(moves), np.empty(moves)
     chances, by_chance = np.empty(moves), np.empty(moves)
     exits, stays, passes, by_stay = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
@@ -223,31 +267,36 @@ def _entries(
                 powers[k + 1, a] = powers[k, a] * stays[a] + powers[k, count + a] * passes[a]
 
         log_fastest = math.log(fastest)
-        for e in range(begin, end):
-            x, column, total, stop = fastest * times[e], np.uint64(columns[e]), 0.0, 0
-            weight = weights[e] if gradient else 0.0
-            if x <= _LONGEST:
-                stop = _last_term(x) + reached
-                for k in range(stop - 1, -1, -1):
-                    total = total * (x * inverses[np.uint64(k)]) + powers[np.uint64(k), column]
-            by_time = 0.0
-            if total > 1e-100:
-                logs[e] = math.log(total) - x + (log_fastest if columns[e] >= count else 0.0)
-                if weight != 0:
-                    term = weight / total
-                    for k in range(stop):
-                        adjoints[k, column] += term
-                        by_time += term * k * powers[k, column]
-                        term *= x * inverses[k]
-                    by_time = by_time / weight - x
-            else:
-                logs[e], by_time = _stiff_entry(index, rates, exits, first, columns[e], times[e], weight, pull, work)
-            if columns[e] >= count:
-                logs[e] += log_shape_per_span + ((shape - 1) * log_ends[e] if weibull else 0.0)
-            if weibull and weight != 0:
-                stretch = log_ends[e] + lengths[e] / math.expm1(shape * lengths[e])
-                entering = 1 / shape + log_ends[e] if columns[e] >= count else 0.0
-                slopes[len(full) - 2] += weight * (by_time * stretch + entering)
+        while begin < end:
+            column, size, most = np.uint64(columns[begin]), 0, 0.0
+            while size < min(_BLOCK, end - begin) and columns[begin + size] == columns[begin]:
+                x = fastest * times[np.uint64(begin + size)]
+                xs[size] = x if x <= _LONGEST else 0.0
+                size, most = size + 1, max(most, xs[size])
+            stop, arrives = _last_term(most) + reached, columns[begin] >= count
+            _series(powers, column, stop, False, xs, size, sums)
+            if weibull and gradient:
+                _series(powers, column, stop, True, xs, size, by_power)
+            for j in range(size):
+                e = begin + j
+                weight = weights[e] if gradient else 0.0
+                if sums[j] > 1e-100 and fastest * times[e] <= _LONGEST:
+                    logs[e] = math.log(sums[j]) - xs[j] + (log_fastest if arrives else 0.0)
+                    shares[j], by_time = weight / sums[j], by_power[j] / sums[j] - xs[j]
+                else:
+                    shares[j] = 0.0
+                    logs[e], by_time = _stiff_entry(
+                        index, rates, exits, first, columns[e], times[e], weight, pull, work
+                    )
+                if arrives:
+                    logs[e] += log_shape_per_span + ((shape - 1) * log_ends[e] if weibull else 0.0)
+                if weibull and weight != 0:
+                    stretch = log_ends[e] + lengths[e] / math.expm1(shape * lengths[e])
+                    entering = 1 / shape + log_ends[e] if arrives else 0.0
+                    slopes[len(full) - 2] += weight * (by_time * stretch + entering)
+            if gradient:
+                _add_moments(adjoints, column, stop, xs, size, shares)
+            begin += size
         if not gradient:
             continue
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -27,7 +28,7 @@ class PanelLikelihood(Likelihood):
     """A row is a subject. With no `panel` the likelihood is flat, and the posterior is the prior."""
 
     outputs_class: ClassVar[type[Outputs]] = Outputs
-    sampler: ClassVar[dict[str, Any]] = {"tune": 500, "target_accept": 0.9}  # type: ignore[misc]
+    sampler: Mapping[str, Any] = {"tune": 250, "target_accept": 0.8, "adaptation": "low_rank"}
 
     def __init__(self, scheme: Scheme, panel: Panel | None) -> None:
         self.scheme, self.panel, self.parameters = scheme, panel, scheme.parameters
