@@ -4,7 +4,7 @@ READY := $(VENV)/.installed
 # Two test processes already fill two cores.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-slow lint notebooks wheel validation bench setup clean
+.PHONY: demo test test-slow test-lowest lint notebooks wheel validation bench setup clean
 
 demo: $(READY)
 	$(BIN)/bayeshiv run models/transfusion.toml --out results/transfusion
@@ -14,6 +14,9 @@ test: $(READY)
 
 test-slow: $(READY)
 	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist loadfile -m slow
+
+test-lowest: $(READY)
+	$(ONE_THREAD) sh scripts/check-lowest.sh
 
 lint: $(READY)
 	$(BIN)/ruff check .
