@@ -13,7 +13,7 @@ from ..errors import DataError, plural, unknown
 from ..families import family_named
 from ..files import column_names
 from ..inference.delay import Delay
-from ..inference.parameters import Level, row_label
+from ..inference.parameters import Level, base_name, row_label
 from ..notes import Note
 from .cases import Cases, Study, weighted_quantile
 from .continuous import ContinuousLikelihood
@@ -168,12 +168,22 @@ def assemble(records: Records, given: dict[str, Any]) -> Assembly:
         else:
             strata[level] = _on_grid(cases, study, grid, shape, delay, lag, known[level], level, given, notes)
     if given["family"] == "free" and np.isinf(study.max_delay) and not any(known.values()):
-        message = (
-            "A free delay gives shapes only: the fit assumes that no delay is longer than the study could see, so its "
-            f"origins are lower bounds. Give `{AT_HORIZON}` (or a prior on it) or `max_delay` to fix the scale."
-        )
-        notes.append(Note("not_identified", message, tuple(row_label("total_origins", level) for level in strata)))
+        totals = tuple(row_label("total_origins", level) for level in strata)
+        notes.append(Note("not_identified", _shapes_only(given["priors"]), totals))
     return Assembly(study, grid, strata, notes + _design_notes(everyone, study, grid))
+
+
+def _shapes_only(priors: Any) -> str:
+    bound = "assumes that no delay is longer than the study could see, so its origins are lower bounds."
+    if isinstance(priors, Mapping) and AT_HORIZON in map(base_name, priors):
+        return (
+            f"A free delay gives shapes only: the posterior takes its scale from the prior on `{AT_HORIZON}`. "
+            f"The MLE has no prior and {bound}"
+        )
+    return (
+        f"A free delay gives shapes only: the fit {bound} "
+        f"Give `{AT_HORIZON}` (or a prior on it) or `max_delay` to fix the scale."
+    )
 
 
 def _on_grid(

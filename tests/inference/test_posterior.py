@@ -74,6 +74,17 @@ def test_divergences_become_a_note():
         conjugate().sample(seed=1, target_accept=0.02, progress=False)
 
 
+def test_a_default_step_that_diverges_is_tried_again_with_a_smaller_one(monkeypatch):
+    model = conjugate()
+    monkeypatch.setattr(model._strata[None], "sampler", {"tune": 250, "target_accept": 0.02})
+    fit = model.sample(seed=1, progress=False)
+    statistics = fit.idata["sample_stats"]
+    assert not statistics["diverging"].any() and "not_converged" not in [note.kind for note in fit.notes]
+    assert "was made again, at 0.755" in fit._method()
+    exact = stats.gamma(2 + len(TIMES), scale=1 / (3 + TIMES.sum()))
+    assert fit.summary().at["rate", "estimate"] == pytest.approx(exact.median(), rel=0.04)
+
+
 def test_a_strong_prior_is_noticed_and_refits_show_its_effect():
     times = np.random.default_rng(0).exponential(1, 300)
     weak, strong = (conjugate(times, alpha, alpha / 2).sample(seed=1, progress=False) for alpha in (1, 600))

@@ -133,6 +133,17 @@ def test_geometric_intensity_with_a_free_delay(group, factor):
     assert np.exp(fit.wald().at["growth_rate", "estimate"]) == pytest.approx(factor, abs=5e-4)
 
 
+def test_a_free_delay_says_where_its_scale_comes_from():
+    def said(**arguments):
+        fit = transfusion("children", family="free", step=0.5, **arguments).mle()
+        return " ".join(note.message for note in fit.notes)
+
+    assert "(or a prior on it)" in said()
+    with_prior = said(priors={"cdf_at_horizon": bh.Prior("Beta", alpha=9, beta=2)})
+    assert "takes its scale from the prior" in with_prior and "(or a prior on it)" not in with_prior
+    assert "shapes only" not in said(cdf_at_horizon=0.9)
+
+
 def test_conditional_equals_full_and_truncated_is_less_precise():
     fits = {name: transfusion("children", likelihood=name).mle() for name in ("full", "conditional", "truncated")}
     for information in ("observed", "expected"):
