@@ -78,10 +78,12 @@ def _race(work: str, model: Any, stan: Stan, target: float) -> Figure:
     in_chains = np.mean([min(answer["seconds"], answer["chain_seconds"]) for answer in answers])
     rate, their_rate = ess / seconds, their_ess / their_seconds
     gap = worst_gap(np.concatenate(ours, axis=1), np.concatenate(theirs, axis=1))
+    again = sum(run["stats"]["target_accept"].max() > own["target_accept"] for run in runs)
+    accepts = f"{own['target_accept']}" + f" ({again} diverged and ran again, which the time includes)" * bool(again)
     detail = (
         f"Mean of {count} seed{'s' * (count > 1)}. Ours: ESS {shown(ess)} in {duration(seconds)}, from {own['chains']} "
         f"× {own['draws']:,} kept draws after {own['tune']:,} of warm-up, at a target acceptance of "
-        f"{own['target_accept']}; {shown(np.mean([run['stats']['n_steps'].mean() for run in runs]))} gradients a draw, "
+        f"{accepts}; {shown(np.mean([run['stats']['n_steps'].mean() for run in runs]))} gradients a draw, "
         f"of {shown(1e6 * best_seconds(posterior_gradient(model), number=200))} µs each; "
         f"divergences in all: {sum(int(run['stats']['diverging'].sum()) for run in runs)}. "
         f"Stan (`{stan.program}.stan`): ESS {shown(their_ess)} in {duration(their_seconds)}, from {stan.chains} × "
@@ -149,5 +151,5 @@ def back_calculation() -> list[Figure]:
     diagnosed = (cdf(end[:, None, None] - infected) - cdf(start[:, None, None] - infected)) @ weights / 2
     data = {"periods": len(table), "count": table["diagnoses"].astype(int), "diagnosed": diagnosed}
     data |= {"log_exposure": np.log(table["population"] * (end - start))}
-    stan = Stan("walk", data, ["walk_scale", "expected_cases", "infections"], 0.95, "dense_e", warmup=1000, draws=3000)
+    stan = Stan("walk", data, ["walk_scale", "expected_cases", "infections"], 0.99, "dense_e", warmup=1000, draws=3000)
     return [_race("Back-calculation posterior, Dutch homosexual men", examples.counts_model(table), stan, 2)]
