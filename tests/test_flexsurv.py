@@ -1,0 +1,45 @@
+"""Results of R's flexsurv 2.3.2, for the calls in docs/equivalents.md."""
+
+import numpy as np
+import pytest
+
+import bayeshiv as bh
+from tests.plane_examples import transfusion
+
+# The log-likelihood, then the estimate and standard error of the first parameter and of the coefficient for ages 45+.
+FLEXSURVREG = {
+    "exponential": (-247.43770, "rate", (0.02660375, 0.00802157), (1.36469, 0.38278)),
+    "lognormal": (-208.01924, "meanlog", (2.4527835, 0.0905337), (-0.700035, 0.117591)),
+    "loglogistic": (-207.23463, "shape", (4.197926, 0.472237), (-0.706700, 0.114600)),
+    "weibull": (-206.14810, "shape", (3.686888, 0.430644), (-0.697462, 0.108331)),
+    "gamma": (-207.11787, "shape", (6.92613, 1.26534), (0.703806, 0.114768)),
+    "gompertz": (-208.54223, "shape", (0.5533475, 0.0745552), (2.715298, 0.443687)),
+}
+
+
+@pytest.mark.parametrize("family", FLEXSURVREG)
+def test_interval_censored_regression(family):
+    loglik, name, first, effect = FLEXSURVREG[family]
+    cohort = bh.datasets.load("masaka").assign(zero=0)
+    fit = bh.DoublyCensored(cohort, "zero", ("last_alive", "dead_by"), family, covariates=["age_group"]).mle()
+    wald = fit.wald()[["estimate", "se"]]
+    ratio, error = wald.filter(like="ratio[age_group=45+]", axis=0).iloc[0]
+    sign = -1 if family == "gamma" else 1
+    assert fit.loglik == pytest.approx(loglik, abs=1e-5)
+    np.testing.assert_allclose([*wald.loc[name], sign * np.log(ratio), error / ratio], [*first, *effect], rtol=2e-4)
+
+
+def test_right_truncated_regression():
+    fit = transfusion("children", family="gamma", likelihood="truncated", origins_until=None).mle()
+    assert fit.loglik == pytest.approx(-33.34528, abs=1e-5)
+    found = fit.wald().loc[["shape", "rate"], ["estimate", "se"]]
+    np.testing.assert_allclose(found, [[2.41848, 0.638530], [1.09438, 0.476452]], rtol=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("family", "loglik", "log_theta"), [("weibull", -96.08171, (0.532, 0.113)), ("gamma", -95.45776, (0.526, 0.112))]
+)
+def test_flexsurvrtrunc(family, loglik, log_theta):
+    fit = transfusion("children", family=family, likelihood="conditional", origins_until=None).mle()
+    assert fit.loglik == pytest.approx(loglik, abs=1e-5)
+    np.testing.assert_allclose(fit.wald().loc["growth_rate", ["estimate", "se"]].astype(float), log_theta, atol=5e-4)
