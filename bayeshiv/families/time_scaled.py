@@ -70,9 +70,10 @@ class Weibull(_ShapeAndScale):
 
     def _area(self, t: Array) -> Array:
         xp, power = self.xp, self._log_power(t)
-        share = xp.log_gamma_tail(1 / self.shape, xp.exp(xp.clip(power, -37.0, 300.0)), upper=False)
+        hazard, order = xp.exp(xp.clip(power, -37.0, 300.0)), 1 + 1 / self.shape
+        ended = self.scale * xp.exp(xp.gammaln(order) + xp.log_gamma_tail(order, hazard, upper=False))
         # While survival is 1 to the last digit, the area so far is the time.
-        return -xp.where(power > -37, self.scale * xp.exp(xp.gammaln(1 + 1 / self.shape) + share), t)
+        return -xp.where(power > -37, ended + t * xp.exp(-hazard), t)
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,10 @@ class Namespace:
     def log_gamma_tail(self, shape: Array, x: Array, upper: bool) -> Array:
         """The log of the regularised incomplete gamma function, for x > 0."""
         shape, x = np.broadcast_arrays(np.asarray(shape, dtype=float), np.asarray(x, dtype=float))
-        below, above = special.gammainc(shape, x), special.gammaincc(shape, x)
+        below = special.gammainc(shape, x)
+        # SciPy's upper tail can take twenty times as long, so it is used only where 1 − below would lose a digit.
+        above, small = np.array(1 - below), below > 0.9
+        above[small] = special.gammaincc(shape[small], x[small])
         tail, rest = (above, below) if upper else (below, above)
         result = np.where(tail > 0.5, np.log1p(-np.minimum(rest, 0.5)), np.log(np.maximum(tail, 1e-300)))
         far = tail < 1e-280
