@@ -1,6 +1,7 @@
-"""Results of R's flexsurv 2.3.2, for the calls in docs/equivalents.md."""
+"""Results of R's flexsurv 2.3.2 and coarseDataTools 0.6-6, for the calls in docs/equivalents.md."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayeshiv as bh
@@ -43,3 +44,20 @@ def test_flexsurvrtrunc(family, loglik, log_theta):
     fit = transfusion("children", family=family, likelihood="conditional", origins_until=None).mle()
     assert fit.loglik == pytest.approx(loglik, abs=1e-5)
     np.testing.assert_allclose(fit.wald().loc["growth_rate", ["estimate", "se"]].astype(float), log_theta, atol=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("family", "expected"),
+    [
+        ("lognormal", {"meanlog": 0.970, "sdlog": 0.310}),
+        ("weibull", {"shape": 3.728, "scale": 3.059}),
+        ("gamma", {"shape": 10.491}),
+    ],
+)
+def test_dic_fit(family, expected):
+    rng = np.random.default_rng(1)  # 50 simulated cases
+    exposure = rng.uniform(0, 10, 50)
+    onset = exposure + rng.lognormal(1, 0.4, 50)
+    days = {"EL": np.floor(exposure), "ER": np.ceil(exposure), "SL": np.floor(onset), "SR": np.ceil(onset)}
+    found = bh.DoublyCensored(pd.DataFrame(days), ("EL", "ER"), ("SL", "SR"), family).mle().wald()["estimate"]
+    assert found[list(expected)].to_dict() == pytest.approx(expected, abs=5e-4)
