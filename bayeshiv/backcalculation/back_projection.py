@@ -35,7 +35,8 @@ class BackProjection(Fit):
     def _fit(cls, model: BackCalculation, smoothing: int, replicates: int, seed: int) -> Self:
         found = {level: _project(item, item.counts[None], smoothing) for level, item in model._strata.items()}
         infections = {level: values["infections"][0] for level, (values, _) in found.items()}
-        fit = cls(model, {"infections": infections, "smoothing": smoothing, "replicates": replicates, "seed": seed})
+        settings = {"smoothing": smoothing, "replicates": replicates, "seed": seed, "support_points": True}
+        fit = cls(model, {"infections": infections, **settings})
         for level, item in model._strata.items():
             where, chance = for_level(level), item.design.sum(axis=0)
             names = tuple(name for name, (_, line) in count_rows(model).items() if level in line.parts)
@@ -79,7 +80,9 @@ class BackProjection(Fit):
         """
         model, replicates = self.model, self._results["replicates"]
         count = min(model._arguments["incubation_draws"], replicates)
-        matrices, rng = model._drawn_matrices(count), np.random.default_rng(self._results["seed"])
+        # Bands are not saved, so a fit that was saved without this key must get the draws that it had.
+        matrices = model._drawn_matrices(count, by_speed=not self._results.get("support_points"))
+        rng = np.random.default_rng(self._results["seed"])
         found = {}
         for level, item in model._strata.items():
             means = np.tile(item.counts, (replicates, 1))

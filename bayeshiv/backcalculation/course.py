@@ -17,9 +17,6 @@ from .periods import Periods
 from .stages import ECDC, ECDC_SURVIVAL, Stages
 from .treatment import read_treatment
 
-#: How many of a fit's draws there are to choose from, for each one that is used.
-_CANDIDATES = 10
-
 
 class Course:
     """`matrix[i, j]` is P(diagnosed in period i | infected in period j), at the incubation's point estimate.
@@ -49,7 +46,7 @@ class Course:
                 self.matrix = staged_mixture(source.rescaled(incubation.factor), self.treatment, periods.edges)
             else:
                 self._down_weighting = DownWeighting(self.treatment, periods.edges, until)
-                self.matrix = self._matrix(incubation.cdf(self._lags)[0])
+                self.matrix = self._matrix(incubation.cdf(self.lags)[0])
 
         #: Whether deaths rest on a survival time that the user chose, by itself or with the published model.
         self.survival_stated = survival is not None or source is ECDC
@@ -62,7 +59,7 @@ class Course:
             self.later_survival = _fixed_delay("treatment.survival", self.treatment.survival, periods.clock, periods)
 
     @cached_property
-    def _lags(self) -> np.ndarray:
+    def lags(self) -> np.ndarray:
         assert isinstance(self.incubation, Continuous)
         lags = self.incubation.lags(np.ptp(self.periods.edges))
         if self._down_weighting is None:
@@ -71,21 +68,21 @@ class Course:
 
     def _matrix(self, cdf: np.ndarray) -> np.ndarray:
         if self._down_weighting is None:
-            return period_matrix(self._lags, cdf, self.periods.edges)
-        return self._down_weighting(self._lags, cdf)
+            return period_matrix(self.lags, cdf, self.periods.edges)
+        return self._down_weighting(self.lags, cdf)
 
     def candidates(self, count: int) -> np.ndarray:
         """Draws of the untreated distribution function."""
         assert isinstance(self.incubation, Continuous)
-        return self.incubation.cdf(self._lags, count)
+        return self.incubation.cdf(self.lags, count)
 
     def matrices(self, cdfs: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         return map(self._matrix, cdfs)
 
-    def speed(self, cdfs: np.ndarray) -> np.ndarray:
-        """For each draw, the log of the mean chance of diagnosis within the periods."""
-        inside = self._lags <= np.ptp(self.periods.edges)
-        return np.log(np.trapezoid(cdfs[:, inside], self._lags[inside]) + 1e-300)
+    @property
+    def within_periods(self) -> np.ndarray:
+        """Which of `lags` are no longer than all the periods together."""
+        return self.lags <= np.ptp(self.periods.edges)
 
     @cached_property
     def mortality(self) -> np.ndarray:
@@ -104,16 +101,3 @@ def _fixed_delay(name: str, given: Any, clock: Clock, periods: Periods) -> Conti
     if isinstance(delay, Discrete):
         delay.matrix(periods)  # refuses a shape that does not suit the periods
     return delay
-
-
-def chosen_draws(courses: Iterable[Course], count: int) -> dict[Course, np.ndarray]:
-    """`count` draws of each uncertain incubation, which belong together across groups.
-
-    They stand at even quantiles of how fast diagnosis comes, which drives the number of infections. So a few
-    dozen reach as far into the tails as several hundred taken at random.
-    """
-    drawn = {course: course.candidates(_CANDIDATES * count) for course in courses if course.incubation.uncertain}
-    if not drawn:
-        return {}
-    order = np.argsort(np.sum([course.speed(cdfs) for course, cdfs in drawn.items()], axis=0), kind="stable")
-    return {course: cdfs[order[_CANDIDATES // 2 :: _CANDIDATES]] for course, cdfs in drawn.items()}

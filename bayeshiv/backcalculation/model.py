@@ -25,8 +25,9 @@ from ..notes import Note
 from . import exhibits
 from .back_projection import BackProjection
 from .cautions import assumption_notes, design_notes, informed_periods
+from .chosen_draws import chosen_draws
 from .counts import check_drawn
-from .course import Course, chosen_draws
+from .course import Course
 from .delays import Discrete, read_delay
 from .empirical_bayes import EmpiricalBayes
 from .feedback import check_size
@@ -239,10 +240,10 @@ class BackCalculation(Model):
     def _first(self) -> CountLikelihood:
         return next(iter(self._strata.values()))
 
-    def _drawn_matrices(self, count: int) -> dict[Level, Iterator[np.ndarray]]:
+    def _drawn_matrices(self, count: int, by_speed: bool = False) -> dict[Level, Iterator[np.ndarray]]:
         """For each group with an uncertain incubation, its matrix under each of `count` draws."""
         courses = {level: item.outputs.course for level, item in self._strata.items()}
-        drawn = chosen_draws(dict.fromkeys(courses.values()), count)
+        drawn = chosen_draws(dict.fromkeys(courses.values()), count, by_speed)
         return {level: course.matrices(drawn[course]) for level, course in courses.items() if course in drawn}
 
     def _sample(self, settings: Settings) -> CurvePosterior:
