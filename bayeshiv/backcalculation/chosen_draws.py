@@ -53,7 +53,7 @@ def _coordinates(cdfs: np.ndarray) -> np.ndarray:
 def _support_points(points: np.ndarray, count: int) -> np.ndarray:
     """The places of `count` points whose energy distance from all the points no single swap can lower much.
 
-    These are the support points of Mak and Joseph (2018, Annals of Statistics 46), kept to the points given.
+    These are the support points of Mak and Joseph (2018), kept to the points given.
     """
     distances = spatial.distance.cdist(points, points)
     pull, chosen = distances.mean(axis=1), np.arange(count)
