@@ -333,6 +333,11 @@ class Table:
         if not self.clock.dated:
             if not self._dated:
                 self.finish()
+            if isinstance(value, dt.date | pd.Period | np.datetime64) or re.match(r"\d+([-/.])\w+\1\d", str(value)):
+                raise DataError(
+                    f"`{name}` is the date {value}, but the table's times are numbers. Give a number on their clock, "
+                    'or if they stand for dates, give `date_format`, such as "excel" or "%Y%m%d".'
+                )
             return number(name, value)
         stretch = self._conventions.date(name, value)
         return float(self.clock.from_microseconds(self._conventions.ends(stretch)[end]))

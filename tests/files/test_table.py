@@ -200,3 +200,12 @@ def test_labels_in_another_code_page_get_a_note(tmp_path, label, encoding, noted
 def test_labels_stored_as_bytes_are_text():
     cells = pd.DataFrame({"site": ["Liège".encode(), "Málaga".encode("latin-1")]})
     assert list(Table(cells, ["site"]).labels("site")) == ["Liège", "Málaga"]
+
+
+@pytest.mark.parametrize("until", ["1986-06-30", "30/06/1986", pd.Timestamp("1986-06-30")])
+def test_a_date_given_for_a_table_of_numbers_names_the_cause(until):
+    cases = pd.DataFrame({"infected": [29000, 29500, 30100], "diagnosed": [30000, 31000, 30900]})
+    with pytest.raises(bh.DataError, match=r"is the date .* times are numbers.*\"excel\""):
+        bh.PoissonPlane(cases, "infected", event="diagnosed", observed_until=until)
+    model = bh.PoissonPlane(cases, "infected", event="diagnosed", observed_until="1986-06-30", date_format="excel")
+    assert "3 cases" in repr(model)
