@@ -26,7 +26,7 @@ Can the intervals be trusted? `make validation` simulates studies from each mode
 - **At a fixed truth**, `p` tests that 95% intervals do not cover too seldom. A posterior interval need not pass.
 
 A row fails if p is below {FALSE_ALARM} divided by the number of rows. Coverage is in percent, ± one Monte Carlo
-standard error. Each fit has two short chains, so a few miss the convergence test (R-hat 1.05, 100 effective draws, no
+standard error. Each fit has two short chains, so some may miss the convergence test (R-hat 1.05, 100 effective draws, no
 divergence); they are counted and stay in the results. The designs and priors are in `validation/designs.py`. The
 priors are narrower than the defaults, so that the simulated studies resemble real ones. Each model is calibrated in one
 form; its other options are tested against quadrature and by recovery from simulated data.
@@ -60,14 +60,14 @@ def _counts(result: Any) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=500)
+    parser.add_argument("--replicates", type=int, help="by default, each design's own number")
     parser.add_argument("--fixed-replicates", type=int, default=200)
     options = parser.parse_args()
     overview, sections = [], []
     for name, design in DESIGNS.items():
         model, folder = design.model(), ROOT / "results" / "validation" / name
         with quietly():
-            ranks = bh.calibrate(model, options.replicates, SEED, checkpoint=folder / "priors")
+            ranks = bh.calibrate(model, options.replicates or design.replicates, SEED, checkpoint=folder / "priors")
             fixed = bh.calibrate(model, options.fixed_replicates, SEED, at=design.truth, checkpoint=folder / "fixed")
         print(ranks, fixed, sep="\n", flush=True)
         ranks.plot().savefig(ROOT / "docs" / "figures" / f"ranks-{name}.png", dpi=70)

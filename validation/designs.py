@@ -21,6 +21,8 @@ class Design:
     build: Callable[[], Any]
     #: The fixed truth at which frequentist intervals are judged.
     truth: dict[str, Any]
+    #: How many studies are drawn from the priors.
+    replicates: int = 500
 
     def model(self) -> Any:
         with quietly():
@@ -105,9 +107,16 @@ DESIGNS = {
         {"expected_cases": 80, "growth_rate": 0.5, "shape": 2.2, "median": 3.5},
     ),
     "DoublyCensored": Design(
-        "80 subjects with two-year windows of infection, yearly visits until year 8, and a Gompertz delay.",
+        (
+            "80 subjects with two-year windows of infection, yearly visits until year 8, and a Gompertz delay. This "
+            "design has more studies than the others because its first 500 alone fail (p = 0.001 for `shape`; "
+            "`python -m validation --replicates 500` shows it). Their true shapes happen to lie 3.2 standard errors "
+            "above the prior's middle before any fit, and exact posteriors on a grid rank them as the sampler does. "
+            "Those 500 are among the studies below."
+        ),
         _doubly_censored,
         {"shape": 0.35, "rate": 0.04},
+        replicates=2000,
     ),
     "StagedMarkov": Design(
         "80 subjects seen at years 0, 1, 2, 4 and 6, with two reversible stages and an exactly dated death.",
