@@ -26,8 +26,8 @@ Can the intervals be trusted? `make validation` simulates studies from each mode
 - **At a fixed truth**, `p` tests that 95% intervals do not cover too seldom. A posterior interval need not pass.
 
 A row fails if p is below {FALSE_ALARM} divided by the number of rows. Coverage is in percent, ± one Monte Carlo
-standard error. Each fit has two short chains, so some may miss the convergence test (R-hat 1.05, 100 effective draws, no
-divergence); they are counted and stay in the results. The designs and priors are in `validation/designs.py`. The
+standard error. Each fit has two short chains, so some may miss the convergence test (R-hat 1.05, 100 effective draws,
+no divergence); they are counted and stay in the results. The designs and priors are in `validation/designs.py`. The
 priors are narrower than the defaults, so that the simulated studies resemble real ones. Each model is calibrated in one
 form; its other options are tested against quadrature and by recovery from simulated data.
 """
