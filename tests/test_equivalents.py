@@ -1,8 +1,9 @@
-"""Results of R's flexsurv 2.3.2 and coarseDataTools 0.6-6, for the calls in docs/equivalents.md."""
+"""The calls in docs/equivalents.md, against R's flexsurv 2.3.2 and coarseDataTools 0.6-6, or against SciPy."""
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import integrate, optimize, stats
 
 import bayeshiv as bh
 from tests.plane_examples import transfusion
@@ -46,6 +47,25 @@ def test_flexsurvrtrunc(family, loglik, log_theta):
     np.testing.assert_allclose(fit.wald().loc["growth_rate", ["estimate", "se"]].astype(float), log_theta, atol=5e-4)
 
 
+WINDOWS = ("EL", "ER"), ("SL", "SR")
+
+
+def simulated_days():
+    rng = np.random.default_rng(1)
+    exposure = rng.uniform(0, 10, 50)
+    onset = exposure + rng.lognormal(1, 0.4, 50)
+    return pd.DataFrame(
+        {"EL": np.floor(exposure), "ER": np.ceil(exposure), "SL": np.floor(onset), "SR": np.ceil(onset)}
+    )
+
+
+def loglik_by_quadrature(days, delay):
+    """Each window is one day long."""
+    gaps, counts = np.unique(days["SL"] - days["EL"], return_counts=True)
+    chances, _ = integrate.quad_vec(lambda c: delay.cdf(gaps + 1 - c) - delay.cdf(gaps - c), 0, 1)
+    return counts @ np.log(chances)
+
+
 @pytest.mark.parametrize(
     ("family", "expected"),
     [
@@ -55,9 +75,35 @@ def test_flexsurvrtrunc(family, loglik, log_theta):
     ],
 )
 def test_dic_fit(family, expected):
-    rng = np.random.default_rng(1)  # 50 simulated cases
-    exposure = rng.uniform(0, 10, 50)
-    onset = exposure + rng.lognormal(1, 0.4, 50)
-    days = {"EL": np.floor(exposure), "ER": np.ceil(exposure), "SL": np.floor(onset), "SR": np.ceil(onset)}
-    found = bh.DoublyCensored(pd.DataFrame(days), ("EL", "ER"), ("SL", "SR"), family).mle().wald()["estimate"]
+    found = bh.DoublyCensored(simulated_days(), *WINDOWS, family).mle().wald()["estimate"]
     assert found[list(expected)].to_dict() == pytest.approx(expected, abs=5e-4)
+
+
+def test_earlier_events_give_the_shifted_gamma():
+    days = simulated_days()
+    fit = bh.DoublyCensored(days.assign(SL=days["SL"] - 1, SR=days["SR"] - 1), *WINDOWS, "gamma").mle()
+
+    def shifted(logs):
+        return stats.gamma(np.exp(logs[0]), loc=1, scale=np.exp(-logs[1]))
+
+    best = optimize.minimize(lambda logs: -loglik_by_quadrature(days, shifted(logs)), [1.0, 1.0])
+    found = fit.wald()["estimate"]
+    assert fit.loglik == pytest.approx(-best.fun, abs=1e-6)
+    np.testing.assert_allclose(found[["shape", "rate"]], np.exp(best.x), rtol=1e-4)
+    assert found["median"] + 1 == pytest.approx(shifted(best.x).median(), rel=1e-4)
+
+
+def test_a_held_shape_gives_the_erlang_posterior():
+    days = simulated_days()
+    priors = {"shape": bh.Prior.between(9.999, 10.001), "rate": bh.Prior("Gamma", alpha=2, beta=0.5)}
+    with pytest.warns(bh.NoteWarning, match="prior shapes the posterior of shape"):
+        rate = bh.DoublyCensored(days, *WINDOWS, "gamma", priors=priors).sample(seed=1).summary().loc["rate"]
+
+    grid = np.linspace(2.5, 5, 101)
+    loglik = np.array([loglik_by_quadrature(days, stats.erlang(10, scale=1 / value)) for value in grid])
+    weights = np.exp(loglik - loglik.max()) * stats.gamma(2, scale=2).pdf(grid)
+    cumulative = integrate.cumulative_trapezoid(weights, grid, initial=0)
+    exact = np.interp([0.025, 0.5, 0.975], cumulative / cumulative[-1], grid)
+    # Four Monte Carlo errors: a normal's 2.5% point has 2.7 times the error of its mean.
+    error = 4 * 2.7 * rate["se"] / np.sqrt(rate["ess_tail"])
+    np.testing.assert_allclose(rate[["lower", "estimate", "upper"]], exact, atol=error)
