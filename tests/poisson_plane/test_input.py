@@ -21,7 +21,7 @@ ROWS = pd.DataFrame({"x": [0.5, 1.5, 2.25, 3.0], "s": [1.0, 0.7, 1.2, 0.6]})
         ({}, {"origins_until": 5}, "cannot come after `observed_until`"),
         ({}, {"origins_until": 0.1}, "No cases are left"),
         ({}, {"family": "wiebull"}, "Did you mean 'weibull'"),
-        ({}, {"observed_until": "2020-01-01"}, "finite number"),
+        ({}, {"observed_until": "2020-01-01"}, "is the date 2020-01-01.*times are numbers"),
         ({}, {"step": 1e-9}, "limit.*`step`"),
         ({"z": 1}, {"covariates": ["z"]}, "'z' is constant"),
         ({"z": [0, 1, 0, 1]}, {"covariates": ["z"], "counts": "negative_binomial"}, "no `covariates`"),
