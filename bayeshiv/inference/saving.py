@@ -43,6 +43,7 @@ def _reduce(value: Any) -> tuple[str, Any]:
             "model": next(kind.__name__ for kind in type(model).__mro__ if kind.__module__.startswith("bayeshiv.")),
             "data": model._data,
             "arguments": model._arguments,
+            "revision": getattr(model, "_revision", 0),
             "estimator": value._saved_as,
             "results": value._results,
             "notes": value.notes,
@@ -64,8 +65,11 @@ def _rebuild(tag: str, content: Any) -> Any:
     if tag != "fit":
         raise KeyError(tag)
     # The saved notes, announced when the fit was made, replace those of the rebuilt model.
+    model = object.__new__(model_class(content["model"]))
+    # Stored results belong to the periods and likelihood that the model had when they were saved.
+    vars(model)["_revision"] = content.get("revision", 0)
     with quietly():
-        model = model_class(content["model"])(content["data"], **content["arguments"])
+        type(model).__init__(model, content["data"], **content["arguments"])
     fit = Fit._classes[content["estimator"]](model, content["results"])
     fit.notes, fit._inferred, fit._versions = content["notes"], content["inferred"], content["versions"]
     return fit
