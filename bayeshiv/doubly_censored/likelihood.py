@@ -125,7 +125,8 @@ class WindowLikelihood(Likelihood):
             return self.delay.member(xp, values, arrays["design"][profile] if self.delay.covariates else None)
 
         densities = any(kind == DENSITY for kind, _ in self.runs)
-        return on_mesh(xp, arrays, member, self.origins.growth(values, arrays), densities)
+        lower_tail = bool(np.isfinite(self.records.until).any())
+        return on_mesh(xp, arrays, member, self.origins.growth(values, arrays), densities, lower_tail)
 
     def meshed(self, values: Values) -> Self:
         """A copy on a fixed mesh that is accurate at each of these draws."""

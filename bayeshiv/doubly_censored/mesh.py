@@ -125,18 +125,27 @@ def _after(xp: Namespace, first: list[float], rest: Array) -> Array:
 
 
 def on_mesh(
-    xp: Namespace, arrays: Arrays, member: Callable[[Array], Family], growth: Array | None, densities: bool
+    xp: Namespace,
+    arrays: Arrays,
+    member: Callable[[Array], Family],
+    growth: Array | None,
+    densities: bool,
+    lower_tail: bool,
 ) -> Array:
-    """The log of each piece, in the order of `make_mesh`. `densities` says if any node is one."""
+    """The log of each piece, in the order of `make_mesh`. `densities` says if any node is one.
+
+    `lower_tail` keeps chances right where survival is 1 to the last digit. Right truncation needs that: it divides
+    one such chance by another, and two that had both underflowed would look like a perfect fit.
+    """
     counts, delay = arrays["mesh_counts"], member(arrays["area_profile"])
     if growth is not None or not delay._has_area:
-        return _on_nodes(xp, arrays, member, growth, densities, [None] * 4)
+        return _on_nodes(xp, arrays, member, growth, densities, lower_tail, [None] * 4)
     areas = _after(xp, [0.0], delay._area(arrays["area_time"]))
     a, b, c, d = (areas[..., arrays["area_corners"][corner]] for corner in range(4))
     value = arrays["certain"] + (a - b) - (c - d)
     size = arrays["certain"] + xp.abs(a) + xp.abs(b) + xp.abs(c) + xp.abs(d)
     right = xp.all(value * _MOST_CANCELLED > size + 1e-240).astype("int64")
-    summed = _on_nodes(xp, arrays, member, None, densities, [counts[right, place] for place in range(4)])
+    summed = _on_nodes(xp, arrays, member, None, densities, lower_tail, [counts[right, place] for place in range(4)])
     return xp.concatenate([summed, xp.log(value[..., : right * value.shape[-1]])], axis=-1)
 
 
@@ -146,12 +155,17 @@ def _on_nodes(
     member: Callable[[Array], Family],
     growth: Array | None,
     densities: bool,
+    lower_tail: bool,
     counts: list,
 ) -> Array:
     times, windows, nodes, pieces = map(slice, counts)
-    above = member(arrays["time_profile"][times])._log_survival(arrays["time"][times])
-    above = _after(xp, [0.0, LOG_ZERO], above)
-    logs = log_between(xp, above[..., arrays["node_low"][windows]], above[..., arrays["node_high"][windows]])
+    delay, at = member(arrays["time_profile"][times]), arrays["time"][times]
+    low, high = arrays["node_low"][windows], arrays["node_high"][windows]
+    above = _after(xp, [0.0, LOG_ZERO], delay._log_survival(at))
+    logs = log_between(xp, above[..., low], above[..., high])
+    if lower_tail:
+        below = _after(xp, [LOG_ZERO, 0.0], delay._log_cdf(at))
+        logs = xp.where(above[..., high] > -1e-100, log_between(xp, below[..., high], below[..., low]), logs)
     if densities:
         exact = member(arrays["exact_profile"])._log_density(arrays["exact_time"])
         logs = xp.concatenate([exact, logs], axis=-1)[..., arrays["node_order"][nodes]]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import bayeshiv as bh
 from bayeshiv.doubly_censored import sampling
@@ -102,3 +102,21 @@ def test_every_family_converges(masaka, family):
 @pytest.mark.slow
 def test_estimated_origins_converge(haemophilia):
     assert_converged(haemophilia(infected_only=False, origin_model="estimated").sample(seed=1, progress=False))
+
+
+@pytest.mark.parametrize("meanlog", [1.4, 6.0, 12.0])
+def test_the_mesh_has_no_false_peak_where_right_truncated_chances_underflow(windows, meanlog):
+    """There every chance is below 1e-300. Were they all floored alike, a chain would find a ratio of 1 and stay."""
+    rows = [(0, 1, 3, 4), (2, 3, 8, 9), (5, 6, 9, 10), (1, 2, 6, 7)]
+    likelihood = windows(rows, family="lognormal", observed_until=10)._windows[None]
+    values = {"meanlog": np.array([[meanlog]]), "sdlog": np.array([[0.09]])}
+    shares = (np.arange(200_000) + 0.5) / 200_000
+
+    def log_chance(origin, left, right):
+        below = [stats.norm.logcdf(np.log(end - origin - shares), meanlog, 0.09) for end in (left, right)]
+        above = [stats.norm.logsf(np.log(end - origin - shares), meanlog, 0.09) for end in (right, left)]
+        less, more = np.where(below[1] < -1, below, above)
+        return special.logsumexp(more + np.log(-np.expm1(less - more)))
+
+    expected = sum(log_chance(a, left, right) - log_chance(a, a + 1, 10) for a, _, left, right in rows)
+    assert likelihood.meshed(values).loglik(values) == pytest.approx([expected], rel=1e-6)
