@@ -79,16 +79,16 @@ def read_published(given: Any, slots: Sequence[Slot]) -> dict[Slot, tuple[float,
     return found
 
 
-def read_equal(given: Any, slots: Sequence[Slot]) -> list[list[Slot]]:
+def read_equal(argument: str, given: Any, slots: Sequence[Slot]) -> list[list[Slot]]:
     groups = as_list(given)
     if groups and all(isinstance(item, str) for item in groups):
         groups = [groups]
-    found = [list(dict.fromkeys(_find("equal", key, slots) for key in as_list(group))) for group in groups]
+    found = [list(dict.fromkeys(_find(argument, key, slots) for key in as_list(group))) for group in groups]
     for group in found:
         if len(group) < 2 or len({slot.name for slot in group}) > 1:
             raise DataError(
-                "Each group in `equal` needs two or more rows of one kind, such as [['rate[1->2]', 'rate[2->3]']]; "
-                f"one has {listing(group) or 'none'}."
+                f"Each group in `{argument}` needs two or more rows of one kind, such as "
+                f"[['rate[1->2]', 'rate[2->3]']]; one has {listing(group) or 'none'}."
             )
     return found
 

@@ -62,6 +62,10 @@ class StagedMarkov(Model):
         Columns that multiply all hazards, or ``{(1, 2): ["age"]}`` for some. A value holds until the next row.
     fixed, equal
         Values to hold, ``{"rate[1->2]": 0.4}``, and groups to tie, ``[["rate[1->2]", "rate[2->3]"]]``.
+        Equal rates are equal for every subject and period, so they share their hazard ratios too.
+    equal_baselines
+        Groups of rates that are equal only at the reference covariates and in the first period. Each keeps its
+        own hazard ratios.
     published
         Estimates with their standard errors, ``{"rate[1->2]": (0.46, 0.14)}``, which become the default priors.
     endpoint
@@ -94,6 +98,7 @@ class StagedMarkov(Model):
         "clock",
         "fixed",
         "equal",
+        "equal_baselines",
         "published",
         "endpoint",
     )
@@ -117,6 +122,7 @@ class StagedMarkov(Model):
         covariates: Any = None,
         fixed: Mapping[Any, float] | None = None,
         equal: Any = (),
+        equal_baselines: Any = (),
         published: Mapping[Any, Sequence[float]] | None = None,
         endpoint: Any = None,
         by: str | None = None,
@@ -128,7 +134,8 @@ class StagedMarkov(Model):
         sheet: str | None = None,
     ) -> None:
         lists = {"transitions": transitions, "exact_entry": exact_entry, "misclassification": misclassification}
-        lists |= {"breakpoints": breakpoints, "covariates": covariates, "equal": equal, "endpoint": endpoint}
+        lists |= {"breakpoints": breakpoints, "covariates": covariates, "endpoint": endpoint}
+        lists |= {"equal": equal, "equal_baselines": equal_baselines}
         arguments = {"subject": subject, "time": time, "state": state, "by": by, "weight": weight, "priors": priors}
         arguments |= {name: plain(given) for name, given in lists.items()}
         arguments |= {"state_sets": plain(state_sets), "start_probabilities": start_probabilities, "clock": clock}
@@ -182,6 +189,7 @@ class StagedMarkov(Model):
             }
             own = own | {"breakpoints": dates}
         self._scheme = self._scheme_class(recording, terms, clock, weibull, span, since, given)
+        notes = [*notes, *wording.implied_ties(self._scheme)]
         strata = {level: self._likelihood_class(self._scheme, panel) for level, panel in self._panels.items()}
         self._settle(table, own, strata or {None: self._likelihood_class(self._scheme, None)}, notes, clock)
 

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import special
 
 from ..arguments import check_options
-from ..errors import DataError
+from ..errors import DataError, plural
 from ..inference.fit import COLUMNS, Fit, curve_frame
-from ..inference.parameters import Level, row_label
+from ..inference.parameters import Level, for_level, row_label
 from ..limits import within_limit
 from ..notes import Note
 from .observed import Spells
@@ -107,9 +107,27 @@ class ObservedOccupancy(Fit):
         timed = recording.exact[graph.target].all() and all(np.all(p.code < graph.size) for p in panels.values())
         method = AALEN_JOHANSEN if timed and not recording.misreads else PREVALENCE
         results = {"method": method, "start": graph.states[start_state(scheme, start)]}
-        fit = cls(model, results, [Note("method", _SENTENCES[method])])
-        fit._cohorts(fit._start(None))
+        latest = max(panel.time.max() for panel in panels.values())
+        # Years or day numbers of a calendar say when a subject was recruited, and not how long it had been at risk.
+        results["late_entry"] = bool(scheme.since <= 10 * (latest - scheme.since))
+        fit = cls(model, results)
+        fit.notes += [Note("method", fit._method()), *fit._empty_risk_sets()]
         return fit
+
+    def _empty_risk_sets(self) -> Iterator[Note]:
+        """For each level in which all had left before the next subject entered."""
+        for level, panel in self._cohorts(self._start(None)).items():
+            times = self._times(panel)
+            order = np.argsort(times[panel.first], kind="stable")
+            entered, reached = times[panel.first][order], np.maximum.accumulate(times[panel.last][order])
+            if len(gaps := np.flatnonzero(reached[:-1] < entered[1:])):
+                message = (
+                    f"Nobody{for_level(level)} is at risk between times {reached[gaps[0]]:.4g} and "
+                    f"{entered[gaps[0] + 1]:.4g} of the curve, so its later values rest on the "
+                    f"{plural(panel.weight[panel.first][order][: gaps[0] + 1].sum(), 'subject')} who entered before. "
+                    "Do not quote them; use a parametric fit, or leave out the follow-up before that gap."
+                )
+                yield Note("not_identified", message)
 
     @property
     def method(self) -> str:
@@ -138,14 +156,28 @@ class ObservedOccupancy(Fit):
         return "Aalen–Johansen" if self.method == AALEN_JOHANSEN else "Observed"
 
     def _method(self) -> str:
-        return _SENTENCES[self.method]
+        return _SENTENCES[self.method] + self._clock_sentence() * (self.method == AALEN_JOHANSEN)
+
+    def _clock_sentence(self) -> str:
+        scheme, panels = self._scheme, self.model._panels.values()
+        late = sum(panel.weight[panel.first & (panel.time > scheme.since)].sum() for panel in panels)
+        if not (late and self._on_one_clock):
+            return " Time counts from each subject's first row." * bool(late or scheme.clock.dated)
+        zero = "the study's first visit" if scheme.clock.dated else f"{scheme.since:g} in the time column"
+        return (
+            f" Time counts from {zero}, and {plural(late, 'subject')} entered late, joining the risk set at the first "
+            "row. For time since entry, subtract each subject's first time."
+        )
+
+    @property
+    def _on_one_clock(self) -> bool:
+        return self.method == AALEN_JOHANSEN and (self._results.get("late_entry") or not self._scheme.homogeneous)
 
     def _start(self, start: Any) -> int:
         return start_state(self._scheme, self._results["start"] if start is None else start)
 
     def _times(self, panel: Panel) -> np.ndarray:
-        on_clock = self.method == AALEN_JOHANSEN and not self._scheme.homogeneous
-        return panel.time - self._scheme.since if on_clock else panel.elapsed
+        return panel.time - self._scheme.since if self._on_one_clock else panel.elapsed
 
     def _cohorts(self, start: int) -> dict[Level, Panel]:
         """The subjects who inform a curve from `start`, for each level that has any."""

@@ -34,6 +34,8 @@ class Scheme:
         The slot of each element of the full vector; None where the model has no such value.
     slots, fixed
         For each element, its place among the parameters' values, or else −1 and its value.
+    implied
+        The groups of hazard ratios that are tied only because `equal` ties their rates.
     span
         The study's time span, which anchors default priors.
     since
@@ -57,7 +59,12 @@ class Scheme:
         self.misreads = slice(self.ratios.stop, -2)
         self.names = self._names(arguments)
         known = list(dict.fromkeys(slot for slot in self.names if slot))
-        self.leader = leaders(known, self._with_their_effects(read_equal(arguments.get("equal"), known)))
+        equal = read_equal("equal", arguments.get("equal"), known)
+        rates = [slot for slot in known if slot.name == "rate"]
+        baselines = read_equal("equal_baselines", arguments.get("equal_baselines"), rates)
+        effects, named = self._effects_of_equal_rates(equal), leaders(known, equal)
+        self.implied = [group for group in effects if len({named[slot] for slot in group}) > 1]
+        self.leader = leaders(known, [*equal, *effects, *baselines])
         self.held = self._shared("fixed", read_fixed(arguments.get("fixed"), known))
         self.published = self._shared("published", read_published(arguments.get("published"), known))
         if both := [slot for slot in self.published if slot in self.held]:
@@ -106,19 +113,19 @@ class Scheme:
             None,
         ]
 
-    def _with_their_effects(self, groups: list[list[Slot]]) -> list[list[Slot]]:
+    def _effects_of_equal_rates(self, groups: list[list[Slot]]) -> list[list[Slot]]:
         """Equal rates stay equal for every subject and period, so they share the effects that they both have."""
         shared: dict[tuple[Slot, int], list[Slot]] = {}
         leader = leaders([slot for slot in self.names if slot], groups)
         for (move, term), slot in zip(self.terms.effects, self.names[self.ratios], strict=True):
             shared.setdefault((leader[self.names[move]], term), []).append(slot)  # type: ignore[arg-type]
-        return [*groups, *shared.values()]
+        return list(shared.values())
 
     def _shared[T](self, argument: str, given: Mapping[Slot, T]) -> dict[Slot, T]:
         found: dict[Slot, T] = {}
         for slot, value in given.items():
             if found.setdefault(self.leader[slot], value) != value:
-                raise DataError(f"`{argument}` gives {slot} another value than a row that `equal` ties it to.")
+                raise DataError(f"`{argument}` gives {slot} another value than a row that it is tied to.")
         return found
 
     def _published_span(self, free: list[Slot], rates: list[Slot | None]) -> float:

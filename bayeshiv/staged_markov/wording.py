@@ -13,7 +13,9 @@ from ..errors import listing, plural
 from ..files.text import for_plot
 from ..inference.fit import Fit
 from ..inference.outputs import Exhibit
+from ..notes import Note
 from .constraints import Slot
+from .scheme import Scheme
 
 if TYPE_CHECKING:
     from .model import StagedMarkov
@@ -67,6 +69,17 @@ def describe(model: StagedMarkov) -> dict[str, str]:
         "Equal": "; ".join(" = ".join(group) for group in ties.values() if len(group) > 1),
     }
     return lines | {label: str(text) for label, text in optional.items() if text}
+
+
+def implied_ties(scheme: Scheme) -> list[Note]:
+    if not scheme.implied:
+        return []
+    ties = listing((" = ".join(map(str, group)) for group in scheme.implied), 3)
+    message = (
+        f"Rates in `equal` share their effects too, so {ties}. To tie the rates alone, name them in `equal_baselines`. "
+        "If these ties are meant, naming them in `equal` ends this note."
+    )
+    return [Note("assumption", message)]
 
 
 def observation_sentences(model: StagedMarkov) -> str:

@@ -339,3 +339,20 @@ def test_a_cohort_simulated_from_the_model_passes_its_check_of_prevalence():
     table = bh.StagedMarkov(visits, "subject", "time", "state", **design).mle().table("prevalence", prob=0.99)
     assert "2 or 3 or 23" in set(table["state"])
     assert table["observed"].between(table["lower"], table["upper"]).mean() > 0.9
+
+
+def test_equal_baselines_leave_each_rate_its_own_effect(table, tmp_path):
+    data = table([(0, 1), (2, 2), (3, 3)], [(0, 1), (1, 2), (4, 2)], [(0, 1), (1, 2), (6, 3)], [(0, 1), (1, 2), (4, 2)])
+    arguments = {"transitions": CHAIN, "exact_entry": [1, 2, 3], "covariates": ["treated"]}
+    data["treated"] = (data["subject"] > 2).astype(int)
+    fit = bh.StagedMarkov(data, equal_baselines=[CHAIN], **arguments).mle()
+    # Moves over time at risk: pooled for the untreated, and by transition for the treated.
+    expected = [3 / 7, 3 / 7, (2 / 2) / (3 / 7), (1 / 8) / (3 / 7)]
+    for same in (fit, bh.load(fit.save(tmp_path / "fit.nc"))):
+        assert same.wald()["estimate"].iloc[:4].tolist() == approx(expected, rel=1e-4)
+    assert not fit.model.notes
+    assert "equal_baselines" in bh.StagedMarkov(data, equal=[CHAIN], **arguments).notes[0].message
+    ratios = ["hazard_ratio[1->2, treated]", "hazard_ratio[2->3, treated]"]
+    assert not bh.StagedMarkov(data, equal=[CHAIN, ratios], **arguments).notes
+    with pytest.raises(bh.DataError, match="name in `equal_baselines`"):
+        bh.StagedMarkov(data, equal_baselines=[ratios], **arguments)

@@ -165,3 +165,20 @@ def test_plots_and_their_labels(cohort):
         fit.curve("cdf", start="dead", end="b")
     with pytest.raises(bh.DataError, match="Unknown option 'begin'"):
         fit.curve("cdf", begin="b")
+
+
+@pytest.mark.parametrize("options", [{}, {"clock": "weibull"}, {"breakpoints": [3]}])
+def test_a_late_entrant_joins_the_risk_set_at_entry(table, options):
+    data = table([(0, 1), (1, 2)], [(0, 1), (4, 2)], [(0, 1), (6, 1)], [(2, 1), (3, 2)], [(3.5, 1), (5, 2)])
+    fit = bh.StagedMarkov(data, transitions=[(1, 2)], exact_entry=[2], **options).npmle()
+    assert fit.curve("survival", [1, 3, 4, 5])["estimate"].tolist() == approx(np.cumprod([2 / 3, 2 / 3, 2 / 3, 1 / 2]))
+    assert ["2 subjects entered late" in note.message for note in fit.notes] == [True]
+
+
+def test_calendar_years_count_from_each_first_row_and_an_empty_risk_set_gets_a_note(table):
+    data = table([(0, 1), (1, 2)], [(2, 1), (4, 2)], [(3, 1), (9, 1)])
+    arguments = {"transitions": [(1, 2)], "exact_entry": [2]}
+    assert "between times 1 and 2" in bh.StagedMarkov(data, **arguments).npmle().notes[-1].message
+    fit = bh.StagedMarkov(data.assign(time=data["time"] + 1990), **arguments).npmle()
+    assert fit.curve("survival", [1, 2])["estimate"].tolist() == approx([2 / 3, 1 / 3])
+    assert "each subject's first row" in fit.notes[-1].message
