@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import datetime as dt
+import re
+from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -11,12 +13,17 @@ import numpy as np
 
 from ..errors import DataError
 from .cells import Cells, is_missing, is_number_object, microseconds
-from .dates import AmbiguousDate, Stretch, order_evidence, parse_date
+from .dates import AmbiguousDate, Stretch, is_date_format, likely_formats, order_shown, parse_date
 from .numbers import decimal_evidence, parse_number
 from .problems import Problems
 from .source import Source, tidy
 
 _FORMAT_REMEDY = 'Give `date_format`, such as "%d/%m/%Y" or "%m/%d/%y".'
+_SUPPRESSED = re.compile(r"(<=?|≤|less than|fewer than|under) ?\d+|[01] ?(-|–|to) ?\d\d?|\*+|suppressed", re.IGNORECASE)
+_SUPPRESSED_REMEDY = (
+    "Put a number from its range in its place, and try both ends of the range to see whether the choice matters. "
+    "An empty cell would mean that nothing is known, not even that the count is small."
+)
 
 
 class Conventions:
@@ -25,8 +32,10 @@ class Conventions:
     ) -> None:
         if decimal not in (None, ".", ","):
             raise DataError(f'`decimal` must be "." or ",", not {decimal!r}.')
-        if date_format is not None and not (date_format == "excel" or "%y" in str(date_format).lower()):
-            raise DataError(f'`date_format` must be "excel" or hold a year, as "%d/%m/%Y" does; not {date_format!r}.')
+        if date_format is not None and not is_date_format(date_format):
+            raise DataError(
+                f'`date_format` must be "excel" or "epiweek", or hold a year as "%d/%m/%Y" does; not {date_format!r}.'
+            )
         self._source, self._used, self._problems = source, used, problems
         self._decimal, self.date_format = decimal, date_format
         self._offset: dt.timedelta | None = None
@@ -56,13 +65,19 @@ class Conventions:
         if len(self._marks_elsewhere) == 1:
             return next(iter(self._marks_elsewhere))
         commas, points = (any(mark in text for text in unclear) for mark in ",.")
-        if points and not commas and self._source.delimiter != ";":
+        delimiter, points_only = self._source.delimiter, points and not commas
+        if points_only and delimiter in (None, ","):
             return "."
         if whole and commas != points:
             fractional = any(not (parse_number(text, "," if commas else ".") or 0.0).is_integer() for text in unclear)
             if fractional:
                 return "." if commas else ","
         mask = cells.where(lambda text: isinstance(text, str) and text in unclear)
+        # Tabs say nothing of the decimal mark, but three decimals are usual only in small numbers.
+        if points_only and delimiter != ";" and any(abs(parse_number(text, ".") or 0) < 100 for text in unclear):
+            remedy = 'If it separates thousands, give `decimal` as ",".'
+            self._problems.doubt(mask, [column], "the point was read as a decimal mark", remedy)
+            return "."
         cause = "the mark could be a decimal mark or a thousands separator"
         self._problems.cells(mask, [column], cause, 'Give `decimal` as "." or ",".')
         return "."
@@ -79,10 +94,15 @@ class Conventions:
             self._infer("Numbers have decimal commas.")
 
         def read(value: Any) -> float:
+            if isinstance(value, str) and value.endswith("%") and not whole:
+                return read(value[:-1].rstrip().replace(",", ".").replace(".", mark)) / 100
             found: Any = parse_number(value, mark) if isinstance(value, str) else value
             return float(found) if is_number_object(found) else np.nan
 
         result = cells.spread(map(read, cells.values), np.nan, float)
+        if whole:
+            hidden = cells.where(lambda value: isinstance(value, str) and bool(_SUPPRESSED.fullmatch(value)))
+            self._problems.cells(hidden, [column], "this is a suppressed count", _SUPPRESSED_REMEDY)
         remedy = "Correct it, or empty the cell if the value is unknown."
         self._problems.cells(np.isnan(result) & ~cells.empty(), [column], "this is not a number", remedy)
         return result
@@ -103,14 +123,21 @@ class Conventions:
 
     @cached_property
     def _first(self) -> str | None:
-        found = order_evidence(text for cells in self._used.values() for text in cells.texts)
-        if len(found) == 1 and self.date_format is None:
-            self._infer(f"Dates are written {next(iter(found))} first.")
-        return found.pop() if len(found) == 1 else None
+        """What dates start with: the order that all those show which can be read only one way, or nearly all."""
+        shown = Counter(order_shown(text) for cells in self._used.values() for text in cells.texts)
+        first, other = sorted(("day", "month"), key=lambda order: -shown[order])
+        if shown[first] <= 3 * shown[other]:
+            return None
+        if self.date_format is None:
+            self._infer(f"Dates are written {first} first.")
+        return first
+
+    def _parse(self, value: Any) -> Stretch | None:
+        return parse_date(value, self.date_format, self._first, self._source.epoch)
 
     def _is_date(self, value: Any) -> bool:
         try:
-            return parse_date(value, self.date_format, self._first) is not None
+            return self._parse(value) is not None or order_shown(value) is not None
         except AmbiguousDate:
             return True
 
@@ -128,13 +155,16 @@ class Conventions:
         unclear: dict[Any, str] = {}
         for value in cells.values:
             try:
-                found.append(parse_date(value, self.date_format, self._first))
+                found.append(self._parse(value))
             except AmbiguousDate as error:
                 found.append(None)
                 unclear[value] = str(error)
         for cause in sorted(set(unclear.values())):
             mask = cells.spread((unclear.get(value) == cause for value in cells.values), False, bool)
             self._problems.cells(mask, [column], cause, _FORMAT_REMEDY)
+        self._check_order(column)
+        if self.date_format and "%y" in self.date_format and (years := [item.start.year for item in found if item]):
+            self._infer(f"The two-digit years of column {column!r} run from {min(years)} to {max(years)}.")
         if all(item.at_midnight for item in found if item):
             found = [item and item.whole_day() for item in found]
             self._infer(f"Column {column!r} holds dates; each stands for its whole day or period.")
@@ -146,14 +176,43 @@ class Conventions:
         ]
         start, end = (cells.spread((pair[side] for pair in ends), np.nan, float) for side in (0, 1))
         remedy = "Correct it, or give `date_format` if the whole column is written this way."
+        if np.any(np.isnan(start) & ~cells.empty()):
+            remedy = self.format_advice(column) or remedy
         self._problems.cells(np.isnan(start) & ~cells.empty(), [column], "this is not a date", remedy)
         texts = (str(item or _endless(value) or "") for item, value in zip(found, cells.values, strict=True))
         return start, end, cells.spread(texts, "", object)
 
+    def _check_order(self, column: str) -> None:
+        cells = self._used[column]
+        if self.date_format is None and self._first:
+            against = cells.where(lambda value: order_shown(value) not in (None, self._first))
+            cause = f"the table's other dates have the {self._first} first, and this cannot"
+            self._problems.cells(against, [column], cause, "Write it as they are written.")
+        # A spreadsheet that expects the other order swaps day and month where it can, and leaves the rest as text.
+        stored = [value for value in cells.values if isinstance(value, dt.date)]
+        if not stored or any(value.day > 12 for value in stored):
+            return
+        typed = [text for text in cells.texts if re.match(r"\d\d?[-/.]\d\d?[-/.]\d\d", text)]
+        if typed and all(max(map(int, re.split("[-/.]", text)[:2])) > 12 for text in typed):
+            report = self._problems.cells if min(len(stored), len(typed)) > 2 else self._problems.doubt
+            report(
+                cells.where(lambda value: isinstance(value, dt.date) and value.day != value.month),
+                [column],
+                "day and month look swapped by a spreadsheet, which left as text just the dates with a day above 12",
+                "Use the original text file, or import the column into the spreadsheet again as text.",
+            )
+
+    def format_advice(self, column: str) -> str | None:
+        """A sentence that names the formats under which the whole column is dates, if there are any."""
+        values = [value for value in self._used[column].values if not is_missing(value) and _endless(value) is None]
+        meanings = {"%G%V": " for ISO weeks", "%G-%V": " for ISO weeks", "epiweek": " for US epidemiological weeks"}
+        forms = [f'"{form}"{meanings.get(form, "")}' for form in likely_formats(values)]
+        return f"Give `date_format` as {' or '.join(forms)}." if forms else None
+
     def date(self, name: str, value: Any) -> Stretch:
         """A date given as an argument."""
         try:
-            found = parse_date(tidy(value) if isinstance(value, str) else value, self.date_format, self._first)
+            found = self._parse(tidy(value) if isinstance(value, str) else value)
         except AmbiguousDate as error:
             raise DataError(f"`{name}` is {value!r}, and {error}. Write it as year-month-day.") from None
         if found is None:

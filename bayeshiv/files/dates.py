@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+#: Day 0 of Excel's day numbers, unless a workbook counts from 1904.
+EXCEL_EPOCH = dt.datetime(1899, 12, 30)
 _DAY = dt.timedelta(days=1)
 _MONTHS = ["january", "february", "march", "april", "may", "june", "july"]
 _MONTHS += ["august", "september", "october", "november", "december"]
@@ -34,13 +36,19 @@ _UNAMBIGUOUS = [
 ]
 _NUMERIC = _form(rf"(?P<first>\d{{1,2}})[-/.] ?(?P<middle>\d{{1,2}})[-/.] ?(?P<year>\d{{4}}){_TIME}")
 _SHORT_YEAR = _form(rf"\d{{1,2}}[-/. ]?(?:[-/.]\d{{1,2}}[-/.]|[a-z]{{3,9}}[-/. ]?)\d\d{_TIME}")
+_SHORT_MONTH = _form(rf"{_NAMED}[-/ ]\d\d")
 _MONTH = [
-    _form(r"(?P<year>\d{4})[-/m](?P<month>\d\d)"),
-    _form(r"(?P<month>\d\d?)/(?P<year>\d{4})"),
-    _form(rf"{_NAMED},?[-/ ](?P<year>\d{{4}})"),
+    _form(r"(?P<year>\d{4})(?:[-/]|[- ]?m)(?P<month>\d\d?)"),
+    _form(r"(?P<month>\d\d?)[-/](?P<year>\d{4})"),
+    _form(rf"{_NAMED},?[-/ ]?(?P<year>\d{{4}})"),
+    _form(rf"(?P<year>\d{{4}})[-/ ]?{_NAMED}"),
 ]
-_QUARTER = _form(r"(\d{4})[- ]?q([1-4])")
-_WEEK = _form(r"(\d{4})-?w(\d\d)")
+_QUARTER = [_form(r"(?P<year>\d{4})[-/ ]?q(?P<quarter>[1-4])"), _form(r"q(?P<quarter>[1-4])[-/ ]?(?P<year>\d{4})")]
+_WEEK = _form(r"(\d{4})[- ]?w(\d\d?)")
+_EPIWEEK = _form(r"(\d{4})[-/. ]?(?:e?w)?(\d\d?)")
+_DIGITS = {"Y": 4, "G": 4, "j": 3, "q": 1, "u": 1, "w": 1} | dict.fromkeys("ymdHMSUVW", 2)
+#: Formats to suggest for a column that is not read without one.
+_LIKELY_FORMATS = ["%Y%m%d", "%d%m%Y", "%m%d%Y", "%Y%m", "%G%V", "%G-%V", "epiweek", "%Y%q"]
 _RANGE = _form(r"(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)")
 
 
@@ -71,22 +79,46 @@ class Stretch:
         return first.isoformat() if first == last else f"{first}/{last}"
 
 
-def order_evidence(texts: Iterable[str]) -> set[str]:
-    """Which of "day" and "month" some date can only start with.
+def order_shown(value: object) -> str | None:
+    """Which of "day" and "month" a date must start with, if it can be read only one way.
 
-    >>> order_evidence(["01/02/1990", "13/02/1990"])
-    {'day'}
+    >>> order_shown("01/02/1990"), order_shown("13/02/1990")
+    (None, 'day')
     """
-    matches = [match for match in map(_NUMERIC.fullmatch, texts) if match]
-    pairs = [(int(match["first"]) > 12, int(match["middle"]) > 12) for match in matches]
-    return {"day" if first else "month" for first, middle in pairs if first != middle}
+    match = _NUMERIC.fullmatch(value) if isinstance(value, str) else None
+    if not match or (int(match["first"]) > 12) == (int(match["middle"]) > 12):
+        return None
+    return "day" if int(match["first"]) > 12 else "month"
+
+
+def is_date_format(text: object) -> bool:
+    return isinstance(text, str) and (text in ("excel", "epiweek") or bool(re.search("%[YyG]", text)))
+
+
+def likely_formats(values: Sequence[object]) -> list[str]:
+    """The values of `date_format` under which all these cells are dates between 1900 and 2100.
+
+    >>> likely_formats([202052, 202053, 202101])
+    ['%G%V', 'epiweek']
+    """
+
+    def fits(value: object, date_format: str) -> bool:
+        text = _as_text(value, date_format)
+        if len(text) < (5 if date_format == "%Y%q" else 6) or "." in text:
+            return False
+        found = _with_format(text, date_format, EXCEL_EPOCH)
+        return found is not None and 1900 <= found.start.year < 2100
+
+    return [form for form in _LIKELY_FORMATS if values and all(fits(value, form) for value in values)]
 
 
 def is_date_object(value: Any) -> bool:
     return isinstance(value, dt.date | pd.Period | np.datetime64)
 
 
-def parse_date(value: Any, date_format: str | None = None, first: str | None = None) -> Stretch | None:
+def parse_date(
+    value: Any, date_format: str | None = None, first: str | None = None, epoch: dt.datetime = EXCEL_EPOCH
+) -> Stretch | None:
     """The stretch that a cell stands for, or None if it is no date. `first` is "day" or "month", if known.
 
     >>> print(parse_date("3 March 1985"), parse_date("1985Q1"))
@@ -100,29 +132,95 @@ def parse_date(value: Any, date_format: str | None = None, first: str | None = N
             moment = pd.Timestamp(value).to_pydatetime(warn=False)
             instant = Stretch(moment, moment)
             return instant if isinstance(value, dt.datetime | np.datetime64) else instant.whole_day()
-        text = value if isinstance(value, str) else f"{value:.15g}"
+        text = _as_text(value, date_format)
         if date_format is None:
             return _from_text(text, first)
-        return _with_format(text, date_format) or _from_text(text, None, numeric=False)
+        return _with_format(text, date_format, epoch) or _from_text(text, None, numeric=False)
     except AmbiguousDate:
         raise
     except (ValueError, OverflowError, TypeError):
         return None
 
 
-def _with_format(text: str, date_format: str) -> Stretch | None:
+def _as_text(value: object, date_format: str | None) -> str:
+    if not isinstance(value, int | float | np.number):
+        return str(value)
+    # As a number, 2020.10 has lost the zero that tells October from January.
+    return f"{value:.2f}" if re.fullmatch(r"%[YG]\.%[mUVW]", date_format or "") else f"{value:.15g}"
+
+
+def _with_format(text: str, date_format: str, epoch: dt.datetime) -> Stretch | None:
     try:
         if date_format == "excel":
-            start = dt.datetime(1899, 12, 30) + dt.timedelta(seconds=round(float(text.replace(",", ".")) * 86_400))
+            start = epoch + dt.timedelta(seconds=round(float(text.replace(",", ".")) * 86_400))
             return Stretch(start, start)
-        start = dt.datetime.strptime(text, date_format)
-    except (ValueError, re.error):
+        if date_format == "epiweek":
+            match = _EPIWEEK.fullmatch(text)
+            return _epiweek(int(match[1]), int(match[2])) if match else None
+        return _with_directives(_all_digits(text, date_format), date_format)
+    except (ValueError, OverflowError, re.error):
         return None
-    if re.search("%[HIcX]", date_format):
+
+
+def _all_digits(text: str, date_format: str) -> str:
+    """A date that is one run of digits, with the leading zeros that it lost when it was stored as a number."""
+    if not re.fullmatch(f"(%[{''.join(_DIGITS)}])+", date_format):
+        return text
+    fields, text = date_format[1::2], re.sub(r"[.,]0+$", "", text)
+    width = sum(_DIGITS[field] for field in fields)
+    if fields[0] not in "YG" and len(text) >= width - (3 if fields[0] == "y" else 1):
+        text = text.zfill(width)
+    if len(text) != width and len(fields) > 2:
+        raise ValueError("2020111 could be 11 January or 1 November")
+    return text
+
+
+def _with_directives(text: str, date_format: str) -> Stretch:
+    """As `strptime`, which by itself knows no quarter and ignores a week that has no weekday."""
+    fields = set(re.findall("%(.)", date_format))
+    if "q" in fields:
+        start = dt.datetime.strptime(text, date_format.replace("%q", "%m"))
+        return _months(_recent(start.year, fields), 3 * start.month - 2, 3)
+    names_day = bool(fields & set("djxuwaAc"))
+    if "V" in fields:
+        date_format = date_format.replace("%Y", "%G")
+    if fields & set("UVW") and not names_day:
+        return _week(text, date_format, fields)
+    start = dt.datetime.strptime(text, date_format)
+    start = start.replace(year=_recent(start.year, fields))
+    if fields & set("HIcX"):
         return Stretch(start, start)
-    if re.search("%[djxuwaA]", date_format):
+    if names_day:
         return Stretch(start, start + _DAY)
-    return _months(start.year, start.month, 1 if re.search("%[mbB]", date_format) else 12)
+    return _months(start.year, start.month, 1 if fields & set("mbB") else 12)
+
+
+def _recent(year: int, fields: set[str]) -> int:
+    """A year written with two digits is at most ten years ahead."""
+    return year - 100 if "y" in fields and year > dt.date.today().year + 10 else year
+
+
+def _week(text: str, date_format: str, fields: set[str]) -> Stretch:
+    # Read as a second of the minute, the week's number comes back as it was written.
+    written = dt.datetime.strptime(text, re.sub("%[UVW]", "%S", date_format).replace("%G", "%Y"))
+    year, week = _recent(written.year, fields), written.second
+    if "V" in fields:
+        start = dt.datetime.fromisocalendar(year, week, 1)
+        return Stretch(start, start + 7 * _DAY)
+    # %U and %W count from the year's first Sunday or Monday, and cut a week in two at the new year.
+    whole = _months(year, 1, 12)
+    start = whole.start + ((6 * ("U" in fields) - whole.start.weekday()) % 7 + 7 * (week - 1)) * _DAY
+    found = Stretch(max(start, whole.start), min(start + 7 * _DAY, whole.end))
+    if found.start >= found.end:
+        raise ValueError(f"{year} has no week {week}")
+    return found
+
+
+def _epiweek(year: int, week: int) -> Stretch | None:
+    """A week of the US CDC's calendar: from Sunday to Saturday, in the year that holds its Wednesday."""
+    fourth = dt.datetime(year, 1, 4)
+    start = fourth + (7 * (week - 1) - fourth.isoweekday() % 7) * _DAY
+    return Stretch(start, start + 7 * _DAY) if (start + 3 * _DAY).year == year else None
 
 
 def _months(year: int, month: int, count: int) -> Stretch:
@@ -145,11 +243,14 @@ def _from_text(text: str, first: str | None, numeric: bool = True) -> Stretch | 
         return _on_day(match, *((two, one) if first == "day" else (one, two)))
     if numeric and _SHORT_YEAR.fullmatch(text):
         raise AmbiguousDate("a two-digit year does not say its century or its place")
+    if numeric and (match := _SHORT_MONTH.fullmatch(text)) and _month_number(match["month"]):
+        raise AmbiguousDate('the number could be a day, or a year as in the format "%b-%y"')
     for form in _MONTH:
         if match := form.fullmatch(text):
             return _months(int(match["year"]), _month_number(match["month"]), 1)
-    if match := _QUARTER.fullmatch(text):
-        return _months(int(match[1]), 3 * int(match[2]) - 2, 3)
+    for form in _QUARTER:
+        if match := form.fullmatch(text):
+            return _months(int(match["year"]), 3 * int(match["quarter"]) - 2, 3)
     if match := _WEEK.fullmatch(text):
         monday = dt.datetime.fromisocalendar(int(match[1]), int(match[2]), 1)
         return Stretch(monday, monday + 7 * _DAY)

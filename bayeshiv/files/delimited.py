@@ -17,7 +17,7 @@ from ..errors import DataError, listing, plural
 from ..limits import within_limit
 from .source import HEADER_SEARCH_ROWS, Source, find_header
 
-_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 
 
 def _decode(raw: bytes, name: str) -> tuple[str, str]:
@@ -54,7 +54,10 @@ def read_delimited(path: Path, wanted: Sequence[str]) -> Source:
     within_limit("rows", text.count("\n"), "Collapse identical rows and give their count as `weight`.")
     try:
         heads = {mark: find_header(_rows(text[:100_000], mark, HEADER_SEARCH_ROWS)[0], wanted) for mark in _SEPARATORS}
-        separator = max(heads, key=lambda mark: heads[mark][1])
+        # Spaces part the words of titles too, so they separate only if that finds more of the model's columns.
+        separator = max(heads, key=lambda mark: (heads[mark][1][0], mark != " ", heads[mark][1][1]))
+        if separator == " ":
+            text = re.sub(r" +$", "", text, flags=re.MULTILINE)
         rows, starts = _rows(text, separator)
     except csv.Error as error:
         raise DataError(f"{name} cannot be read as CSV ({error}). Look for a quote that never closes.") from None
@@ -98,6 +101,11 @@ def _check_widths(name: str, width: int, body: list[list[str]], lines: np.ndarra
     # A short row could be a file cut off in mid-line, whose missing end would read as censoring.
     filled = [(line, row) for line, row in zip(lines, body, strict=True) if any(cell.strip() for cell in row)]
     widths = [len(row) for _, row in filled]
+    if separator == " " and (short := [line for line, row in filled if len(row) < width]):
+        raise DataError(
+            f"{name}, row {listing(short)}: fewer cells than the header's {width}, and spaces do not show which are "
+            "empty. Write NA in each empty cell, or save the table as CSV."
+        )
     if len(widths) > 2 and widths[-1] < min(widths[:-1]) and widths[-1] < width:
         raise DataError(
             f"{name}, row {filled[-1][0]}: the last row has {plural(widths[-1], 'cell')} and the header {width}. "

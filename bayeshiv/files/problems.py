@@ -1,4 +1,4 @@
-"""Gather every problem with a table, to raise them as one error."""
+"""Gather every problem with a table, to raise them as one error, and every doubt, to give as notes."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, listing
+from ..notes import Note
 from .source import tidy
 
 _SHOWN = 5
@@ -21,6 +22,7 @@ class Problems:
         self._file = file
         self._lines: list[str] = []
         self._faulty: dict[str, np.ndarray] = {}
+        self.notes: list[Note] = []
 
     def __bool__(self) -> bool:
         return bool(self._lines)
@@ -28,6 +30,19 @@ class Problems:
     def add(self, sentence: str) -> None:
         if sentence not in self._lines:
             self._lines.append(sentence)
+
+    def note(self, sentence: str, kind: str = "check_design") -> None:
+        if Note(kind, sentence) not in self.notes:
+            self.notes.append(Note(kind, sentence))
+
+    def doubt(self, mask: np.ndarray, columns: Sequence[str], cause: str, remedy: str) -> None:
+        """A note on cells that can be read, but may not mean what they say."""
+        if mask.any():
+            self.note(self._sentence(mask, columns, cause, remedy))
+
+    def _sentence(self, mask: np.ndarray, columns: Sequence[str], cause: str, remedy: str) -> str:
+        where = f"Column{'s' if len(columns) > 1 else ''} {listing(map(repr, columns))}"
+        return f"{where}, {self.rows(mask, columns)}: {cause}. {remedy}"
 
     def skip(self, column: str, mask: np.ndarray) -> None:
         self._faulty[column] = self._faulty.get(column, False) | mask
@@ -47,8 +62,7 @@ class Problems:
         for column in columns:
             mask = mask & ~self._faulty.get(column, np.False_)
         if mask.any():
-            where = f"Column{'s' if len(columns) > 1 else ''} {listing(map(repr, columns))}"
-            self.add(f"{where}, {self.rows(mask, columns)}: {cause}. {remedy}")
+            self.add(self._sentence(mask, columns, cause, remedy))
             for column in columns:
                 self.skip(column, mask)
 

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import datetime as dt
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
+
+from .dates import EXCEL_EPOCH
 
 HEADER_SEARCH_ROWS = 50
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
@@ -23,6 +27,24 @@ class Source:
     delimiter: str | None = None
     #: Whether the text was not Unicode, so that its code page had to be assumed.
     assumed_encoding: bool = False
+    #: Day 0 of a workbook's day numbers.
+    epoch: dt.datetime = EXCEL_EPOCH
+    #: For each column of codes, the text that the file gives to some or all of them.
+    value_labels: dict[str, dict[object, str]] = field(default_factory=dict)
+    #: For a column, what had to be assumed to read it; a note, if the model uses the column.
+    assumed: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """A cell that holds no usable value. It is an error only in a column that the model uses."""
+
+    text: str
+    cause: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return self.text
 
 
 def tidy(text: object) -> str:
@@ -38,10 +60,19 @@ def folded(text: object) -> str:
     return tidy(text).casefold()
 
 
+def header_key(text: object) -> str:
+    """The form in which two spellings of a column's name compare equal.
+
+    >>> header_key("Last Negative") == header_key("last_negative") == header_key("last.negative")
+    True
+    """
+    return re.sub(r"(?<=[^\W_])[ ._-]+(?=[^\W_])", "_", folded(text))
+
+
 def header_score(cells: Iterable[object], wanted: Sequence[str]) -> tuple[int, int]:
     """How like a header a row is: how many wanted names it holds, then how many cells it fills."""
-    names = [folded(cell) for cell in cells if not pd.isna(cell) and tidy(cell)]
-    return len(set(names) & {folded(name) for name in wanted}), len(names)
+    names = [header_key(cell) for cell in cells if not pd.isna(cell) and tidy(cell)]
+    return len(set(names) & {header_key(name) for name in wanted}), len(names)
 
 
 def find_header(rows: Sequence[Sequence[object]], wanted: Sequence[str]) -> tuple[int, tuple[int, int]]:

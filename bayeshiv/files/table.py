@@ -21,7 +21,7 @@ from .cells import Cells, is_missing, label_order, label_text, looks_garbled
 from .conventions import Conventions
 from .problems import Problems
 from .read import read_source
-from .source import folded, tidy
+from .source import folded, header_key, tidy
 
 #: The key in a DataFrame's `attrs` under which a replicate inherits the centres of its covariates.
 REFERENCES = "_bayeshiv_references"
@@ -80,7 +80,6 @@ class Table:
         #: The value that each covariate term is centred on.
         self.references: dict[str, float] = dict(attrs.get(REFERENCES, {}))
         self.inferred = source.inferred
-        self.notes: list[Note] = []
         self._dated: dict[str, bool] = {}
         self._kept: dict[str, Any] = {}
 
@@ -96,6 +95,7 @@ class Table:
         )
         self._cells = {name: Cells(frame[name]) for name in columns}
         self._problems = Problems(frame, source.name)
+        self.notes = self._problems.notes
         self._conventions = Conventions(source, self._cells, self._problems, decimal, date_format)
         self._from_file, self._assumed_encoding = source.name is not None, source.assumed_encoding
         self._size = len(frame)
@@ -356,10 +356,11 @@ class Table:
 
 
 def _places(columns: Iterable[object], name: str) -> list[int]:
-    """Where a column is: under its exact name, or else ignoring case and stray spaces."""
+    """Where a column is: under its exact name, or else ignoring case and stray spaces, or else what parts its words."""
     names = list(columns)
     exact = [place for place, found in enumerate(names) if found == name]
-    return exact or [place for place, found in enumerate(names) if folded(found) == folded(name)]
+    alike = ([place for place, found in enumerate(names) if key(found) == key(name)] for key in (folded, header_key))
+    return exact or next(filter(None, alike), [])
 
 
 def _blank_rows(frame: pd.DataFrame) -> np.ndarray:

@@ -53,7 +53,7 @@ def test_separators_are_read_from_evidence(read, text, how, expected):
         ("a,b\n1,1\n2,2\n3,3\n4", "numbers", "cut off"),
         ('a,b\n1,"x\n2,y\n3,z\n', "numbers", "quote opens and never closes"),
         ("a,a\n1,2\n", "numbers", "2 columns are named 'a'"),
-        ("a,b\n5%,1\n<1,2\n", "numbers", "not a number"),
+        ("a,b\n5,1\n<1,2\n", "numbers", "not a number"),
         ("a\n01/02/2020\n03/04/2020\n", "times", "day and month cannot be told apart. Give `date_format`"),
         ("a\n13/02/2020\n03/24/2020\n", "times", "day and month cannot be told apart"),
         ("a\n13/02/85\n", "times", "two-digit year"),
