@@ -8,12 +8,16 @@ from pathlib import Path
 import pytest
 
 import bayeshiv as bh
+from bayeshiv.caches import ensure_writable_cache
 
 SCRIPT = """
 import os, pandas as pd, bayeshiv as bh
 assert os.environ["HOME"] != os.devnull or bh.__file__.startswith(os.getcwd())
 table = pd.DataFrame({"o": 0.0, "t": [1.0, 2.0, 4.0]})
 model = bh.DoublyCensored(table, origin="o", event="t", family="exponential")
+if os.environ["HOME"] == os.devnull:  # this run's cache is its own, and may be deleted at any time
+    import shutil, pytensor.link.numba.cache as cache
+    shutil.rmtree(cache.NUMBA_CACHE_PATH)
 print(model.sample(draws=50, tune=50, seed=1, progress=False).summary()["estimate"].tolist())
 """
 
@@ -42,3 +46,13 @@ def test_two_runs_share_a_cold_cache_and_a_third_can_write_neither_to_its_instal
     printed = [run.communicate()[0] for run in runs]
     printed.append(start(**shared).communicate()[0])
     assert printed[0].startswith("[0.") and len(set(printed)) == 1
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX home folder")
+@pytest.mark.parametrize("choice", ["settings file", "compiledir alone"])
+def test_a_read_only_home_keeps_the_users_choice_of_cache(choice, tmp_path, monkeypatch):
+    (tmp_path / "rc").write_text(f"[global]\nbase_compiledir = {tmp_path}\n" * (choice == "settings file"))
+    for name, value in {"HOME": os.devnull, "PYTENSORRC": tmp_path / "rc", "PYTENSOR_FLAGS": "compiledir=c"}.items():
+        monkeypatch.setenv(name, str(value))
+    ensure_writable_cache()
+    assert ("base_compiledir" in os.environ["PYTENSOR_FLAGS"]) == (choice == "compiledir alone")

@@ -20,6 +20,7 @@ from ..inference.saving import digest
 from ..notes import Note
 from ..numerics.domains import REAL
 from ..numerics.rounding import interval_text, rounded
+from ..progress import working
 
 #: The two differ if their centres are this many posterior standard deviations apart, or their interval ends twice that.
 _NOTICEABLE = 0.35
@@ -48,7 +49,7 @@ def same_analysis(first: Fit, second: Fit) -> None:
     one, other = first.model, second.model
     if one is other:
         return
-    if type(one) is not type(other) or one._data_hash != other._data_hash:
+    if type(one) is not type(other) or (one._data_hash, one._references) != (other._data_hash, other._references):
         raise DataError("These fits are of different models or data. Make both from one model.")
     differing = [
         name
@@ -151,6 +152,7 @@ def _gaps(ours: np.ndarray, theirs: np.ndarray, draws: np.ndarray) -> np.ndarray
     return np.where(np.isclose(ours, theirs, rtol=1e-6, atol=0), 0.0, np.nan_to_num(gaps, nan=np.inf))
 
 
+@working("Comparing")
 def compare(posterior: Fit, mle: Fit, prob: float = 0.95) -> pd.DataFrame:
     """Prior, posterior and MLE for each quantity that both fits have, with a verdict.
 

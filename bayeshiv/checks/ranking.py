@@ -19,8 +19,7 @@ from ..inference.posterior import Posterior
 from ..inference.saving import digest
 from ..limits import within_limit
 from ..notes import Note, announce, quietly
-
-_HIGH_K = 0.7
+from ..progress import working
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +31,8 @@ class _Loo:
     elpd: np.ndarray
     lppd: np.ndarray
     pareto_k: np.ndarray
+    #: The highest Pareto k at which this many draws give a reliable estimate (Vehtari et al., 2024).
+    good_k: float
 
 
 #: Kept while a fit lives, since ranking and averaging both need it.
@@ -58,7 +59,8 @@ def _leave_one_out(fit: Posterior) -> _Loo:
         parts.append([number, count, elpd[rows], lppd[rows], k[rows]])
     columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
     order = np.argsort(columns[0], kind="stable")
-    return _Loo(*(column[order] for column in columns))
+    number, count, elpd, lppd, k = (column[order] for column in columns)
+    return _Loo(number, count, elpd, lppd, k, min(1 - 1 / np.log10(loglik.size), 0.7))
 
 
 def _by_kind(fits: Any) -> dict[str, dict[str, Fit]]:
@@ -145,14 +147,14 @@ def _loo_table(posteriors: Mapping[str, Any], loos: Mapping[str, _Loo]) -> tuple
     best = max(loos.values(), key=lambda item: weight @ item.elpd)
     rows, notes = {}, []
     for name, item in loos.items():
-        unreliable = int(weight[~(item.pareto_k <= _HIGH_K)].sum())
+        unreliable = int(weight[~(item.pareto_k <= item.good_k)].sum())
         scores = [*_total_and_error(item.elpd, weight), *_total_and_error(item.elpd - best.elpd, weight)]
         rows[name] = [*scores, weight @ (item.lppd - item.elpd), unreliable]
         if unreliable:
             records = plural(unreliable, posteriors[name].model._record)
             message = (
-                f"LOO is unreliable for {name!r}: Pareto k is above {_HIGH_K} (up to {item.pareto_k.max():.2f}) for "
-                f"{records}."
+                f"LOO is unreliable for {name!r}: Pareto k is above {item.good_k:.2g} "
+                f"(up to {item.pareto_k.max():.2f}) for {records}."
             )
             notes.append(Note("high_pareto_k", message))
         notes += [
@@ -192,6 +194,7 @@ def rank_models(fits: Mapping[str, Any]) -> pd.DataFrame:
     return table
 
 
+@working("Ranking")
 def ranked(fits: Mapping[str, Any]) -> tuple[pd.DataFrame, list[Note]]:
     found = _by_kind(fits)
     aic = pd.Series({name: _aic(own) for name, own in found.items()})
@@ -203,6 +206,7 @@ def ranked(fits: Mapping[str, Any]) -> tuple[pd.DataFrame, list[Note]]:
     return scores.join(table).sort_values("elpd", ascending=False).rename_axis("model"), notes
 
 
+@working("Averaging")
 def average(fits: Mapping[str, Any], method: str = "stacking") -> Average:
     """Mix the posteriors of several models of the same data, so that results carry the doubt between them.
 

@@ -16,6 +16,7 @@ from ..inference.parameters import Level, Values, row_label
 from ..inference.posterior import Posterior, quantiles
 from ..inference.sampling import Settings
 from ..notes import quietly
+from ..progress import working
 
 #: A rank is taken among this many draws, evenly spaced so that they are close to independent.
 RANK_DRAWS = 99
@@ -97,6 +98,7 @@ def _frequentist_scores(fit: Any, truth: Mapping[str, float]) -> dict[str, dict[
     return {"wald": from_tables([fit.wald(prob) for prob in PROBS]), "profile": profile}
 
 
+@working("Replicate", shown=False)
 def replicate(
     model: Model, at: Mapping[Level, Values] | None, settings: Settings, seed: int, place: int
 ) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from ..inference.fit import ESTIMATORS, Fit
 from ..inference.model import Model
 from ..numerics.rounding import interval_text
 from ..reporting.analysis import Analysis, by_kind, write_analysis
-from .common import cluster, exit_status, output_folder, print_notes
+from .common import beside_earlier_run, cluster, exit_status, output_folder, print_notes
 from .spec import Spec, read_spec
 
 
@@ -29,10 +29,10 @@ class _Run:
         self.settings: dict[str, Any] = spec.section("sample") | {
             "seed": settled_seed(spec.section("sample").get("seed"))
         }
-        self.written: set[Path] = set()
+        self.written: set[str] = set()
 
     def saved(self, fit: Fit, name: str) -> Fit:
-        self.written.add(fit.save(self.folder / f"{name}.nc"))
+        self.written.add(fit.save(self.folder / f"{name}.nc").name)
         return fit
 
     def fit(self, model: Model, kind: str, prefix: str = "", **options: object) -> Fit:
@@ -122,8 +122,8 @@ def main(options: argparse.Namespace) -> int:
     model = spec.model()
     families = {name: spec.model({"family": name}) for name in spec.families[1:]}
     alternatives = [spec.alternative(entry, model) for entry in spec.content.get("alternative", [])]
-    folder = output_folder(options)
-    with cluster(options.scheduler) as executor:
+    out = output_folder(options)
+    with cluster(options.scheduler) as executor, beside_earlier_run(out) as folder:
         run = _Run(spec, folder, not options.no_posterior, executor)
         analysis = Analysis(
             run.main_fits(model), spec.content.get("title"), spec.content.get("description", ""), tables=spec.tables()
@@ -133,11 +133,12 @@ def main(options: argparse.Namespace) -> int:
         if families:
             run.add_families(analysis, families)
         run.add_alternatives(analysis, alternatives)
-    print(f"\n{analysis.title or type(model).__name__}{' (simulated data)' * model._simulated}")
-    print(f"Estimates with 95% intervals, in {model._clock.units}\n\n{_printed(table, analysis.fits)}\n")
-    print_notes(analysis.all_notes())
-    _write_curves(analysis, folder)
-    print(f"\nReport: {write_analysis(analysis, folder / 'report.html')}")
-    if stale := sorted(path.name for path in set(folder.glob("*.nc")) - run.written):
+        print(f"\n{analysis.title or type(model).__name__}{' (simulated data)' * model._simulated}")
+        print(f"Estimates with 95% intervals, in {model._clock.units}\n\n{_printed(table, analysis.fits)}\n")
+        print_notes(analysis.all_notes())
+        _write_curves(analysis, folder)
+        write_analysis(analysis, folder / "report.html")
+    print(f"\nReport: {out / 'report.html'}")
+    if stale := sorted({path.name for path in out.glob("*.nc")} - run.written):
         print(f"Left from an earlier run, and not part of this report: {listing(stale)}.")
     return exit_status(analysis.all_notes())

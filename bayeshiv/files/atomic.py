@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import secrets
+import time
+from contextlib import suppress
 from pathlib import Path
 
 from ..errors import DataError
@@ -31,3 +33,11 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview |
     except OSError as error:
         raise OSError(error.errno, f"Cannot write {target}: {error.strerror}") from None
     return target
+
+
+def remove_partial_files(folder: Path) -> None:
+    """Remove what killed writes left. One touched in the last second or two may belong to a live run."""
+    for path in folder.glob(f".*.{'[0-9a-f]' * 8}.partial"):
+        with suppress(OSError):
+            if time.time() - path.stat().st_mtime > 2:
+                path.unlink()

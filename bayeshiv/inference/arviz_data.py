@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..notes import Note, announce
+from ..progress import working
 from .layout import Layout
 from .parameters import Level
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 MOST_POINTWISE_CELLS = 50_000_000
 
 
+@working("Gathering the draws")
 def to_tree(fit: Posterior) -> xr.DataTree:
     model, runs = fit.model, fit._results["strata"]
     layout = Layout(model)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..errors import DataError
 from ..notes import Note, announce, quietly
+from ..progress import working
 from .fit import COLUMNS
 from .maximum import Maximum
 from .parallel import Checkpoint, run_replicates
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from .model import Model
 
 
+@working("Replicate", shown=False)
 def _replicate(model: Model, seed: int, place: int) -> dict[str, Any]:
     estimates, converged = {}, True
     try:

@@ -24,10 +24,11 @@ from pytensor.graph import rewrite_graph
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.link.numba.cache import compile_numba_function_src
+from pytensor.link.numba.cache import NUMBA_CACHE_PATH, compile_numba_function_src
 
 from ..numerics.kernel_op import KernelOp, source_key
-from .fit import current_versions
+from ..progress import working
+from ..software import current_versions, source_digest
 
 _DOUBLES = numba.types.CPointer(numba.float64)
 _CALLBACKS: dict[str, Any] = {}
@@ -92,7 +93,7 @@ def _describe(op: Any) -> str:
 
 def _graph_key(inputs: list[Any], output: Any, source: str) -> str:
     """Equal only for the same computation under the same libraries."""
-    digest = hashlib.sha256(f"{current_versions()}exact{source}".encode())
+    digest = hashlib.sha256(f"{current_versions()}{source_digest('compiling.py', 'kernel_op.py')}{source}".encode())
     names = {item: f"{place}{item.type!r}".encode() for place, item in enumerate(inputs)}
     for place, node in enumerate(toposort([output], inputs)):
         digest.update(_describe(node.op).encode())
@@ -152,7 +153,9 @@ def compile_density(
     variables, size = [free, *inputs.values()], free.type.shape[0]
     source = _SOURCE.format(arguments=_unpacking(variables[1:]))
     key = _graph_key(variables, density, source)
-    with _LOCK:
+    with _LOCK, working("Compiling the model"):
+        # PyTensor makes this folder only on import, and users may delete it at any time.
+        NUMBA_CACHE_PATH.mkdir(parents=True, exist_ok=True)
         if key not in _CALLBACKS:
             _CALLBACKS[key] = _callback(variables, density, source, key)
         copy = _copy_callback()

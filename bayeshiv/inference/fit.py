@@ -5,35 +5,25 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from importlib import metadata
 from pathlib import Path
-from platform import python_version
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from .. import __version__
 from ..arguments import check_options_of, probability
 from ..errors import DataError, one_of
 from ..notes import Note
+from ..progress import working
+from ..software import current_versions
 from .outputs import Axes, Row
-from .parameters import Level
+from .parameters import Level, level_name
 
 if TYPE_CHECKING:
     from .model import Model
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
 ESTIMATORS = {"posterior": "Posterior", "mle": "MLE", "npmle": "Nonparametric"}
-_LIBRARIES = ("numpy", "scipy", "pandas", "numba", "pymc", "pytensor", "nutpie", "arviz")
-_VERSIONS: dict[str, str] = {}
-
-
-def current_versions() -> dict[str, str]:
-    if not _VERSIONS:
-        _VERSIONS.update({"bayeshiv": __version__, "python": python_version()})
-        _VERSIONS.update({name: metadata.version(name) for name in _LIBRARIES})
-    return dict(_VERSIONS)
 
 
 class Fit(ABC):
@@ -103,22 +93,26 @@ class Fit(ABC):
         """The time unit, if one was stated."""
         return self.model.unit
 
+    @working("Summary")
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """A row for each quantity, with `estimate`, `se` and an interval; an open end is `inf`."""
         table = self._summary(probability("prob", prob)).rename_axis("quantity").copy()
         table.attrs = self.model._about.copy()
         return table
 
+    @working("Curve")
     def curve(self, name: str, at: Any = None, *, prob: float = 0.95, **options: Any) -> pd.DataFrame:
         """A curve with pointwise intervals: `at`, `estimate`, `lower`, `upper`, and a column for each grouping."""
         return self._curve(one_of("curve", name, self._curve_names), at, probability("prob", prob), **options)
 
+    @working("Table")
     def table(self, name: str, **options: Any) -> pd.DataFrame:
         """One of the model's own tables; the model's page in the manual lists them."""
         tables = self.model._tables
         check_options_of(tables[one_of("table", name, list(tables))], options)
         return tables[name](self, **options)
 
+    @working("Plot")
     def plot(self, name: str | None = None, ax: Any = None, **options: Any) -> Any:
         """Draw a curve, by default the model's main one, and return the matplotlib axes.
 
@@ -136,13 +130,14 @@ class Fit(ABC):
         frame = self.curve(name, **options)
         if level is not None:
             levels = frame[frame.attrs["by"]] if frame.attrs["by"] else pd.Series(dtype=str)
-            frame = frame[levels == one_of("level", str(level), list(levels.unique()))]
+            frame = frame[levels == one_of("level", level_name(level, list(levels)), list(levels.unique()))]
         return draw_curve(axes_or_new(ax), frame, self)
 
     def cdf_draws(self, at: Any, draws: int = 200, seed: int | None = None, **options: Any) -> np.ndarray:
         """Draws of the delay's distribution function, shape (draws, len(at)), to use as an incubation."""
         raise DataError(f"This {self._label} fit cannot serve as a delay distribution. Use sample() or mle().")
 
+    @working("Saving")
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the fit, with its data, to one netCDF file that `bayeshiv.load` and ArviZ open."""
         from .saving import save

@@ -15,6 +15,7 @@ from ..arguments import probability, whole_number
 from ..errors import DataError, one_of, unknown
 from ..limits import within_limit
 from ..notes import Note
+from ..progress import counted, working
 from .bands import band
 from .effect_tests import effect_tests
 from .fit import COLUMNS, curve_frame
@@ -120,7 +121,7 @@ class MLE(ParametricFit):
         return notes
 
     def _estimates(self, prob: float) -> dict[str, Estimate]:
-        return {name: self._maxima[row.level].estimate(row, prob) for name, row in self._rows().items()}
+        return {name: self._maxima[row.level].estimate(row, prob) for name, row in counted(self._rows().items(), "row")}
 
     def _summary(self, prob: float) -> pd.DataFrame:
         return _frame(self._estimates(prob))
@@ -169,6 +170,7 @@ class MLE(ParametricFit):
         matrix = curvature(Surface(expected).value_and_gradient, maximum.peak.point)
         return invert(matrix, maximum.peak.sides == 0)
 
+    @working("Wald intervals")
     def wald(self, prob: float = 0.95, information: str = "observed") -> pd.DataFrame:
         """The summary with Wald intervals, on the log or logit scale where a quantity is bounded.
 
@@ -186,6 +188,7 @@ class MLE(ParametricFit):
             rows[name] = [estimate, se, *domain.unlink(centre + z * spread * np.array([-1, 1]))]
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS).rename_axis("quantity")
 
+    @working("Testing")
     def tests(self, information: str = "observed") -> pd.DataFrame:
         """Wald and likelihood-ratio tests that each covariate has no effect, and that the levels of `by` agree."""
         covariances = {level: self._covariance(level, information) for level in self._maxima}
@@ -219,6 +222,7 @@ class MLE(ParametricFit):
             raise DataError(unknown("quantity", name, rows))
         return rows[name]
 
+    @working("Profiling")
     def profile(self, name: str, other: str | None = None, *, prob: float = 0.95) -> Any:
         """The profile likelihood of a summary row, or the joint confidence region of two."""
         row, prob = self._row(name), probability("prob", prob)

@@ -23,13 +23,14 @@ from ..files.table import REFERENCES
 from ..limits import within_limit
 from ..notes import Note, announce
 from ..priors import Prior, as_prior
+from ..progress import working
 from ..units import Clock
 from .fit import Fit
 from .likelihood import Likelihood
 from .mle import MLE
 from .outputs import Exhibit
 from .parallel import checked_executor, run_each
-from .parameters import Given, Level, Values
+from .parameters import Given, Level, Values, level_name
 from .posterior import Posterior
 from .prior_plan import PriorPlan, describe_priors, plan_priors
 from .sampling import Settings, run_chains, working_values
@@ -195,7 +196,9 @@ class Model(ABC):
         the levels of `by` side by side, and gives the same draws.
         """
         given = {"tune": tune, "target_accept": target_accept, "progress": progress, "executor": executor}
-        fit = self._sample(self._settings(draws=draws, chains=chains, seed=seed, **given))
+        settings = self._settings(draws=draws, chains=chains, seed=seed, **given)
+        with working("Sampling", shown=settings.progress):
+            fit = self._sample(settings)
         if "pymc_model" in vars(self) and set(self.pymc_model.named_vars) != vars(self)["_variables"]:
             message = "What you added to `pymc_model` is not in this posterior. Run pm.sample on that model instead."
             fit.notes.append(Note("left_out", message))
@@ -216,10 +219,12 @@ class Model(ABC):
     def _sample(self, settings: Settings) -> Posterior:
         return self._posterior_type._from_runs(self, self._run_strata(run_chains, settings), settings)
 
+    @working("Maximising the likelihood")
     def mle(self, *, executor: Executor | None = None) -> Any:
         """Maximise the likelihood, with no prior. An `executor` runs the levels of `by` side by side."""
         return self._announced(self._mle_type._fit(self, checked_executor(executor)))
 
+    @working("Prior predictive check")
     def plot_prior_predictive(
         self, ax: Any = None, *, check: int = 0, level: Any = None, draws: int = 200, seed: int = 0
     ) -> Any:
@@ -294,9 +299,9 @@ class Model(ABC):
             return levels[0]
         if level is None:
             raise DataError(f"There are several levels of {self._by!r}. Give `level`: one of {levels}.")
-        if str(level) not in levels:
+        if level_name(level, levels) not in levels:
             raise DataError(unknown("level", level, filter(None, levels)))
-        return str(level)
+        return level_name(level, levels)
 
     def _level_column(self, taken: Iterable[str | None]) -> str | None:
         """The name of the column for `by` in a table of results, beside that table's own columns."""
@@ -307,7 +312,7 @@ class Model(ABC):
         """Equal for the same class, data and arguments."""
         from .saving import digest
 
-        return digest([type(self).__name__, self._data_hash, self._arguments])
+        return digest([type(self).__name__, self._data, self._references, self._arguments])
 
     def _times(self, at: Any, calendar: bool, limit: bool = True) -> np.ndarray:
         """A user's `at` as numbers on the model's clock."""
@@ -322,6 +327,8 @@ class Model(ABC):
                 starts = [parse_date(item).start for item in items]  # type: ignore[union-attr]
                 local = [microseconds(start.replace(tzinfo=None), pd.Timedelta(0)) for start in starts]
                 times = self._clock.from_microseconds(np.array(local))
+            elif self.unit and not calendar and pd.api.types.infer_dtype(items.ravel()).startswith("timedelta"):
+                times = self._clock.from_microseconds(np.asarray(pd.to_timedelta(items) / pd.Timedelta(microseconds=1)))
             else:
                 times = items.astype(float) if items.dtype.kind not in "Mm" else np.array([np.nan])
         except (AmbiguousDate, AttributeError, TypeError, ValueError):

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import json
+import multiprocessing
 import os
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import BrokenExecutor, Executor, as_completed
 from pathlib import Path
 from typing import Any
 
 from ..arguments import settled_seed
 from ..errors import DataError
-from ..files.atomic import write_atomically
+from ..files.atomic import remove_partial_files, write_atomically
+from ..progress import counted
+from ..software import current_versions, source_digest
 
 #: Work expected to take less than this many seconds is not worth starting processes for.
 _WORTH_A_POOL = 20.0
@@ -43,7 +48,7 @@ def _as_finished(
 def run_each(function: Callable[..., Any], tasks: Sequence[tuple], executor: Executor | None) -> list[Any]:
     """`function(*task)` for each task, in order; with no executor, in this process."""
     if executor is None:
-        return [function(*arguments) for arguments in tasks]
+        return [function(*arguments) for arguments in counted(tasks, "part")]
     results = dict(_as_finished(function, dict(enumerate(tasks)), executor))
     return [results[place] for place in range(len(tasks))]
 
@@ -54,19 +59,25 @@ def _on_local_cores(function: Callable[..., Any], tasks: dict[int, tuple]) -> It
 
     waiting = dict(tasks)
     spent: list[float] = []
-    while waiting and (
-        len(spent) < 3 or loky.cpu_count() == 1 or sum(spent[1:]) / len(spent[1:]) * len(waiting) < _WORTH_A_POOL
-    ):
-        place, began = next(iter(waiting)), time.perf_counter()
-        result = function(*waiting.pop(place))
-        spent.append(time.perf_counter() - began)
-        yield place, result
-    if waiting:
-        pool = loky.ProcessPoolExecutor(env=_ONE_THREAD)
-        try:
-            yield from _as_finished(function, waiting, pool)
-        finally:
-            pool.shutdown(kill_workers=True)
+    # A daemon, such as a worker of Dask or of multiprocessing, may start no processes.
+    may_pool = loky.cpu_count() > 1 and not multiprocessing.current_process().daemon
+    while waiting:
+        if may_pool and len(spent) >= 3 and sum(spent[1:]) / len(spent[1:]) * len(waiting) >= _WORTH_A_POOL:
+            may_pool, pool = False, loky.ProcessPoolExecutor(env=_ONE_THREAD)
+            try:
+                for place, result in _as_finished(function, dict(waiting), pool):
+                    del waiting[place]
+                    yield place, result
+            except BrokenExecutor:
+                message = "A worker process died, perhaps for lack of memory. The rest will run here, one at a time."
+                print(message, file=sys.stderr)
+            finally:
+                pool.shutdown(kill_workers=True)
+        else:
+            place, began = next(iter(waiting)), time.perf_counter()
+            result = function(*waiting.pop(place))
+            spent.append(time.perf_counter() - began)
+            yield place, result
 
 
 class Checkpoint:
@@ -76,11 +87,24 @@ class Checkpoint:
         self._folder = None if folder is None else Path(folder).expanduser()
         earlier = self._read("run")
         self.seed = settled_seed(earlier.get("seed") if earlier and seed is None else seed)
-        if earlier is not None and earlier != {"run": run, "seed": self.seed}:
+        if self._folder is None:
+            return
+        own = {"run": run, "seed": self.seed, "software": current_versions() | {"source": source_digest("*.py")}}
+        if earlier is not None and earlier.get("software") != own["software"]:
+            self._set_aside(self._folder)
+        elif earlier is not None and earlier != own:
             raise DataError(
                 f"{self._folder} holds a run with another model, seed or settings. Give a new `checkpoint`."
             )
-        self.put("run", {"run": run, "seed": self.seed})
+        remove_partial_files(self._folder)
+        self.put("run", own)
+
+    @staticmethod
+    def _set_aside(folder: Path) -> None:
+        aside = Path(tempfile.mkdtemp(prefix="earlier-", dir=folder))
+        for file in [*(path for path in folder.glob("*.json") if path.stem.isdigit()), folder / "run.json"]:
+            file.rename(aside / file.name)
+        print(f"Other versions made the checkpoint, so the run starts afresh. It is kept in {aside}.", file=sys.stderr)
 
     def _read(self, name: object) -> Any:
         file = None if self._folder is None else self._folder / f"{name}.json"

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataError, listing, unknown
+from ..files.cells import label_text
 from ..numerics import Array, Namespace
 from ..numerics.domains import POSITIVE, Domain
 from ..priors import Prior
@@ -74,6 +75,15 @@ def row_label(name: str, level: Level = None, label: str | None = None) -> str:
     """
     parts = [part for part in (level, label) if part is not None]
     return f"{name}[{', '.join(parts)}]" if parts else name
+
+
+def level_name(given: object, levels: Sequence[Level]) -> str:
+    """The level that a value from the user's own column stands for.
+
+    >>> level_name(1.0, ["1", "2"])
+    '1'
+    """
+    return str(given) if str(given) in levels else label_text(given)
 
 
 def for_level(level: Level) -> str:

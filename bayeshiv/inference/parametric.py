@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..arguments import check_options_of, whole_number
 from ..limits import within_limit
+from ..progress import working
 from .fit import Fit
 from .likelihood import in_batches
 from .outputs import Curve, Quantity
@@ -55,6 +56,7 @@ class ParametricFit(Fit):
             curve = likelihood.curve(name, **options)
             yield level, curve, curve.at if at is None else self.model._times(at, curve.axes.calendar)
 
+    @working("Drawing the distribution")
     def cdf_draws(
         self, at: Any, draws: int = 200, seed: int | None = None, *, level: Any = None, **options: Any
     ) -> np.ndarray:

@@ -12,6 +12,7 @@ import pandas as pd
 from ..arguments import probability
 from ..limits import within_limit
 from ..notes import Note
+from ..progress import working
 from .diagnostics import PowerScaling, convergence, convergence_notes, rests_on_prior
 from .fit import COLUMNS, curve_frame
 from .likelihood import in_batches, select
@@ -69,6 +70,7 @@ class Posterior(ParametricFit):
 
         return to_tree(self)
 
+    @working("Sensitivity")
     def sensitivity(self, priors: Any = None, *, prob: float = 0.95, executor: Any = None) -> pd.DataFrame:
         """How much each summary row rests on the prior. ``plot("sensitivity")`` draws it.
 

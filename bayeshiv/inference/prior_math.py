@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from functools import lru_cache
 from typing import Any
 
@@ -21,6 +22,8 @@ from .prior_plan import PriorPlan, Slot
 
 # These graphs run a few times each, so compiling them would cost more than it saves.
 _INTERPRETED = Mode(linker="py", optimizer=None)
+# A PyTensor function keeps its values in itself, so two threads must not call it at once.
+_LOCK = threading.Lock()
 
 
 def distribution(name: str, parameters: dict[str, Any], **options: Any) -> Any:
@@ -30,6 +33,8 @@ def distribution(name: str, parameters: dict[str, Any], **options: Any) -> Any:
 @lru_cache(maxsize=4096)
 def own_range(prior: Prior) -> tuple[float, float]:
     """Where the distribution has mass, read from the transform that PyMC would sample it with."""
+    if prior.distribution == "Wald":  # its transform ignores the shift
+        return prior.parameters.get("alpha", 0.0), np.inf
     variable = distribution(prior.distribution, prior.parameters)
     transform = transforms._default_transform(variable.owner.op, variable)
     if transform is transforms.log:
@@ -39,7 +44,7 @@ def own_range(prior: Prior) -> tuple[float, float]:
     if transform is transforms.circular:
         return -np.pi, np.pi
     if transform is None:
-        return (0.0, np.inf) if prior.distribution == "Wald" else (-np.inf, np.inf)
+        return -np.inf, np.inf
     ends = zip(transform.args_fn(*variable.owner.inputs), (-np.inf, np.inf), strict=True)
     lower, upper = (limit if end is None else float(pt.as_tensor(end).eval(mode=_INTERPRETED)) for end, limit in ends)
     return lower, upper
@@ -90,7 +95,7 @@ def _functions(name: str, keys: tuple[str, ...]) -> tuple[Any, Any]:
 
 def log_density(prior: Prior, value: np.ndarray) -> np.ndarray:
     density, _ = _functions(prior.distribution, tuple(prior.parameters))
-    with np.errstate(all="ignore"):  # PyMC computes both branches of each switch
+    with _LOCK, np.errstate(all="ignore"):  # PyMC computes both branches of each switch
         return np.reshape(density(value.ravel(), *prior.parameters.values()), value.shape)
 
 
@@ -100,7 +105,8 @@ def draw_slot(slot: Slot, count: int, rng: np.random.Generator) -> np.ndarray:
     lower, upper = slot_support(slot)
     kept = np.empty(0)
     for size in (count, 4 * count + 100, 100 * count + 10_000):
-        values = draw(rng.spawn(1)[0], size, *slot.prior.parameters.values())
+        with _LOCK:
+            values = draw(rng.spawn(1)[0], size, *slot.prior.parameters.values())
         kept = np.concatenate([kept, values[(values > lower) & (values < upper)]])
         if len(kept) >= count:
             return kept[:count]

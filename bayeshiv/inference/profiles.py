@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..progress import working
 from ..units import Clock
 from .maximum import Maximum
 from .outputs import Row
@@ -64,6 +65,7 @@ class Profile:
         self.estimate, self.lower, self.upper = float(found.estimate), float(found.lower), float(found.upper)
 
     @cached_property
+    @working("Profiling")
     def table(self) -> pd.DataFrame:
         """The highest `loglik` at each `value`, and its `drop` from the maximum."""
         region = self._maximum.region(1 - (1 - self.prob) / 10)
@@ -104,6 +106,7 @@ class Contour:
         self.names, self.prob = (first.name, second.name), prob
 
     @cached_property
+    @working("Profiling")
     def table(self) -> pd.DataFrame:
         """For each `value` of the first quantity, the `lower` and `upper` edge of the region in the second."""
         region = self._maximum.region(self.prob, dimensions=2)

@@ -14,9 +14,10 @@ import numpy as np
 from scipy import optimize, stats
 
 from ..numerics.domains import FRACTION, REAL, Domain
+from ..numerics.threads import one_blas_thread
 from .parameters import Values
 from .peak import Peak
-from .surface import IMPOSSIBLE, Box, Surface, climb, differences, one_blas_thread
+from .surface import IMPOSSIBLE, Box, Surface, climb, differences
 
 _FAR = 700.0
 #: A point this far below the region's floor still counts as inside.

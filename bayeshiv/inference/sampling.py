@@ -13,11 +13,12 @@ from ..arguments import flag, probability, settled_seed, whole_number
 from ..errors import DataError
 from ..limits import within_limit
 from ..numerics import NUMPY
+from ..numerics.threads import one_blas_thread
+from ..progress import working
 from .likelihood import Likelihood, select
 from .parallel import checked_executor
 from .parameters import Values
 from .prior_plan import PriorPlan
-from .surface import one_blas_thread
 
 _STATS = {
     "diverging": "diverging",
@@ -90,7 +91,7 @@ def _nuts(compiled: Any, settings: Settings) -> tuple[np.ndarray, dict[str, np.n
     options = {name: value for name, value in settings.recorded.items() if name != "retry"}
     if settings.adaptation == "low_rank" and compiled.n_dim <= _FEW_PARAMETERS:
         options["mass_matrix_eigval_cutoff"] = 1.2
-    with one_blas_thread():
+    with one_blas_thread(), working("Running chains", shown=not settings.progress):
         # Run in the background: nutpie's blocking mode would swallow Ctrl-C and return a partial trace.
         sampler = nutpie.sample(
             compiled, progress_bar=settings.progress, blocking=False, return_raw_trace=True, **options

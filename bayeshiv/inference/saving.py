@@ -17,6 +17,7 @@ from ..files.atomic import write_atomically
 from ..files.codec import decode, encode
 from ..notes import Note, quietly
 from ..priors import Prior
+from ..progress import working
 from .average import Average
 from .fit import Fit
 from .mle import MLE
@@ -78,7 +79,7 @@ def _rebuild(tag: str, content: Any) -> Any:
 def digest(value: Any) -> str:
     """A hash of anything that can be saved."""
     arrays: dict[str, np.ndarray] = {}
-    text = json.dumps(encode(value, arrays, _reduce))
+    text = json.dumps([encode(value, arrays, _reduce), [item.shape for item in arrays.values()]])
     return hashlib.sha256(b"".join([text.encode(), *(item.tobytes() for item in arrays.values())])).hexdigest()
 
 
@@ -105,6 +106,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> Path:
     return write_atomically(path, tree.to_netcdf(engine="h5netcdf", encoding=encoding))
 
 
+@working("Loading")
 def load(path: str | os.PathLike[str]) -> Any:
     """Open a fit that `save` wrote. Loading never runs code from the file."""
     import xarray as xr

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy import optimize
-from threadpoolctl import ThreadpoolController
 
+from ..numerics.threads import one_blas_thread
 from .likelihood import Likelihood
 from .parameters import Values
 
@@ -87,16 +85,6 @@ class Surface:
         if not (IMPOSSIBLE < value < np.inf and np.all(np.abs(gradient) < -IMPOSSIBLE)):
             return IMPOSSIBLE, np.zeros(self.size)
         return value, gradient
-
-
-@cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> Any:
-    """A context for SciPy's optimisers, whose tiny matrix products run many times slower on several threads."""
-    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def differences(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> tuple[float, np.ndarray]:

@@ -17,6 +17,7 @@ from ..inference.fit import ESTIMATORS, Fit
 from ..inference.model import Model
 from ..inference.posterior import Posterior
 from ..notes import Note
+from ..progress import working
 from .figures import curve_block, exhibit_block, predictive_blocks, sensitivity_block, trace_block
 from .findings import estimates_block, finding_blocks, side_by_side
 from .page import Block, Cell, Grid, Section, grid, write_page
@@ -164,6 +165,7 @@ def reproduction_block(model: Model, seed: int | None, versions: Mapping[str, st
     return Block(facts=facts | {"Versions": ", ".join(f"{name} {version}" for name, version in versions.items())})
 
 
+@working("Writing the report")
 def write_analysis(analysis: Analysis, path: str | os.PathLike[str]) -> Path:
     fits, main = analysis.fits, analysis.main
     model, posterior = main.model, main if isinstance(main, Posterior) else None

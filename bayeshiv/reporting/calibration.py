@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from ..checks.calibration import FALSE_ALARM, Calibration
-from ..inference.fit import current_versions
+from ..software import current_versions
 from .analysis import data_blocks, reproduction_block
 from .page import Block, Section, grid, picture, write_page
 

@@ -1,5 +1,6 @@
 import base64
 import csv
+import os
 import re
 import subprocess
 import sys
@@ -109,6 +110,28 @@ def test_fits_are_saved_before_the_report_is_drawn(run, tmp_path):
     (tmp_path / "out" / "report.html").mkdir(parents=True)
     assert run("run", "--no-posterior")[0] == 2
     assert bh.load(tmp_path / "out" / "mle.nc").summary().at["expected_cases", "estimate"] == pytest.approx(54)
+
+
+def test_a_run_that_stops_early_leaves_the_earlier_one_whole(run, tmp_path):
+    run("run", "--no-posterior")
+    out = tmp_path / "out"
+    earlier = {path: path.read_bytes() for path in out.iterdir()}
+    (out / ".mle.nc.0123abcd.partial").touch()
+    os.utime(out / ".mle.nc.0123abcd.partial", (0, 0))
+    assert run("run", rest='family = "gamma"\n[sample]\ndraws = "many"')[0] == 2
+    assert {path: path.read_bytes() for path in out.iterdir() if path.is_file()} == earlier
+    assert "gamma" in repr(bh.load(out / "unfinished" / "mle.nc").model).lower()
+    assert run("run", "--no-posterior", rest='family = "gamma"')[0] == 0
+    assert set(out.iterdir()) == set(earlier) and (out / "summary.csv").read_bytes() != earlier[out / "summary.csv"]
+
+
+def test_labels_with_accents_and_control_characters_survive(run, tmp_path):
+    table = study("PoissonPlane")[0].assign(site=["Liège", "a\x07b"] * 27)
+    assert run("run", "--no-posterior", rest='by = "site"', table=table)[0] == 0
+    assert (tmp_path / "out" / "summary.csv").read_bytes().startswith(b"\xef\xbb\xbfquantity")
+    images = re.findall(r'base64,([^"]+)', (tmp_path / "out" / "report.html").read_text(encoding="utf-8"))
+    assert any("Liège" in "".join(ET.fromstring(base64.b64decode(image)).itertext()) for image in images[::-1])
+    assert all(ET.fromstring(base64.b64decode(image)).tag.endswith("svg") for image in images)
 
 
 def test_labels_stay_text_everywhere(run, tmp_path):

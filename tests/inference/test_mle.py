@@ -119,3 +119,11 @@ def test_failed_resamples_are_counted():
 def test_bad_calls_name_their_cause(call, cause):
     with pytest.raises(bh.DataError, match=cause):
         call(exact([1.0, 2.0, 4.0], family="exponential").mle())
+
+
+def test_levels_and_times_may_come_from_the_users_own_columns():
+    table = pd.DataFrame({"o": 0.0, "e": np.arange(1.0, 21), "site": [1.0, 2.0] * 10})
+    fit = bh.DoublyCensored(table, origin="o", event="e", by="site", family="exponential", unit="weeks").mle()
+    found = fit.cdf_draws(pd.Series(pd.to_timedelta([7, 14], unit="D")), 0, level=table["site"][0])
+    np.testing.assert_allclose(found[0], 1 - np.exp(-np.array([1, 2]) / 10), rtol=1e-5)
+    assert fit.plot(level=table["site"][1], at=[1, 2]).lines

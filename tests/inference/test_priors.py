@@ -83,3 +83,10 @@ def test_default_priors_do_not_depend_on_the_unit(family):
 def test_bad_priors_are_refused(make, cause):
     with pytest.raises(bh.DataError, match=cause):
         make()
+
+
+def test_a_shifted_prior_starts_at_its_shift():
+    from bayeshiv.inference.prior_math import own_range
+
+    assert own_range(bh.Prior("Wald", mu=1, lam=0.2, alpha=2.5)) == (2.5, np.inf)
+    assert own_range(bh.Prior("Pareto", alpha=2, m=3)) == (3, np.inf)
