@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import listing, plural
+from ..errors import DataError, listing, plural
 from ..inference.parameters import Level, for_level, row_label
 from ..notes import Note
 from .grid import NEVER, Grid
+from .known_origins import has_product_limit, product_limit
 from .likelihood import WindowLikelihood
 from .masses import NOTHING, Masses
 from .records import Records
@@ -21,16 +22,48 @@ _SAME_HEIGHT, _SAME_PLACE = 1e-4, 2e-3
 #: A maximum within this of the best lies in the 95% likelihood region of any one quantity.
 _PLAUSIBLE = 1.92
 _MOST_TIED = 6
+_MOST_MASSES = 2000
+
+
+def shares_origins(likelihood: WindowLikelihood) -> bool:
+    """Subjects with their own truncation times need not share a distribution of origins, unless the user says so."""
+    rows = likelihood.records
+    alike = np.all(rows.entry == rows.entry[0]) and np.all(rows.until == rows.until[0]) and not rows.enters_when_found
+    return bool(alike or len(likelihood.origins.edges))
+
+
+def too_large(grid: Grid) -> bool:
+    return grid.size > _MOST_MASSES and not has_product_limit(grid)
 
 
 def estimate_stratum(
-    likelihood: WindowLikelihood, anchor: float, step: float, starts: int, rng: np.random.Generator
+    likelihood: WindowLikelihood, grid: Grid, anchor: float, step: float, starts: int, rng: np.random.Generator
 ) -> dict[str, Any]:
     rows, covariates = likelihood.records, likelihood.delay.covariates
-    # Subjects with their own truncation times need not share a distribution of origins, unless the user says so.
-    alike = np.all(rows.entry == rows.entry[0]) and np.all(rows.until == rows.until[0]) and not rows.enters_when_found
-    grid = Grid.of(rows, anchor, step, joint=bool(alike or len(likelihood.origins.edges)))
-    objective = Objective(grid, covariates.spread if covariates else np.zeros(0))
+    if too_large(grid):
+        raise DataError(
+            f"This grid has {grid.size:,} masses to estimate, and the limit is {_MOST_MASSES:,}. Raise `step`."
+        )
+    if has_product_limit(grid):
+        best = product_limit(grid)
+        found: dict[str, Any] = {"solutions": [best], "rivals": [], "start_logliks": np.array([best["loglik"]])}
+    else:
+        # With one origin a row and no divisors, the log-likelihood has a single peak.
+        single = not len(grid.origins) and len(grid.term) == len(grid.count) and grid.count.min() > 0
+        found = _search(Objective(grid, covariates.spread if covariates else np.zeros(0)), 1 if single else starts, rng)
+    return found | {
+        "origin_points": grid.origins,
+        "classes": grid.classes,
+        "subjects": float(rows.weight[rows.has_origin].sum()),
+        "shift": _shift(rows, anchor + step * grid.origins, found["solutions"][0]["origin_masses"], step),
+        "moved": grid.moved,
+        "gap": grid.gap,
+        "right_truncated": bool(np.isfinite(rows.until).all()),
+        "earliest_entry": max(float(np.min(rows.entry - np.minimum(rows.origin_right, rows.last_seen.max()))), 0.0),
+    }
+
+
+def _search(objective: Objective, starts: int, rng: np.random.Generator) -> dict[str, Any]:
     points = [ascend(objective.loss, point) for point in starting_points(objective, starts, rng)]
     heights = np.array([objective.loglik(point) for point in points])
     found = [objective.masses(point) for point in points]
@@ -51,19 +84,7 @@ def estimate_stratum(
             solutions.append(finish(objective, points[place]))
         else:
             rivals.append({"delay_masses": masses, "effects": effects})
-    return {
-        "origin_points": grid.origins,
-        "classes": grid.classes,
-        "solutions": [dict(vars(item)) for item in solutions],
-        "rivals": rivals,
-        "start_logliks": heights,
-        "subjects": float(rows.weight[rows.has_origin].sum()),
-        "shift": _shift(rows, anchor + step * grid.origins, best.origin_masses, step),
-        "moved": grid.moved,
-        "gap": grid.gap,
-        "right_truncated": bool(np.isfinite(rows.until).all()),
-        "earliest_entry": max(float(np.min(rows.entry - np.minimum(rows.origin_right, rows.last_seen.max()))), 0.0),
-    }
+    return {"solutions": [dict(vars(item)) for item in solutions], "rivals": rivals, "start_logliks": heights}
 
 
 def _shift(rows: Records, origins: np.ndarray, masses: np.ndarray, step: float) -> float:

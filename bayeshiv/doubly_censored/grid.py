@@ -7,26 +7,35 @@ from typing import Self
 
 import numpy as np
 
-from ..errors import DataError
 from ..limits import within_limit
 from ..numerics.rows import collapse, spread, varying
 from .records import ROUNDING, Records, lattice_step, on_lattice
 
 #: The index of an origin that never comes, and of the end of the delays.
 NEVER = 2**40
-_MOST_MASSES = 2000
-_FINEST = 10_000
+#: The most steps of a lattice that is looked for in the data.
+FINEST = 10_000
+
+
+def recorded_step(records: Records) -> float | None:
+    """The step on which the times were recorded, if there is one."""
+    times = records.times()
+    return lattice_step(times, FINEST) if len(times) <= FINEST else None
 
 
 def default_step(records: Records) -> float:
-    """The step on which the data were recorded if that grid is small enough, and else a coarser one."""
-    times, longest = records.times(), records.longest()
+    """The recorded step if that grid is small enough, and else a coarser one."""
+    times, longest, own = records.times(), records.longest(), recorded_step(records)
     whole = times[-1] - times[0]
-    own = lattice_step(times, _FINEST) if len(times) <= _FINEST else None
     if len(records) <= 300 and np.all(records.origin_left == records.origin_right):
         # Only the observed times can get mass, so a fine grid costs nothing.
-        return own or whole / _FINEST or 1.0
-    wanted = max(longest / 40, whole / 300) or 1.0
+        return own or whole / FINEST or 1.0
+    ended = records[records.has_event]
+    usual = (
+        np.quantile(ended.rough_delays(), 0.5, weights=ended.weight, method="inverted_cdf") if len(ended) else longest
+    )
+    # A long tail, or long follow-up, must not leave most of the events in the first few steps.
+    wanted = max(np.clip(usual / 4, longest / 120, longest / 40), whole / 300) or 1.0
     return wanted if own is None else own * (1 if own > wanted / 2.6 else np.ceil(wanted / own - ROUNDING))
 
 
@@ -72,6 +81,11 @@ class Grid:
     moved: float
     gap: int
 
+    @property
+    def size(self) -> int:
+        """How many masses there are to estimate."""
+        return len(self.classes) + len(self.origins)
+
     @classmethod
     def of(cls, records: Records, anchor: float, step: float, joint: bool) -> Self:
         """`joint` estimates the origins' masses too."""
@@ -110,11 +124,6 @@ class Grid:
         starts = np.maximum(terms[2][term] - origins[origin], 0)
         ends = np.where(terms[3][term] == NEVER, NEVER, terms[3][term] - origins[origin] + 1)
         classes = _classes(starts, ends, term < own, keep_tail=records.design.size > 0)
-        if len(classes) + joint * len(origins) > _MOST_MASSES:
-            raise DataError(
-                f"This grid has {len(classes) + joint * len(origins):,} masses to estimate, and the limit is "
-                f"{_MOST_MASSES:,}. Raise `step`."
-            )
         spans = [np.searchsorted(classes[:, 0], starts), np.searchsorted(classes[:, 1], ends, "right"), terms[4][term]]
         distinct, _, which = collapse(spans, starts)
         return cls(

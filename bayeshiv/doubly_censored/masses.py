@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,10 @@ from .grid import NEVER
 from .records import ROUNDING
 
 Band = tuple[np.ndarray, np.ndarray, np.ndarray]
+#: Of survival at two arrays of edges between classes.
+Covariance = Callable[[np.ndarray, np.ndarray], np.ndarray]
+#: Edges, and the weight of survival at each.
+Term = tuple[np.ndarray, np.ndarray | float]
 #: A mass below this is 0.
 NOTHING = 1e-7
 
@@ -35,20 +39,40 @@ class Masses:
 
     def index(self, at: np.ndarray) -> np.ndarray:
         """The last delay point at or before each time."""
-        return np.clip(np.floor(at / self.step + ROUNDING), -1, NEVER / 2).astype(int)
+        slack = 0.5 if self.stored.get("nearest") else ROUNDING
+        return np.clip(np.floor(at / self.step + slack), -1, NEVER / 2).astype(int)
 
-    def _edges(self, solution: Mapping[str, Any], design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Survival before each class and after the last, and its slopes in the masses and effects."""
-        masses, ratio = solution["delay_masses"], np.exp(np.clip(design @ solution["effects"], -300, 300))
-        base = np.clip(np.append(np.cumsum(masses[::-1])[::-1], 0.0), 0, 1)
-        base = np.where(base < NOTHING, 0.0, np.where(base > 1 - NOTHING, 1.0, base))
-        survival, safe = base**ratio, np.where(base > 0, base, 1.0)
-        by_mass = (ratio * survival / safe)[:, None] * np.triu(np.ones((len(base), len(masses))))
-        return survival, np.hstack([by_mass, np.outer(ratio * survival * np.log(safe), design)])
+    def _edges(self, solution: Mapping[str, Any], design: np.ndarray) -> np.ndarray:
+        """Survival before each class and after the last."""
+        return _base_survival(solution) ** _ratio(solution, design)
 
-    def _spread(self, solution: Mapping[str, Any], slopes: np.ndarray) -> np.ndarray:
-        covariance = solution["covariance"][len(self.origins) :, len(self.origins) :]
-        return np.sqrt(np.maximum(np.sum(slopes @ covariance * slopes, axis=1), 0))
+    def _covariance(self, solution: Mapping[str, Any], design: np.ndarray) -> Covariance:
+        survival = self._edges(solution, design)
+        if "greenwood" in solution:
+            return lambda a, b: survival[a] * survival[b] * solution["greenwood"][np.minimum(a, b)]
+        base, ratio, size = _base_survival(solution), _ratio(solution, design), len(self.first)
+        base = np.where(base > 0, base, 1.0)
+        by_base, by_effects = ratio * survival / base, np.outer(ratio * survival * np.log(base), design)
+
+        def carried(matrix: np.ndarray) -> np.ndarray:
+            """From a row for each mass and effect to one for each edge."""
+            beyond = np.vstack([np.cumsum(matrix[:size][::-1], axis=0)[::-1], np.zeros(matrix.shape[1])])
+            return by_base[:, None] * beyond + by_effects @ matrix[size:]
+
+        matrix = carried(carried(solution["covariance"][len(self.origins) :, len(self.origins) :]).T)
+        return lambda a, b: matrix[a, b]
+
+    def _spread(self, solution: Mapping[str, Any], design: np.ndarray, *terms: Term) -> np.ndarray:
+        """The standard error of a weighted sum of survival at some edges."""
+        covariance = self._covariance(solution, design)
+        parts = [u * v * covariance(a, b) for a, u in terms for b, v in terms]
+        return np.sqrt(np.maximum(np.sum(parts, axis=0), 0))
+
+    def mass_errors(self) -> np.ndarray:
+        """The standard error of each of the delay's masses."""
+        edges, own = np.arange(len(self.first)), slice(len(self.origins), len(self.origins) + len(self.first))
+        errors = self._spread(self.best, np.zeros(len(self.best["effects"])), (edges, 1.0), (edges + 1, -1.0))
+        return np.where(self.best["loose"][own], np.inf, errors)
 
     def _place(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """How many classes are surely passed, how many may be, and the share passed of the one in between."""
@@ -57,26 +81,31 @@ class Masses:
         share = (points + 1 - self.first[here]) / (self.end - self.first)[here]
         return passed, begun, np.where((begun > passed) & (self.end[here] < NEVER), share, 0.0)
 
+    def _terms(self, points: np.ndarray, weight: np.ndarray | float) -> tuple[Term, Term]:
+        """Survival at these points, times `weight`, as a sum over the edges on either side."""
+        passed, begun, share = self._place(points)
+        return (passed, weight * (1 - share)), (begun, weight * share)
+
     def _between(self, edges: np.ndarray, points: np.ndarray) -> np.ndarray:
         passed, begun, share = self._place(points)
-        return (edges[passed].T * (1 - share) + edges[begun].T * share).T
+        return edges[passed] * (1 - share) + edges[begun] * share
 
     def survival(self, points: np.ndarray, design: np.ndarray, prob: float) -> Band:
         """At delay points, with bounds on the log(−log) scale of the paper's appendix."""
         z, lows, highs = special.ndtri((1 + prob) / 2), [], []
         for solution in self.solutions:
-            survival, slopes = self._edges(solution, design)
+            survival, edges = self._edges(solution, design), np.arange(len(self.first) + 1)
             inside = (survival > 0) & (survival < 1)
             safe = np.where(inside, survival, 0.5)
-            factor = np.exp(np.minimum(z * self._spread(solution, slopes) / (-safe * np.log(safe)), 300))
+            factor = np.exp(np.minimum(z * self._spread(solution, design, (edges, 1.0)) / (-safe * np.log(safe)), 300))
             # At an estimate of 0 or 1 there is no Wald bound, but the neighbouring one holds: survival only falls.
             lows.append(np.maximum.accumulate(np.where(inside, safe**factor, 0.0)[::-1])[::-1])
             highs.append(np.minimum.accumulate(np.where(inside, safe ** (1 / factor), 1.0)))
         for rival in self.stored["rivals"]:
-            lows.append(self._edges(rival, design)[0])
+            lows.append(self._edges(rival, design))
             highs.append(lows[-1])
         passed, begun, _ = self._place(points)
-        estimate = self._between(self._edges(self.best, design)[0], points)
+        estimate = self._between(self._edges(self.best, design), points)
         lower, upper = np.min(lows, axis=0)[begun], np.max(highs, axis=0)[passed]
         return estimate, np.where(points < 0, 1.0, np.minimum(lower, estimate)), np.maximum(upper, estimate)
 
@@ -85,11 +114,11 @@ class Masses:
         z, found = special.ndtri((1 + prob) / 2), []
         last = len(self.first) - self.has_tail
         for solution in self.solutions:
-            survival, slopes = self._edges(solution, design)
+            survival, edges = self._edges(solution, design), np.arange(len(self.first) + 1)
             whole = max(1 - survival[last], NOTHING)
             share = np.minimum((1 - survival) / whole, 1)
             lower, upper = _logit_band(
-                share, z * self._spread(solution, (np.outer(share, slopes[last]) - slopes) / whole)
+                share, z * self._spread(solution, design, (np.array([last]), share), (edges, -1.0)) / whole
             )
             found.append((share, np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]))
         passed, begun, _ = self._place(points)
@@ -101,13 +130,12 @@ class Masses:
         """The probability of the `width` points up to each of these; with `at_risk`, given that they are reached."""
         z, found = special.ndtri((1 + prob) / 2), []
         for solution in self.solutions:
-            survival, slopes = self._edges(solution, design)
+            survival = self._edges(solution, design)
             before, after = (self._between(survival, item) for item in (points - width, points))
-            by_before, by_after = (self._between(slopes, item) for item in (points - width, points))
             base = np.maximum(before, NOTHING) if at_risk else np.ones(len(points))
             share = np.clip((before - after) / base, 0, 1)
-            slope = (by_before - by_after - at_risk * share[:, None] * by_before) / base[:, None]
-            lower, upper = _logit_band(share, z * self._spread(solution, slope))
+            terms = *self._terms(points - width, 1 - at_risk * share), *self._terms(points, -1.0)
+            lower, upper = _logit_band(share, z * self._spread(solution, design, *terms) / base)
             # With no mass there is no Wald bound: take that of no event among the subjects who could have had one.
             unseen = 1 - ((1 - prob) / 2) ** (1 / np.maximum(self.stored["subjects"] * base, 1e-3))
             found.append((share, lower, np.where(share < NOTHING, unseen, upper)))
@@ -127,15 +155,34 @@ class Masses:
 
     def quantile(self, p: float, design: np.ndarray, prob: float) -> list[float]:
         """The first delay point at which the estimate, and each bound, reaches `p`; inf if it never does."""
-        points = np.arange(self.reach + 2)
-        found = [np.flatnonzero(1 - curve >= p - 1e-6) for curve in self.survival(points, design, prob)]
-        return [float(places[0] * self.step) if len(places) else np.inf for places in found]
+        points, edges = self.corners(), self._edges(self.best, design)
+        # The estimate is linear within a class, so it may pass `p` between two corners.
+        place = int(np.argmax(1 - edges[1:] >= p - 1e-6))
+        share = (edges[place] - 1 + p - 1e-6) / max(edges[place] - edges[place + 1], 1e-300)
+        crossing = self.first[place] - 1 + np.ceil(min(share, 1) * (self.end - self.first)[place])
+        points = np.union1d(points, np.clip([self.reach + 1, int(crossing)], 0, self.reach + 1))
+        found = [points[1 - curve >= p - 1e-6] for curve in self.survival(points, design, prob)]
+        return [float(reached[0] * self.step) if len(reached) else np.inf for reached in found]
+
+    def corners(self) -> np.ndarray:
+        """The points up to `reach` between which the estimate is linear and its bounds are level."""
+        points = np.concatenate([[0, self.reach], self.first - 1, self.first, self.end - 1])
+        return np.unique(np.clip(points, 0, max(self.reach, 0)))
 
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
         """The stretch of continuous delays that each class stands for."""
         shift = self.stored["shift"] - 0.5
         right = np.where(self.end == NEVER, np.inf, (self.end + shift) * self.step)
         return np.maximum((self.first + shift) * self.step, 0), np.maximum(right, self.step * 1e-3)
+
+
+def _base_survival(solution: Mapping[str, Any]) -> np.ndarray:
+    base = np.clip(np.append(np.cumsum(solution["delay_masses"][::-1])[::-1], 0.0), 0, 1)
+    return np.where(base < NOTHING, 0.0, np.where(base > 1 - NOTHING, 1.0, base))
+
+
+def _ratio(solution: Mapping[str, Any], design: np.ndarray) -> float:
+    return float(np.exp(np.clip(design @ solution["effects"], -300, 300)))
 
 
 def _logit_band(share: np.ndarray, margin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -154,8 +154,8 @@ class DoublyCensored(Model):
         Parameters
         ----------
         step
-            The distance between grid points. By default it is the step on which the times were recorded, or else
-            about a fortieth of the longest delay.
+            The distance between grid points. By default the grid is as fine as the data where every origin is known.
+            Otherwise it is the step on which the times were recorded, or else about a fortieth of the longest delay.
         starts, seed
             The likelihood can have several maxima, so the search is run from this many starts, most of them random.
         """

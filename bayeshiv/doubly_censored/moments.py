@@ -50,18 +50,22 @@ def family_moments(within: float) -> dict[str, Callable[[Family], np.ndarray]]:
 
 def mass_moments(masses: Masses, design: np.ndarray, within: float) -> list[float]:
     """`MOMENTS` of the masses at their grid points; NaN for those that depend on where the tail mass lies."""
-    points = np.arange(max(masses.reach, 0) + 1)
-    times, cdf = points * masses.step, 1 - masses.survival(points, design, 0.95)[0]
+    last = masses.index(np.array(within))
+    points = np.union1d(masses.corners(), [min(last, max(masses.reach, 0))])
+    cdf, widths = 1 - masses.survival(points, design, 0.95)[0], np.diff(points, prepend=-1)
 
     def three(cdf: np.ndarray) -> list[float]:
-        mass = np.diff(cdf, prepend=0)
-        return [times[: len(cdf)] @ mass, times[np.argmax(cdf >= 0.5 - 1e-6)], times[np.argmax(mass.round(6))]]
+        """Each mass is spread evenly over the `width` points up to its own."""
+        mass, end, width = np.diff(cdf, prepend=0), points[: len(cdf)], widths[: len(cdf)]
+        half, top = np.argmax(cdf >= 0.5 - 1e-6), np.argmax((mass / width / np.max(mass / width + 1e-300)).round(5))
+        median = end[half] - np.floor(width[half] * max(cdf[half] - 0.5 + 1e-6, 0) / max(mass[half], 1e-300))
+        return [item * masses.step for item in ((end - (width - 1) / 2) @ mass, median, end[top] - width[top] + 1)]
 
     overall = three(cdf)
     if masses.stored["right_truncated"] or cdf[-1] < 1 - NOTHING:
         known = cdf[-1] >= 0.5 - 1e-6 and not masses.stored["right_truncated"]
         overall = [np.nan, overall[1] if known else np.nan, np.nan]
-    part = cdf[: masses.index(np.array(within)) + 1]
+    part = cdf[points <= last]
     return [*overall, *(three(part / part[-1]) if part[-1] > NOTHING else [np.nan] * 3)]
 
 

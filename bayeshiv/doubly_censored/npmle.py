@@ -15,8 +15,10 @@ from ..inference.fit import COLUMNS, Fit, curve_frame
 from ..inference.outputs import Axes
 from ..inference.parameters import Level, row_label
 from ..limits import within_limit
-from .estimation import estimate_stratum, stratum_notes
-from .grid import NEVER, default_step
+from ..notes import Note, announce
+from .estimation import estimate_stratum, shares_origins, stratum_notes, too_large
+from .grid import NEVER, Grid, default_step, recorded_step
+from .known_origins import DelayGrid
 from .masses import Band, Masses
 from .origins import origin_axes
 
@@ -36,22 +38,67 @@ class SelfConsistent(Fit):
 
     @classmethod
     def _fit(cls, model: DoublyCensored, step: float | None, starts: int, seed: int) -> Self:
-        records = model._records
-        step = default_step(records) if step is None else step
-        anchor = float(records.origin_left.min())
-        within_limit("grid points", (records.times()[-1] - anchor) / step, "Raise `step`.")
-        rng = np.random.default_rng(seed)
-        strata = {level: estimate_stratum(item, anchor, step, starts, rng) for level, item in model._windows.items()}
-        fit = cls(model, {"strata": strata, "anchor": anchor, "step": float(step), "seed": seed})
+        delays = DelayGrid.of(model._records, step) if _origins_factor_out(model) else None
+        if delays is None:
+            fit = cls._on_calendar(model, step, starts, seed)
+        else:
+            fit = cls._on_delays(model, delays, step, starts, seed)
         for level, masses in fit._masses.items():
             fit.notes += stratum_notes(masses, level, model._covariates.terms, model._clock.units)
         return fit
+
+    @classmethod
+    def _on_calendar(cls, model: DoublyCensored, step: float | None, starts: int, seed: int) -> Self:
+        records, units, notes = model._records, model._clock.units, []
+        anchor = float(records.origin_left.min())
+        if step is None:
+            step, own = default_step(records), recorded_step(records)
+            if own and step > 1.5 * own:
+                message = (
+                    f"The times are recorded to {own:.4g} {units}, but to keep the search short the grid's step is "
+                    f"{step:.4g}. A mass stands for the times within about a step of it, so the estimate cannot show "
+                    "finer detail, such as delays shorter than that. Give `step` for a finer grid."
+                )
+                notes.append(Note("coarse_grid", message))
+        within_limit("grid points", (records.times()[-1] - anchor) / step, "Raise `step`.")
+        rng, strata = np.random.default_rng(seed), {}
+        for level, item in model._windows.items():
+            grid = Grid.of(item.records, anchor, step, shares_origins(item))
+            strata[level] = estimate_stratum(item, grid, anchor, step, starts, rng)
+        return cls(model, {"strata": strata, "anchor": anchor, "step": float(step), "seed": seed}, notes)
+
+    @classmethod
+    def _on_delays(cls, model: DoublyCensored, delays: DelayGrid, step: float | None, starts: int, seed: int) -> Self:
+        def grids(delays: DelayGrid) -> dict[Level, Grid]:
+            return {level: delays.grid(item.records, shares_origins(item)) for level, item in model._windows.items()}
+
+        found, notes = grids(delays), []
+        if step is None and any(map(too_large, found.values())):
+            found = grids(delays := delays.coarsened(model._records))
+            message = (
+                "There are too many distinct delays to give each a mass, so each is rounded up to a multiple of "
+                f"{delays.step:.4g} {model._clock.units}. Read the curves at those multiples."
+            )
+            notes.append(Note("coarse_grid", message))
+        rng, strata = np.random.default_rng(seed), {}
+        for level, item in model._windows.items():
+            strata[level] = estimate_stratum(item, found[level], 0.0, delays.step, starts, rng)
+            strata[level] |= {"shift": -0.5} if delays.coarse else {"nearest": delays.is_rounding}
+        results = {"strata": strata, "anchor": 0.0, "step": float(delays.step), "seed": seed}
+        return cls(model, results | {"known_origins": {"step": step, "starts": starts}}, notes)
 
     @cached_property
     def _masses(self) -> dict[Level, Masses]:
         return {
             level: Masses(item, self._results["anchor"], self.step) for level, item in self._results["strata"].items()
         }
+
+    @cached_property
+    def _with_origins(self) -> SelfConsistent:
+        """A fit that has masses for the origins, which known origins need only for their own curve."""
+        fit = self._on_calendar(self.model, seed=self._results["seed"], **self._results["known_origins"])
+        announce(fit.notes)
+        return fit
 
     @property
     def step(self) -> float:
@@ -69,7 +116,7 @@ class SelfConsistent(Fit):
 
     @property
     def _curve_names(self) -> tuple[str, ...]:
-        origins = ("origin_cdf",) * all(len(masses.origins) for masses in self._masses.values())
+        origins = ("origin_cdf",) * all(map(shares_origins, self.model._windows.values()))
         return (*DELAY_CURVES, "relative_cdf", *origins)
 
     def _design(self, level: Level, covariates: Any = None) -> np.ndarray:
@@ -112,6 +159,8 @@ class SelfConsistent(Fit):
 
     def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
         check_options(options, [] if name == "origin_cdf" else ["covariates"])
+        if name == "origin_cdf" and "known_origins" in self._results:
+            return self._with_origins._curve(name, at, prob)
         given = None if at is None else self.model._times(at, calendar=name == "origin_cdf")
         pieces = []
         for level, masses in self._masses.items():
@@ -156,9 +205,24 @@ class SelfConsistent(Fit):
 
     def _method(self) -> str:
         starts = len(next(iter(self._results["strata"].values()))["start_logliks"])
+        if "known_origins" in self._results:
+            return (
+                "Every origin is known, so the self-consistent estimate puts masses on the delays alone, in steps of "
+                f"{self.step:.4g} (in {self.model._clock.units}). It is Kaplan and Meier's estimate, with Greenwood's "
+                "variance, or its extension to windows, truncation and covariates, with the information matrix's."
+            )
         return (
             f"The self-consistent estimate puts masses for the origin and the delay on "
             f"a grid with a step of {self.step:.4g} (in {self.model._clock.units}). It is the best of {starts} starts, "
             "finished with Newton steps and checked for a saddle point. Its bounds come from the information matrix, "
             "and are widened to hold the other maxima that fit about as well."
         )
+
+
+def _origins_factor_out(model: DoublyCensored) -> bool:
+    """Whether known origins would say nothing of the delay.
+
+    They say something where truncation thins one distribution of origins unequally for different subjects.
+    """
+    tied = bool(model._covariates) or len(model._origins.edges) > 0
+    return not any(tied and item.truncated and shares_origins(item) for item in model._windows.values())

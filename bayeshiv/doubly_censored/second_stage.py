@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,8 +95,9 @@ def two_sample_test(first: np.ndarray, second: np.ndarray) -> tuple[float, float
     gap = int(np.abs(counts[0] - counts[1]).max())
     if not gap:
         return 0.0, 1.0
-    paths = sum((-1) ** (k + 1) * math.comb(2 * size, size - k * gap) for k in range(1, size // gap + 1))
-    return gap / size, 2 * paths / math.comb(2 * size, size)
+    # Each term is C(2n, n − k × gap) / C(2n, n).
+    terms = np.cumprod(np.arange(size, 0, -1) / np.arange(size + 1, 2 * size + 1))[gap - 1 :: gap]
+    return gap / size, min(2 * float(terms[::2].sum() - terms[1::2].sum()), 1.0)
 
 
 def fit_masses(ends: Any, masses: Any, family: str = "gompertz") -> Family:

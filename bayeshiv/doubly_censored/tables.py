@@ -113,13 +113,11 @@ def masses_table(fit: Any) -> pd.DataFrame:
     """The delay's masses, each on the grid points from `first` to `last`, with standard errors."""
     fit, parts = self_consistent(fit, "The table of masses"), []
     for level, masses in fit._masses.items():
-        variance = np.diag(masses.best["covariance"])[len(masses.origins) :][: len(masses.first)]
-        loose = masses.best["loose"][len(masses.origins) :][: len(masses.first)]
         columns = {
             "first": masses.first * fit.step,
             "last": np.where(masses.end == NEVER, np.inf, (masses.end - 1) * fit.step),
             "mass": masses.best["delay_masses"].round(10),
-            "se": np.where(loose, np.inf, np.sqrt(variance)),
+            "se": masses.mass_errors(),
         }
         by = fit.model._level_column(columns)
         parts.append(pd.DataFrame(columns | ({} if level is None else {by: level})))

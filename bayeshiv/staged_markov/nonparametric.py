@@ -106,7 +106,7 @@ class ObservedOccupancy(Fit):
         graph, recording = scheme.graph, scheme.recording
         timed = recording.exact[graph.target].all() and all(np.all(p.code < graph.size) for p in panels.values())
         method = AALEN_JOHANSEN if timed and not recording.misreads else PREVALENCE
-        results = {"method": method, "start": graph.states[start_state(scheme, start)]}
+        results: dict[str, Any] = {"method": method, "start": graph.states[start_state(scheme, start)]}
         latest = max(panel.time.max() for panel in panels.values())
         # Years or day numbers of a calendar say when a subject was recruited, and not how long it had been at risk.
         results["late_entry"] = bool(scheme.since <= 10 * (latest - scheme.since))

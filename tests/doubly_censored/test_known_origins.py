@@ -1,0 +1,79 @@
+"""With known origins the self-consistent estimate is Kaplan and Meier's, at any size. All data are simulated."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayeshiv as bh
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayeshiv.NoteWarning")
+EVENT = ("seen", "dead_by")
+
+
+def survival_data(size, recorded=np.ceil):
+    """Staggered origins, and many early deaths in a long follow-up."""
+    rng = np.random.default_rng(size)
+    origin, end = recorded(rng.uniform(0, 3000, size)), recorded(rng.uniform(300, 3650, size))
+    delay = recorded(rng.weibull(0.6, size) * 500)
+    died, time = delay <= end, np.minimum(delay, end)
+    table = pd.DataFrame({"origin": origin, "seen": origin + time, "dead_by": np.where(died, origin + time, np.nan)})
+    return table, time, died
+
+
+def product_limit(time, died, at, entry=0):
+    deaths = np.unique(time[died])
+    spared = [1 - np.sum(died & (time == t)) / np.sum((entry < t) & (time >= t)) for t in deaths]
+    return np.append(1, np.cumprod(spared))[np.searchsorted(deaths, at, "right")]
+
+
+@pytest.mark.parametrize("recorded", [np.ceil, np.array])
+def test_a_large_table_gives_kaplan_meier_and_greenwood(recorded, tmp_path):
+    table, time, died = survival_data(5000, recorded)
+    fit = bh.DoublyCensored(table, "origin", EVENT).npmle()
+    expected = stats.ecdf(stats.CensoredData.right_censored(time, ~died)).sf
+    at = np.append([7, 30, 365], time[died][:20])
+    curve = bh.load(fit.save(tmp_path / "fit.nc")).curve("survival", at)
+    bounds = expected.confidence_interval(method="log-log")
+    for name, steps in {"estimate": expected, "lower": bounds.low, "upper": bounds.high}.items():
+        np.testing.assert_allclose(curve[name], steps.evaluate(curve["at"]), atol=1e-9)
+    assert fit.curve("cdf", [0])["estimate"].item() == 0
+    median = expected.quantiles[np.argmax(expected.probabilities <= 0.5)]
+    assert fit.summary()["estimate"]["median"] == pytest.approx(median)
+    assert not fit.notes
+
+
+def test_dates_give_kaplan_meier_in_days():
+    table, time, died = survival_data(1000)
+    dates = table.apply(lambda days: pd.Timestamp("1985-01-01") + pd.to_timedelta(days, unit="D"))
+    at = np.array([0, 7, 30, 365, 1000])
+    curve = bh.DoublyCensored(dates, "origin", EVENT, unit="days").npmle().curve("survival", at)
+    # A survivor last seen on some day may have died later that day.
+    np.testing.assert_allclose(curve["estimate"], product_limit(time - ~died, died, at), atol=1e-9)
+
+
+@pytest.mark.parametrize("entry", [1500, "entered"])
+def test_late_entry_gives_the_product_limit(entry):
+    table, time, died = survival_data(1500, np.array)
+    table["entered"] = table["origin"] + np.linspace(-200, 400, len(table))
+    entered = np.broadcast_to(table.get(entry, entry), len(table))
+    kept, at = (table["seen"] > entered).to_numpy(), [7, 30, 365, 2000]
+    expected = product_limit(time[kept], died[kept], at, (entered - table["origin"].to_numpy())[kept])
+    curve = bh.DoublyCensored(table[kept], "origin", EVENT, entry=entry).npmle().curve("survival", at)
+    np.testing.assert_allclose(curve["estimate"], expected, atol=1e-9)
+
+
+def test_too_many_masses_are_rounded_up_with_a_note():
+    table, time, died = survival_data(2600, np.array)
+    # Two copies, so the hazard ratio is 1 and the estimate is the delays' own distribution.
+    twins = pd.concat([table[died].assign(group=group) for group in (0, 1)])
+    fit = bh.DoublyCensored(twins, "origin", EVENT, covariates=["group"]).npmle()
+    at = fit.step * np.array([0, 1, 10, 100])
+    assert [note.kind for note in fit.notes] == ["coarse_grid"]
+    np.testing.assert_allclose(fit.curve("cdf", at)["estimate"], stats.ecdf(time[died]).cdf.evaluate(at), atol=1e-5)
+
+
+def test_a_grid_coarser_than_the_data_gets_a_note():
+    table = survival_data(200)[0].eval("earliest = origin - 60")
+    fit = bh.DoublyCensored(table, ("earliest", "origin"), EVENT, unit="days").npmle(starts=1)
+    assert "recorded to 1 days" in fit.notes[0].message
