@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cached_property
 from numbers import Real
@@ -26,6 +26,8 @@ class Cells:
     """A column as its distinct `values`, and for each row the place of its value (−1 when empty)."""
 
     series: pd.Series
+    #: The text that a Stata, SPSS or R file gives to some or all of the values.
+    value_labels: Mapping[object, str] = field(default_factory=dict)
 
     @cached_property
     def _factorised(self) -> tuple[np.ndarray, list[Any]]:
@@ -47,6 +49,11 @@ class Cells:
     @property
     def texts(self) -> list[str]:
         return [] if self.is_numeric else [value for value in self.values if isinstance(value, str)]
+
+    @property
+    def is_coded(self) -> bool:
+        """Whether the numbers are codes for categories, and not a measurement with a few labelled values."""
+        return 2 * sum(value in self.value_labels for value in self.values) >= max(len(self.values), 1)
 
     def spread(self, results: Iterable[Any], empty: Any, dtype: Any) -> np.ndarray:
         """One result for each distinct value, spread over the rows."""

@@ -170,6 +170,7 @@ class Conventions:
             self._infer(f"Column {column!r} holds dates; each stands for its whole day or period.")
         else:
             self._infer(f"Column {column!r} holds dates with times of day.")
+            self._check_times_of_day(column, found)
         ends = [
             self.ends(item) if item else (_endless(value) or np.nan,) * 2
             for item, value in zip(found, cells.values, strict=True)
@@ -200,6 +201,27 @@ class Conventions:
                 [column],
                 "day and month look swapped by a spreadsheet, which left as text just the dates with a day above 12",
                 "Use the original text file, or import the column into the spreadsheet again as text.",
+            )
+
+    def _check_times_of_day(self, column: str, found: list[Stretch | None]) -> None:
+        """Note instants that are probably days: all at one time, as after a change of zone, or nearly all at 0:00."""
+        cells = self._used[column]
+        hours = (
+            item.start.hour + item.start.minute / 60 + item.start.second / 3600
+            if item and item.start == item.end
+            else np.nan
+            for item in found
+        )
+        clock = cells.spread(hours, np.nan, float)
+        distinct, count = np.unique(clock[~np.isnan(clock)]), np.count_nonzero(~np.isnan(clock))
+        if count >= 5 and np.count_nonzero(clock == 0) >= 0.8 * count:
+            cause = "only these have a time of day, and so the other dates were read as the instant of midnight"
+            self._problems.doubt(clock > 0, [column], cause, "If all stand for whole days, remove the times.")
+        elif count >= 5 and len(distinct) <= 2 and np.ptp(distinct) in (0, 1, 23):
+            times = " or ".join(f"{int(hour):02}:{round(hour % 1 * 60):02}" for hour in distinct)
+            self._problems.note(
+                f"Every time in column {column!r} is {times}, and was read as that instant. If they are dates, perhaps "
+                "midnights of another time zone, give them as dates in that zone."
             )
 
     def format_advice(self, column: str) -> str | None:

@@ -38,8 +38,9 @@ _NUMERIC = _form(rf"(?P<first>\d{{1,2}})[-/.] ?(?P<middle>\d{{1,2}})[-/.] ?(?P<y
 _SHORT_YEAR = _form(rf"\d{{1,2}}[-/. ]?(?:[-/.]\d{{1,2}}[-/.]|[a-z]{{3,9}}[-/. ]?)\d\d{_TIME}")
 _SHORT_MONTH = _form(rf"{_NAMED}[-/ ]\d\d")
 _MONTH = [
-    _form(r"(?P<year>\d{4})(?:[-/]|[- ]?m)(?P<month>\d\d?)"),
-    _form(r"(?P<month>\d\d?)[-/](?P<year>\d{4})"),
+    _form(r"(?P<year>\d{4})[-/](?P<month>\d\d)"),
+    _form(r"(?P<year>\d{4})[- ]?m(?P<month>\d\d?)"),
+    _form(r"(?P<month>\d\d|\d(?=/))[-/](?P<year>\d{4})"),
     _form(rf"{_NAMED},?[-/ ]?(?P<year>\d{{4}})"),
     _form(rf"(?P<year>\d{{4}})[-/ ]?{_NAMED}"),
 ]
@@ -110,6 +111,33 @@ def likely_formats(values: Sequence[object]) -> list[str]:
         return found is not None and 1900 <= found.start.year < 2100
 
     return [form for form in _LIKELY_FORMATS if values and all(fits(value, form) for value in values)]
+
+
+def times_since(epoch: str, numbers: np.ndarray, unit: str) -> pd.Series:
+    """Dates from counts of days ("D"), seconds or milliseconds. One that is beyond the calendar stays a number."""
+    elapsed = numbers * {"D": 86_400e6, "s": 1e6, "ms": 1e3}[unit]
+    first, last = ((np.datetime64(day, "us") - np.datetime64(epoch)).astype(float) for day in ("0001", "9999-12-31"))
+    inside = (elapsed >= first) & (elapsed <= last)
+    times = pd.Series(np.datetime64(epoch, "us") + np.where(inside, elapsed, np.nan).round().astype("timedelta64[us]"))
+    return times if np.all(inside | np.isnan(numbers)) else times.astype(object).where(inside, numbers)
+
+
+def stored_periods(dates: pd.Series, period: str) -> pd.Series:
+    """Dates that a file shows as weeks, months, quarters or years ("W", "M", "Q", "Y"), as those periods.
+
+    Dates that lie at different places in their periods are true days under a short format, and stay days.
+    """
+    if dates.dtype.kind != "M":
+        return dates
+    known = dates.dropna().dt
+    if period == "W":  # as SPSS counts them, from 1 January
+        if ((known.dayofyear - 1) % 7).any():
+            return dates
+        ends = (dates + pd.Timedelta(days=6)).clip(upper=dates + pd.offsets.YearEnd(0))
+        return dates.dt.strftime("%Y-%m-%d/") + ends.dt.strftime("%Y-%m-%d")
+    one_day = known.day.nunique() <= 1 or known.is_month_end.all()
+    one_month = (known.month % {"M": 1, "Q": 3, "Y": 12}[period]).nunique() <= 1
+    return dates.dt.to_period(period) if one_day and one_month else dates
 
 
 def is_date_object(value: Any) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..errors import DataError, listing
 from ..notes import Note
-from .source import tidy
+from .source import Unreadable, tidy
 
 _SHOWN = 5
 
@@ -75,7 +75,7 @@ class Problems:
 
 
 def _cell_text(cell: object) -> str:
-    if isinstance(cell, str):
+    if isinstance(cell, str | Unreadable):
         return repr(tidy(cell)[:40]) if tidy(cell) else "empty"
     if pd.api.types.is_scalar(cell) and pd.isna(cell):
         return "empty"

@@ -7,9 +7,11 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import pandas as pd
 
+from ..errors import DataError, listing, unknown
 from .dates import EXCEL_EPOCH
 
 HEADER_SEARCH_ROWS = 50
@@ -85,3 +87,17 @@ def find_header(rows: Sequence[Sequence[object]], wanted: Sequence[str]) -> tupl
         widest = max(width for _, width in scores)
         place = next(place for place, (_, width) in enumerate(scores) if width >= max(widest - 1, min(widest, 2)))
     return place, scores[place]
+
+
+def choose_table(path: Path, scores: dict[str, int], sheet: str | None) -> str:
+    """Of a file's tables, the one named `sheet`, or else the one with most of the model's columns."""
+    if not scores:
+        raise DataError(f"{path.name} holds no table.")
+    if sheet is not None:
+        if sheet not in scores:
+            raise DataError(f"{path.name}: {unknown('sheet', sheet, scores)}")
+        return sheet
+    best = [name for name, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1 and scores[best[0]]:
+        raise DataError(f"{path.name}: {listing(map(repr, best))} all have the model's columns. Name one as `sheet`.")
+    return best[0]

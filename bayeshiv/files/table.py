@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,19 +14,20 @@ import pandas as pd
 from ..arguments import number
 from ..errors import DataError, listing, plural, unknown
 from ..limits import within_limit
-from ..notes import Note
 from ..units import Clock, unit_name
-from .cells import Cells, is_missing, label_order, label_text, looks_garbled
+from .cells import Cells, label_text
 from .conventions import Conventions
+from .disguises import check_numbers_for_dates, note_periods_named_by_a_day, note_years
+from .labels import lookalikes, read_labels
 from .problems import Problems
 from .read import read_source
-from .source import folded, header_key, tidy
+from .rows import blank_rows, ends_in_total
+from .source import Unreadable, folded, header_key, tidy
+from .strays import note_stray_numbers, note_stray_times, note_stray_weight
 
 #: The key in a DataFrame's `attrs` under which a replicate inherits the centres of its covariates.
 REFERENCES = "_bayeshiv_references"
-#: Excel's day numbers run from about 20,000 to 60,000. They are harmless as days, and calendar years × 12 reach 26,400.
-_EXCEL_FROM: dict[str | None, float] = {"days": np.inf, "hours": np.inf, "months": 26_400}
-_TOTAL = re.compile(r"(grand |sub-?)?(totals?|totaal|sum)( ?[:(].*)?", re.IGNORECASE)
+_SHEET_ERROR = re.compile(r"#(REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!|#+)|Err:\d{3}")
 
 
 @dataclass(frozen=True)
@@ -82,8 +82,13 @@ class Table:
         self.inferred = source.inferred
         self._dated: dict[str, bool] = {}
         self._kept: dict[str, Any] = {}
+        # What `finish` looks through for a mistyped value.
+        self._times: dict[str, Window] = {}
+        self._measures: dict[str, np.ndarray] = {}
+        self._weight: str | None = None
+        self._by: str | None = None
 
-        blank = _blank_rows(source.frame)
+        blank = blank_rows(source.frame)
         if blank.any():
             self.inferred.append(f"{plural(blank.sum(), 'blank row')} skipped.")
             source.frame = source.frame[~blank]
@@ -93,12 +98,13 @@ class Table:
             {name: everything.iloc[:, at[0]].array if at else np.nan for name, at in places.items()},
             index=everything.index,
         )
-        self._cells = {name: Cells(frame[name]) for name in columns}
+        stored = {name: everything.columns[at[0]] for name, at in places.items() if at}
+        self._cells = {name: Cells(frame[name], source.value_labels.get(stored.get(name, ""), {})) for name in columns}
         self._problems = Problems(frame, source.name)
         self.notes = self._problems.notes
         self._conventions = Conventions(source, self._cells, self._problems, decimal, date_format)
-        self._from_file, self._assumed_encoding = source.name is not None, source.assumed_encoding
-        self._size = len(frame)
+        self._source, self._size = source, len(frame)
+        self._open_ended = np.zeros(self._size, dtype=bool)
         for name, at in places.items():
             if not at:
                 self.fail(unknown("column", name, filter(None, map(tidy, everything.columns))))
@@ -108,7 +114,15 @@ class Table:
         if not self._size:
             self.fail("The table has no rows. It needs at least one below its header.")
             self.finish()
-        self._check_total_row(everything)
+        if ends_in_total(everything):
+            last = np.arange(self._size) == self._size - 1
+            self.fail(f"The last row ({self.rows(last)}) is a total, not a record. Delete it.")
+            for name in columns:
+                self._problems.skip(name, last)
+        for name in stored:
+            self._check_unreadable(name)
+            if stored[name] in source.assumed:
+                self._problems.note(source.assumed[stored[name]], "assumption")
 
     def __len__(self) -> int:
         return self._size
@@ -134,34 +148,36 @@ class Table:
         return self._problems.rows(mask)
 
     def finish(self) -> None:
-        """Raise one `DataError` for all the problems so far, if there are any."""
+        """Raise one `DataError` for all the problems so far. If there are none, note values that look mistyped."""
         self._problems.raise_any()
+        counted = self._kept[self._weight] > 0 if self._weight else np.ones(self._size, dtype=bool)
+        ends = {column: np.where(counted, window.left, np.nan) for column, window in self._times.items()}
+        note_stray_times(self._problems, ends, self.clock)
+        for column, values in self._measures.items():
+            if column == self._weight:
+                note_stray_weight(self._problems, column, values, self._open_ended)
+            elif column not in self._times:
+                note_stray_numbers(self._problems, column, np.where(counted, values, np.nan))
+        if self._by and self._weight:
+            groups = self._kept[self._by]
+            if lost := [level for level in groups.unique() if not counted[groups == level].any()]:
+                cause = f"every weight is 0 for {listing(map(repr, lost))}, which is not fitted"
+                sentence = f"Column {self._by!r}, {self.rows(groups.isin(lost))}: {cause}."
+                self._problems.note(sentence, "rows_left_out")
 
-    def _check_total_row(self, frame: pd.DataFrame) -> None:
-        if len(frame) < 3:
+    def _check_unreadable(self, column: str) -> None:
+        cells = self._cells[column]
+        if cells.is_numeric:
             return
-        last = np.arange(len(frame)) == len(frame) - 1
-        labelled, sums, others, gaps = False, 0, 0, 0
-        for place in range(frame.shape[1]):
-            column = frame.iloc[:, place]
-            cell = tidy(column.iloc[-1])
-            if _TOTAL.fullmatch(cell):
-                labelled |= not Cells(column.iloc[:-1]).where(lambda item: bool(_TOTAL.fullmatch(str(item)))).any()
-            elif Cells(column.iloc[-1:]).empty()[0]:
-                gaps += not Cells(column.iloc[:-1]).empty().any()
-            elif len(frame) > 5 and re.fullmatch(r"[0-9.,]+", cell):
-                head = column.iloc[:-1] if column.dtype.kind in "iuf" else column.iloc[:-1].astype(str)
-                head = head if column.dtype.kind in "iuf" else head.str.replace(",", ".")
-                above = pd.to_numeric(head, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-                above, value = above[np.isfinite(above)], pd.to_numeric(cell.replace(",", "."), errors="coerce")
-                is_sum = bool(np.count_nonzero(above) > 3 and np.isclose(above.sum(), value, rtol=1e-6, atol=0))
-                sums, others = sums + is_sum, others + (not is_sum)
-            else:
-                others += 1
-        if labelled or (sums and not others and (gaps or sums > 1)):
-            self.fail(f"The last row ({self.rows(last)}) is a total, not a record. Delete it.")
-            for name in self._cells:
-                self._problems.skip(name, last)
+        for cause, remedy in sorted(
+            {(item.cause, item.remedy) for item in cells.values if isinstance(item, Unreadable)}
+        ):
+            same = (isinstance(item, Unreadable) and item.cause == cause for item in cells.values)
+            self.problem(cells.spread(same, False, bool), column, cause, remedy)
+        errors = cells.where(lambda item: isinstance(item, str) and bool(_SHEET_ERROR.fullmatch(item)))
+        # A DataFrame may be a saved fit's own data, which must open whatever its labels are.
+        report = self._problems.cells if self._source.name else self._problems.doubt
+        report(errors, [column], "this is a spreadsheet's error, not a value", "Mend the formula that gave it.")
 
     # Columns
 
@@ -184,7 +200,14 @@ class Table:
             self.problem(np.isinf(values), column, "the value is infinite", "Give a finite number.")
         huge = np.isfinite(values) & (np.abs(values) > 1e15)
         self.problem(huge, column, "the value is beyond 10^15", "Correct it, or use a larger unit.")
-        self._kept.setdefault(column, values.copy())
+        if cells.value_labels and not cells.is_coded:
+            labelled = [
+                f"{label_text(code)} is {text!r}" for code, text in cells.value_labels.items() if code in cells.values
+            ]
+            cause = f"read as numbers, though the file says that {listing(labelled, 3)}"
+            remedy = "If that is a code and no measurement, empty the cells."
+            self._problems.doubt(cells.where(cells.value_labels.__contains__), [column], cause, remedy)
+        self._measures[column] = self._kept.setdefault(column, values.copy())
         return np.where(huge | (np.isinf(values) & (not infinite)), np.nan, values)
 
     def counts(self, column: str, *, missing: bool = False) -> np.ndarray:
@@ -198,51 +221,37 @@ class Table:
         """How many identical subjects each row stands for."""
         if column is None:
             return np.ones(self._size)
-        values = self.counts(column)
+        values, self._weight = self.counts(column), column
         if np.all(values == 0):
             self.fail(f"Every count in column {column!r} is 0, so there is nothing to fit.")
         return values
 
     def is_numeric(self, column: str) -> bool:
-        """Whether a column is meant as numbers: most of it is, and it is not a pandas Categorical."""
-        categorical = isinstance(self._cells[column].series.dtype, pd.CategoricalDtype)
+        """Whether a column is meant as numbers: most of it is, and it is neither a Categorical nor labelled codes."""
+        cells = self._cells[column]
+        categorical = isinstance(cells.series.dtype, pd.CategoricalDtype) or (cells.value_labels and cells.is_coded)
         return not categorical and self._conventions.share_of_numbers(column) > 0.5
 
-    def labels(self, column: str, *, missing: bool = False) -> pd.Categorical:
-        """Text labels, in a Categorical's own order or else sorted. Spellings that differ in case are one."""
-        cells = self._cells[column]
-        # In a file NA marks an empty cell; in a DataFrame it may be a region. "None" is a common level anywhere.
-        texts = [
-            None
-            if value == "" or (self._from_file and is_missing(value) and value.lower() != "none")
-            else label_text(value)
-            for value in cells.values
-        ]
-        seen = pd.Series(cells.spread(texts, None, object)).value_counts(sort=False).to_dict()
-        spelling: dict[str, str] = {}
-        for text in sorted(seen, key=lambda text: (-seen[text], text)):
-            spelling.setdefault(folded(text), text)
-        if merged := [f"{text!r} as {spelling[folded(text)]!r}" for text in seen if spelling[folded(text)] != text]:
-            sentence = f"Column {column!r} has labels that differ only in letter case: read {listing(merged, 4)}."
-            if column not in self._kept:
-                self.notes.append(Note("labels_merged", sentence))
-        levels = sorted(spelling.values(), key=label_order)
-        if self._assumed_encoding and column not in self._kept and (odd := [*filter(looks_garbled, levels)]):
-            sentence = (
-                f"The file is not UTF-8, so it was read as Windows-1252, and labels in column {column!r} look garbled: "
-                f"{listing(map(repr, odd), 3)}. If they are, save the file as UTF-8."
-            )
-            self.notes.append(Note("check_design", sentence))
-        if isinstance(cells.series.dtype, pd.CategoricalDtype):
-            given = (spelling.get(folded(label_text(level))) for level in cells.series.cat.categories)
-            levels = list(dict.fromkeys(filter(None, given)))
-        place = {folded(level): code for code, level in enumerate(levels)}
-        codes = cells.spread((place[folded(text)] if text else -1 for text in texts), -1, int)
+    def labels(self, column: str, *, missing: bool = False, expected: Iterable[str] = ()) -> pd.Categorical:
+        """Text labels, in a Categorical's own order or else sorted. Spellings that differ in case are one.
+
+        Codes are read as their value labels, unless more of the codes themselves are among those `expected`.
+        """
+        result = read_labels(column, self._cells[column], self._source, self._problems, expected)
         if not missing:
-            self._require(column, codes < 0)
-        result = pd.Categorical.from_codes(codes, pd.Index(levels, dtype=str))
+            self._require(column, result.codes < 0)
         self._kept.setdefault(column, result)
         return result
+
+    def stratum_hint(self, level: str) -> str:
+        """A sentence that names the group of which this one may be a misspelling, or nothing."""
+        labels = self._kept[self._by] if self._by else pd.Categorical([])
+        like = dict(lookalikes(labels)).get(level)
+        return (
+            f" {level!r} ({self.rows(labels == level)}) looks like {like!r}: if they are one, spell them alike."
+            if like
+            else ""
+        )
 
     def strata(self, by: str | None, keep: np.ndarray | None = None) -> dict[str | None, np.ndarray]:
         """A row mask for each level of `by` that has rows in `keep`; the one key is None without `by`."""
@@ -251,25 +260,13 @@ class Table:
             return {None: keep} if keep.any() else {}
         if not isinstance(by, str):
             raise DataError(f"`by` takes one column name, not {by!r}. Combine the columns into one.")
-        labels = self.labels(by)
+        labels, self._by = self.labels(by), by
         within_limit("strata", len(labels.categories), f"Give `by` a column with fewer levels than {by!r}.")
-        # A stray full stop or space would otherwise split a group in silence.
-        alike: dict[str, list[str]] = {}
-        for level in labels.categories:
-            plain = unicodedata.normalize("NFKC", level).casefold()
-            alike.setdefault(re.sub(r"[\s.,;:*_'\"]+$|^[\s*_'\"]+|(?<=\D)\s+(?=\D)", "", plain), []).append(level)
-        for levels in (levels for levels in alike.values() if len(levels) > 1):
-            message = (
-                f"Column {by!r} has the labels {listing(map(repr, levels))}, which are fitted as different groups."
-            )
-            note = Note("check_design", f"{message} If they are one, spell them alike.")
-            self.notes += [note] * (note not in self.notes)
         masks = {level: keep & (labels.codes == code) for code, level in enumerate(labels.categories)}
         return {level: mask for level, mask in masks.items() if mask.any()}
 
     def times(self, column: str, *, missing: bool = False, infinite: bool = False) -> Window:
         """Calendar times in the model's unit. A number is exact; a date is its whole day or period."""
-        cells = self._cells[column]
         if self._conventions.holds_dates(column):
             self._note_kind(column, dated=True)
             start, end, texts = self._conventions.dates(column)
@@ -278,27 +275,15 @@ class Table:
                 self._require(column, np.isnan(start))
             if not infinite:
                 self.problem(np.isinf(start), column, "the value is infinite", "Give a date.")
+            self._times[column] = Window(self.clock.from_microseconds(start), self.clock.from_microseconds(end))
             return Window(self.clock.from_microseconds(start), self.clock.from_microseconds(end))
+        check_numbers_for_dates(
+            self._problems, column, self._cells[column], self._conventions, self._source, self._unit
+        )
         values = self.numbers(column, missing=missing, infinite=infinite)
-        known = values[np.isfinite(values)]
-        if known.size:
+        if np.isfinite(values).any():
             self._note_kind(column, dated=False)
-            in_range = np.all((known > 18e6) & (known < 22e6) & (known % 1 == 0))
-            if (
-                in_range
-                and pd.to_datetime(known.astype(int).astype(str), format="%Y%m%d", errors="coerce").notna().all()
-            ):
-                remedy = 'Give `date_format` as "%Y%m%d".'
-                self.problem(~cells.empty(), column, "these numbers look like dates", remedy)
-            elif np.all((known > _EXCEL_FROM.get(self._unit, 20_000)) & (known < 60_000)):
-                sentence = (
-                    f"Column {column!r} was read as numbers of {self.clock.units}, but they look like Excel's day "
-                    'numbers. If they are dates, give `date_format` as "excel".'
-                )
-                if self._unit == "years":
-                    self.fail(sentence)
-                elif not any(note.kind == "check_design" for note in self.notes):
-                    self.notes.append(Note("check_design", sentence))
+        self._times[column] = Window(values.copy(), values.copy())
         return Window(values, values)
 
     def _note_kind(self, column: str, dated: bool) -> None:
@@ -314,7 +299,9 @@ class Table:
     def window(self, name: str, columns: Any) -> Window:
         """The time that argument `name` gives as one column or a pair. In a pair, an empty end is open."""
         if isinstance(columns, str):
-            return self.times(columns)
+            window = self.times(columns)
+            self._note_periods([columns])
+            return window
         if not isinstance(columns, list | tuple) or len(columns) != 2:
             raise DataError(f"`{name}` takes a column name, or a pair of them for a window; not {columns!r}.")
         first, second = (self.times(column, missing=True, infinite=True) for column in columns)
@@ -326,7 +313,18 @@ class Table:
         self.problem(
             wrong, columns, f"the `{name}` window is reversed: it ends before it starts", "Swap or correct its ends."
         )
+        self._open_ended |= np.isinf(left) | np.isinf(right)
+        self._note_periods(columns)
         return Window(left, right)
+
+    def _note_periods(self, columns: Sequence[str]) -> None:
+        """Note a time whose columns seem to name periods, but were read as days or instants."""
+        names = [*dict.fromkeys(columns)]
+        starts, ends = (np.array([getattr(self._times[name], end) for name in names]) for end in ("left", "right"))
+        if self.clock.dated:
+            note_periods_named_by_a_day(self._problems, names, self.clock.show(starts), self.clock.show(ends))
+        elif len(names) == 1 and self._unit in (None, "years"):
+            note_years(self._problems, names[0], starts)
 
     def moment(self, name: str, value: Any, *, end: bool) -> float:
         """A calendar time given as an argument: the start or `end` of a date. Read the time columns first."""
@@ -361,12 +359,3 @@ def _places(columns: Iterable[object], name: str) -> list[int]:
     exact = [place for place, found in enumerate(names) if found == name]
     alike = ([place for place, found in enumerate(names) if key(found) == key(name)] for key in (folded, header_key))
     return exact or next(filter(None, alike), [])
-
-
-def _blank_rows(frame: pd.DataFrame) -> np.ndarray:
-    blank = np.ones(len(frame), dtype=bool)
-    for place in range(frame.shape[1]):
-        if blank.any():
-            cells = Cells(frame.iloc[blank, place])
-            blank[blank] = cells.series.isna().to_numpy() | cells.where(lambda value: value == "")
-    return blank

@@ -143,7 +143,13 @@ def check_covariates(
         for place, term in enumerate(covariates.terms):
             column = part[:, place]
             if np.linalg.norm(column) < 1e-9:
-                table.fail(f"Covariate {term!r} is constant{where}, so its effect cannot be estimated. Leave it out.")
+                hint = "" if level is None else table.stratum_hint(level)
+                if len(part) == 1 and level is not None:
+                    remedy = hint or " Merge it with another group, or remove it."
+                    table.fail(f"The group {level!r} has one row, so no covariate's effect can be estimated.{remedy}")
+                else:
+                    cause = f"Covariate {term!r} is constant{where}, so its effect cannot be estimated."
+                    table.fail(f"{cause} Leave it out.{hint}")
                 continue
             weights = np.linalg.lstsq(part[:, kept], column)[0]
             if np.linalg.norm(column - part[:, kept] @ weights) < 1e-6 * np.linalg.norm(column):

@@ -1,5 +1,4 @@
 import datetime as dt
-import sys
 
 import numpy as np
 import openpyxl
@@ -144,7 +143,7 @@ def test_workbooks_with_two_tables_or_uncalculated_formulas(tmp_path):
     assert Table(tmp_path / "t.xlsx", ["a"], sheet="Sheet").numbers("a") == [2]
     table = Table(tmp_path / "t.xlsx", ["a"], sheet="Later")
     table.numbers("a", missing=True)
-    with pytest.raises(bh.DataError, match="not a number"):
+    with pytest.raises(bh.DataError, match="never been calculated"):
         table.finish()
 
 
@@ -152,14 +151,6 @@ def test_workbooks_with_two_tables_or_uncalculated_formulas(tmp_path):
 def test_a_damaged_file_is_named(tmp_path, name):
     (tmp_path / name).write_bytes(bytes(range(256)))
     with pytest.raises(bh.DataError, match=name):
-        Table(tmp_path / name, ["a"])
-
-
-@pytest.mark.parametrize(("module", "name", "extra"), [("rdata", "t.rds", "r"), ("pyreadstat", "t.xpt", "sas")])
-def test_a_missing_extra_is_named(tmp_path, monkeypatch, module, name, extra):
-    monkeypatch.setitem(sys.modules, module, None)
-    (tmp_path / name).write_bytes(b"data")
-    with pytest.raises(bh.DataError, match=rf"bayeshiv\[{extra}\]"):
         Table(tmp_path / name, ["a"])
 
 

@@ -1,0 +1,89 @@
+"""Dates that are stored as numbers, and periods that are stored as one of their days."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..errors import listing
+from .cells import Cells
+from .conventions import Conventions
+from .problems import Problems
+from .source import Source
+
+#: How rarely true days must fall in a pattern for it to be noted.
+_CHANCE = 1e-4
+
+
+def check_numbers_for_dates(
+    problems: Problems, column: str, cells: Cells, conventions: Conventions, source: Source, unit: str | None
+) -> None:
+    """Refuse or note a column of times that is about to be read as numbers, but looks like dates."""
+    if conventions.date_format is None and (advice := conventions.format_advice(column)):
+        # A saved fit keeps its times as floats, and must open whatever they are.
+        report = problems.doubt if source.name is None and cells.series.dtype == float else problems.cells
+        report(~cells.empty(), [column], "these numbers look like dates", advice)
+        return
+    values = pd.to_numeric(pd.Series(cells.values, dtype=object), errors="coerce").to_numpy(
+        dtype=float, na_value=np.nan
+    )
+    values = values[np.isfinite(values)]
+    if not values.size:
+        return
+    low, high, whole = values.min(), values.max(), not np.any(values % 1)
+    read = f"Column {column!r} was read as numbers of {unit or 'time units'}, but they look like"
+    months = np.round(values % 1 * 100, 6)
+    # Calendar years × 12 reach 26,400. As days, day numbers are off only in being instants and not whole days.
+    if low > (26_400 if unit == "months" else 20_000) and high < 60_000 and (whole or unit not in ("days", "hours")):
+        sentence = f'{read} Excel\'s day numbers. If they are dates, give `date_format` as "excel".'
+        (problems.add if unit == "years" else problems.note)(sentence)
+    elif whole and low > 3_000 and high <= 30_000 and unit in (None, "years", "quarters", "weeks"):
+        problems.note(
+            f"{read} the day numbers of R (from 1970) or of Stata and SAS (from 1960). If they are dates, save them "
+            "as dates."
+        )
+    elif low > 1900 and high < 2100 and np.isin(months, np.arange(1, 54)).all() and _are_codes(values, months):
+        kind, form = ("month", "%Y.%m") if months.max() <= 12 else ("week", "%G.%V")
+        problems.note(f'{read} a year and its {kind}. If they are, give `date_format` as "{form}".')
+
+
+def _are_codes(values: np.ndarray, hundredths: np.ndarray) -> bool:
+    """Whether years with a fraction would hardly all, over several years, keep to so early a part of each."""
+    return np.ptp(np.floor(values)) > 0 and (max(hundredths.max(), 12) / 100) ** len(values) < _CHANCE
+
+
+def note_years(problems: Problems, column: str, values: np.ndarray) -> None:
+    years = np.unique(values[np.isfinite(values)])
+    if len(years) > 2 and years[0] > 1900 and years[-1] < 2100 and not np.any(years % 1):
+        problems.note(
+            f"Column {column!r} holds whole years, and each was read as the instant at which it starts. If each stands "
+            'for its whole year, give `date_format` as "%Y".'
+        )
+
+
+def note_periods_named_by_a_day(
+    problems: Problems, columns: Sequence[str], starts: np.ndarray, ends: np.ndarray
+) -> None:
+    """Note days that all have one place in their week, month, quarter or year. The ends have a row for each column."""
+    is_day = ends - starts == np.timedelta64(1, "D")
+    widths = (starts[-1] - starts[0])[is_day.all(axis=0)] / np.timedelta64(1, "D")
+    # Windows from the start of one period to the start of the next already say what they mean.
+    if widths.size and widths.min() > 0 and np.ptp(widths) <= 3:
+        return
+    days = pd.DatetimeIndex(np.unique(starts[is_day]))
+    in_month = "the last day" if days.is_month_end.all() else f"day {days.day[0]}" if days.day.nunique() == 1 else None
+    if in_month and 30.0 ** (1 - len(days)) < _CHANCE:
+        period = "year" if days.month.nunique() == 1 else "quarter" if (days.month % 3).nunique() == 1 else "month"
+        place = f"{in_month} of {days.month_name()[0] if period == 'year' else 'a month'}"
+    elif days.dayofweek.nunique() == 1 and 7.0 ** (1 - len(days)) < _CHANCE:
+        period, place = "week", f"a {days.day_name()[0]}"
+    else:
+        return
+    example = {"week": "2020-W14", "month": "2020-03", "quarter": "2020Q1", "year": "2020-01-01/2020-12-31"}[period]
+    problems.note(
+        f"Every date in column{'s' * (len(columns) > 1)} {listing(map(repr, columns))} is {place}, and was read as "
+        f"that one day. If each stands for its {period}, write it as a period such as {example}, or give the "
+        f"{period}'s first and last days as a pair of columns."
+    )

@@ -1,0 +1,83 @@
+"""Values so far from all the others that they are probably mistyped."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..units import Clock
+from .problems import Problems
+
+_MOST_STRAYS = 3
+#: How often a Pareto tail, the heaviest that is allowed for, would leave as wide a gap by chance.
+_CHANCE = 0.01
+_REMEDY = "If it is mistyped, correct it: one such value can decide the fit."
+
+
+def strays(values: np.ndarray, beyond_doubt: float = 50.0) -> np.ndarray:
+    """A mask of the few values beyond a gap that is over twice the range of the rest, and too wide for their tail.
+
+    A gap of `beyond_doubt` times that range is enough, whatever the tail.
+
+    >>> strays(np.array([*range(20, 50), 399.0])).nonzero()[0], strays(2.0 ** np.arange(30)).any()
+    (array([30]), np.False_)
+    """
+    known = np.sort(values[np.isfinite(values)])
+    high, low = _first_stray(known, beyond_doubt), -_first_stray(-known[::-1], beyond_doubt)
+    return np.isfinite(values) & ((values >= high) | (values <= low))
+
+
+def _first_stray(ordered: np.ndarray, beyond_doubt: float) -> float:
+    for count in range(min(_MOST_STRAYS, (len(ordered) + 4) // 10), 0, -1):
+        # Measured from the other end, or from as near it as a few strays there allow.
+        rest = ordered[min(_MOST_STRAYS, len(ordered) // 20) : -count]
+        steps = np.diff(rest)
+        if not steps.any():
+            continue
+        # Rounded values reach a step further than they show, and among few values that step may be a long one.
+        start = rest[0] - max(steps[steps > 0].min(), np.median(steps))
+        ratio = (ordered[-count] - start) / (rest[-1] - start)
+        if ratio <= 3:
+            continue
+        # Hill's estimate of the tail's index, under which the log of the ratio is exponential.
+        size = min(30, len(rest) // 2)
+        tail = np.log(rest[-size - 1 :] - start)
+        index = np.mean(tail[1:] - tail[0])
+        if ratio > beyond_doubt or count * np.log(ratio) > index * size * (_CHANCE ** (-1 / size) - 1):
+            return float(ordered[-count])
+    return np.inf
+
+
+def note_stray_numbers(problems: Problems, column: str, values: np.ndarray) -> None:
+    problems.doubt(strays(values), [column], "this is far from the column's other values", _REMEDY)
+
+
+def note_stray_times(problems: Problems, times: Mapping[str, np.ndarray], clock: Clock) -> None:
+    """Note a time far from all the table's others, and then a row whose own times are far apart."""
+    if not times:
+        return
+    table = np.column_stack(list(times.values()))
+    table = np.where(np.isfinite(table), table, np.nan)
+    on_calendar = clock.dated or np.mean((table > 1900) & (table < 2100)) > np.mean(table > -np.inf) * 0.8
+    beyond_doubt = 10.0 if on_calendar else 50.0
+    far = strays(table.ravel(), beyond_doubt).reshape(table.shape)
+    for column, mask in zip(times, far.T, strict=True):
+        problems.doubt(mask, [column], "this is far from the table's other times", _REMEDY)
+    several = (~np.isnan(table)).sum(axis=1) > 1
+    spans = np.where(several & ~far.any(axis=1), np.fmax.reduce(table, axis=1) - np.fmin.reduce(table, axis=1), np.nan)
+    if (apart := strays(spans, beyond_doubt)).any():
+        apart &= spans > np.nanmedian(spans)
+        remedy = "If one is mistyped, correct it: one such value can decide the fit."
+        problems.doubt(apart, list(times), "these times are much further apart than any other row's", remedy)
+
+
+def note_stray_weight(problems: Problems, column: str, weights: np.ndarray, open_ended: np.ndarray) -> None:
+    """Note a row that outweighs all the others. A censored row may rightly stand for most of a cohort."""
+    if np.count_nonzero(weights) < 5:
+        return
+    top = int(np.argmax(weights))
+    others = np.delete(weights, top)
+    if weights[top] > (1000 * others.sum() if open_ended[top] else max(others.sum(), 50 * others.max())):
+        cause = f"this row outweighs all the others, which come to {others.sum():,.0f} together"
+        problems.doubt(np.arange(len(weights)) == top, [column], cause, _REMEDY)
