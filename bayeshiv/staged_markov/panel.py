@@ -137,7 +137,8 @@ class Reader:
         self.strata = table.strata(columns.by, self.weights > 0)
 
     def _read_codes(self) -> np.ndarray:
-        labels, known = self.table.labels(self.columns.state), self.recording.codes
+        known = self.recording.codes
+        labels = self.table.labels(self.columns.state, expected=known)
         places = {folded(code): place for place, code in enumerate(known)}
         codes = np.array([*(places.get(folded(label), -1) for label in labels.categories), -1])[labels.codes]
         remedy = "Correct it, add its moves to `transitions`, or name it in `state_sets`."
