@@ -51,7 +51,8 @@ class Value:
         )
 
     def numbers(self) -> np.ndarray:
-        return np.ma.filled(np.ma.asarray(self.content()).astype(float), np.nan)
+        values = np.ma.filled(np.ma.asarray(self.content()).astype(float), np.nan)
+        return np.where(np.isnan(values), np.nan, values)  # R's NA is a NaN on which arithmetic warns
 
     def texts(self, attribute: str) -> list[Any]:
         return self.attributes[attribute].content().tolist() if attribute in self.attributes else []
@@ -72,8 +73,8 @@ def read_r(path: Path, wanted: Sequence[str], sheet: str | None) -> Source:
     source = Source(pd.DataFrame(), path.name, [f"The table is {name!r}."] * (len(tables) > 1))
     keys, columns = {header_key(column) for column in wanted}, []
     for column, value in table.pairs():
-        # The others only show that a row is not blank.
-        cells = _column(value, column, source) if header_key(column) in keys or value.is_vector else None
+        # The other columns only show that a row is not blank.
+        cells = _column(value, column, source) if header_key(column) in keys else _plain(value)
         if cells is None or len(cells) != size:
             kind = (value.texts("class") or ["matrix" if value.is_vector else "list"])[0]
             cause = f"the column is an R {kind}, not one value for each row"
@@ -117,7 +118,15 @@ def _column(value: Value, name: str, source: Source) -> Any:
         source.value_labels[name] = dict(
             zip(value.texts("labels"), value.attributes["labels"].texts("names"), strict=False)
         )
+    return _plain(value)
+
+
+def _plain(value: Value) -> Any:
+    if not value.is_vector:
+        return None
     content = value.content()
+    if content.dtype == float:
+        return value.numbers()
     return content.tolist() if np.ma.is_masked(content) else np.asarray(content)
 
 
