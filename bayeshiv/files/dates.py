@@ -131,7 +131,7 @@ def stored_periods(dates: pd.Series, period: str) -> pd.Series:
         return dates
     known = dates.dropna().dt
     if period == "W":  # as SPSS counts them, from 1 January
-        if ((known.dayofyear - 1) % 7).any():
+        if ((known.day_of_year - 1) % 7).any():
             return dates
         ends = (dates + pd.Timedelta(days=6)).clip(upper=dates + pd.offsets.YearEnd(0))
         return dates.dt.strftime("%Y-%m-%d/") + ends.dt.strftime("%Y-%m-%d")

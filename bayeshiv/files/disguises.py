@@ -77,7 +77,7 @@ def note_periods_named_by_a_day(
     if in_month and 30.0 ** (1 - len(days)) < _CHANCE:
         period = "year" if days.month.nunique() == 1 else "quarter" if (days.month % 3).nunique() == 1 else "month"
         place = f"{in_month} of {days.month_name()[0] if period == 'year' else 'a month'}"
-    elif days.dayofweek.nunique() == 1 and 7.0 ** (1 - len(days)) < _CHANCE:
+    elif days.day_of_week.nunique() == 1 and 7.0 ** (1 - len(days)) < _CHANCE:
         period, place = "week", f"a {days.day_name()[0]}"
     else:
         return
