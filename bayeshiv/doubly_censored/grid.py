@@ -30,12 +30,8 @@ def default_step(records: Records) -> float:
     if len(records) <= 300 and np.all(records.origin_left == records.origin_right):
         # Only the observed times can get mass, so a fine grid costs nothing.
         return own or whole / FINEST or 1.0
-    ended = records[records.has_event]
-    usual = (
-        np.quantile(ended.rough_delays(), 0.5, weights=ended.weight, method="inverted_cdf") if len(ended) else longest
-    )
     # A long tail, or long follow-up, must not leave most of the events in the first few steps.
-    wanted = max(np.clip(usual / 4, longest / 120, longest / 40), whole / 300) or 1.0
+    wanted = max(np.clip(records.usual_delay() / 4, longest / 120, longest / 40), whole / 300) or 1.0
     return wanted if own is None else own * (1 if own > wanted / 2.6 else np.ceil(wanted / own - ROUNDING))
 
 

@@ -156,12 +156,13 @@ class Masses:
     def quantile(self, p: float, design: np.ndarray, prob: float) -> list[float]:
         """The first delay point at which the estimate, and each bound, reaches `p`; inf if it never does."""
         points, edges = self.corners(), self._edges(self.best, design)
+        p -= 1e-10 if "greenwood" in self.best else 1e-6  # for rounding, or for the search's own error
         # The estimate is linear within a class, so it may pass `p` between two corners.
-        place = int(np.argmax(1 - edges[1:] >= p - 1e-6))
-        share = (edges[place] - 1 + p - 1e-6) / max(edges[place] - edges[place + 1], 1e-300)
+        place = int(np.argmax(1 - edges[1:] >= p))
+        share = (edges[place] - 1 + p) / max(edges[place] - edges[place + 1], 1e-300)
         crossing = self.first[place] - 1 + np.ceil(min(share, 1) * (self.end - self.first)[place])
         points = np.union1d(points, np.clip([self.reach + 1, int(crossing)], 0, self.reach + 1))
-        found = [points[1 - curve >= p - 1e-6] for curve in self.survival(points, design, prob)]
+        found = [points[1 - curve >= p] for curve in self.survival(points, design, prob)]
         return [float(reached[0] * self.step) if len(reached) else np.inf for reached in found]
 
     def corners(self) -> np.ndarray:

@@ -133,7 +133,7 @@ class DoublyCensored(Model):
         records = replace(records, design=design)
         self._records = records[keep].distinct()
         span = self._records.longest() or np.ptp(self._records.times()) or 1.0
-        self._origins = _origin_model(table, given, self._records, span)
+        self._origins, widened = _origin_model(table, given, self._records, span)
         delay = Delay(self._family, float(span), self._covariates)
         single = [name for name in ("origin", "event") if len(column_names(time=given[name])) == 1]
         self._windows = {
@@ -146,7 +146,7 @@ class DoublyCensored(Model):
         self._report_curves = (
             ("relative_cdf", "cdf") if self._right_truncated else ("survival", "hazard")
         ) + origin_curves
-        self._settle(table, given | _rereadable(table, given, self._origins), self._windows, notes)
+        self._settle(table, given | _rereadable(table, given, self._origins), self._windows, [*notes, *widened])
 
     def npmle(self, step: float | None = None, *, starts: int = 40, seed: int = 0) -> SelfConsistent:
         """The self-consistent estimate: masses for the origin and the delay on a grid.
@@ -218,18 +218,19 @@ def _check_arguments(given: Mapping[str, Any]) -> None:
         raise DataError(f"`weight` takes one column name, not {given['weight']!r}.")
 
 
-def _origin_model(table: Table, given: Mapping[str, Any], records: Records, span: float) -> Uniform:
+def _origin_model(table: Table, given: Mapping[str, Any], records: Records, span: float) -> tuple[Uniform, list[Note]]:
     if given["origin_model"] == "estimated":
         if isinstance(given["entry"], str) and given["entry"] in column_names(origin=given["origin"]):
             raise DataError(
                 "`entry` is an end of the origin's window, so it depends on the origin, and the origins' "
                 'distribution cannot be estimated given it. Use origin_model="uniform" or "growth".'
             )
-        return Estimated(read_edges(table, given["origin_bins"], records))
+        edges, notes = read_edges(table, given["origin_bins"], records)
+        return Estimated(edges), notes
     if given["origin_model"] == "growth":
         rate = None if given["growth_rate"] is None else number("growth_rate", given["growth_rate"])
-        return Growth(rate=rate, span=span)
-    return Uniform()
+        return Growth(rate=rate, span=span), []
+    return Uniform(), []
 
 
 def _rereadable(table: Table, given: Mapping[str, Any], origins: Uniform) -> dict[str, Any]:

@@ -53,11 +53,11 @@ class SelfConsistent(Fit):
         anchor = float(records.origin_left.min())
         if step is None:
             step, own = default_step(records), recorded_step(records)
-            if own and step > 1.5 * own:
+            if step > (1.5 * own if own else records.usual_delay() / 3):
                 message = (
-                    f"The times are recorded to {own:.4g} {units}, but to keep the search short the grid's step is "
-                    f"{step:.4g}. A mass stands for the times within about a step of it, so the estimate cannot show "
-                    "finer detail, such as delays shorter than that. Give `step` for a finer grid."
+                    f"To keep the search short, the grid's step is {step:.4g} {units}, which is coarser than the data. "
+                    "A mass stands for the times within about a step of it, so the estimate cannot show finer detail, "
+                    "such as delays shorter than that. Give `step` for a finer grid."
                 )
                 notes.append(Note("coarse_grid", message))
         within_limit("grid points", (records.times()[-1] - anchor) / step, "Raise `step`.")
@@ -194,6 +194,8 @@ class SelfConsistent(Fit):
         points = masses.index(times)
         if name in ("density", "hazard"):
             width = max(masses.reach, 0) // _STRETCHES + 1
+            # A stretch that began before a delay of 0 would dilute the average.
+            points = np.where(points < 0, points, np.maximum(points, width - 1))
             estimate, lower, upper = masses.share_of(points, width, design, prob, at_risk=name == "hazard")
             lower = lower * (not masses.stored["right_truncated"])
             return estimate / (width * self.step), lower / (width * self.step), upper / (width * self.step)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from pandas.api.types import is_list_like
 
 from ..arguments import whole_number
 from ..errors import DataError
@@ -13,6 +14,7 @@ from ..files import Table
 from ..inference.outputs import Axes, Quantity
 from ..inference.parameters import Arrays, Given, Parameter, Values
 from ..limits import within_limit
+from ..notes import Note
 from ..numerics import NUMPY, Array, Namespace
 from ..numerics.domains import FRACTION, REAL
 from ..priors import Prior
@@ -160,18 +162,26 @@ class Estimated(Uniform):
         return f"drawn from an estimated histogram over calendar time, with edges {edges}{later}"
 
 
-def read_edges(table: Table, bins: Any, records: Records) -> np.ndarray:
-    """The edges that `origin_bins` asks for, widened to hold every origin."""
+def read_edges(table: Table, bins: Any, records: Records) -> tuple[np.ndarray, list[Note]]:
+    """The edges that `origin_bins` asks for, widened with a note to hold every origin."""
+    notes = []
     first = records.origin_left.min()
     last = np.max(np.where(records.has_origin, records.origin_right, records.origin_left))
     later = not records.has_origin.all()
-    if isinstance(bins, list | tuple | np.ndarray):
+    if is_list_like(bins):
         given = list(bins)
         if given and isinstance(given[-1], float) and given[-1] == np.inf:
             given, later = given[:-1], True
         edges = np.array([table.moment("origin_bins", edge, end=False) for edge in given])
         if len(edges) < 2 or np.any(np.diff(edges) <= 0):
             raise DataError(f"`origin_bins` must be a number of bins, or two or more rising times; not {bins!r}.")
+        if max(edges[0] - first, last - edges[-1]) > 1e-9 * (last - first):
+            asked, held = (
+                " to ".join(map(table.clock.text, ends))
+                for ends in ((edges[0], edges[-1]), (min(edges[0], first), max(edges[-1], last)))
+            )
+            message = f"`origin_bins` runs from {asked}. To hold every origin, its outer bins were widened to {held}."
+            notes.append(Note("check_design", message))
         edges[0], edges[-1] = min(edges[0], first), max(edges[-1], last)
     else:
         count = _BINS if bins is None else whole_number("origin_bins", bins, least=1)
@@ -182,4 +192,4 @@ def read_edges(table: Table, bins: Any, records: Records) -> np.ndarray:
         if np.any(np.diff(edges) <= 0):
             raise DataError('All origins are at one time, so they have no distribution. Use origin_model="uniform".')
     within_limit("states", len(edges) - 1, "Give fewer `origin_bins`.")
-    return np.append(edges, [np.inf] * later)
+    return np.append(edges, [np.inf] * later), notes

@@ -95,6 +95,12 @@ class Records:
         event = np.where(self.has_event, (np.maximum(left, origin) + right) / 2, left)
         return np.where(self.has_origin, np.maximum(event - origin, 0), 0.0)
 
+    def usual_delay(self) -> float:
+        """The median of the rough delays that ended, or the longest if none did."""
+        if not self.has_event.any():
+            return self.longest()
+        return float(np.quantile(self.rough_delays(), 0.5, weights=self.weight * self.has_event, method="inverted_cdf"))
+
     @property
     def straddles_entry(self) -> np.ndarray:
         return (self.origin_left < self.entry) & (self.entry_end < self.origin_right)

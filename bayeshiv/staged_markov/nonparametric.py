@@ -18,7 +18,7 @@ from ..limits import within_limit
 from ..notes import Note
 from .observed import Spells
 from .outputs import Passage, occupancy_axes, passage_axes, start_state
-from .panel import Panel
+from .panel import Panel, like_a_calendar
 from .scheme import Scheme
 
 if TYPE_CHECKING:
@@ -107,9 +107,7 @@ class ObservedOccupancy(Fit):
         timed = recording.exact[graph.target].all() and all(np.all(p.code < graph.size) for p in panels.values())
         method = AALEN_JOHANSEN if timed and not recording.misreads else PREVALENCE
         results: dict[str, Any] = {"method": method, "start": graph.states[start_state(scheme, start)]}
-        latest = max(panel.time.max() for panel in panels.values())
-        # Years or day numbers of a calendar say when a subject was recruited, and not how long it had been at risk.
-        results["late_entry"] = bool(scheme.since <= 10 * (latest - scheme.since))
+        results["late_entry"] = not like_a_calendar(np.concatenate([panel.time for panel in panels.values()]))
         fit = cls(model, results)
         fit.notes += [Note("method", fit._method()), *fit._empty_risk_sets()]
         return fit
@@ -156,7 +154,17 @@ class ObservedOccupancy(Fit):
         return "Aalen–Johansen" if self.method == AALEN_JOHANSEN else "Observed"
 
     def _method(self) -> str:
-        return _SENTENCES[self.method] + self._clock_sentence() * (self.method == AALEN_JOHANSEN)
+        more = self._clock_sentence() if self.method == AALEN_JOHANSEN else self._cohort_sentence()
+        return _SENTENCES[self.method] + more
+
+    def _cohort_sentence(self) -> str:
+        used, everyone = (
+            sum(panel.weight[panel.first].sum() for panel in panels.values())
+            for panels in (self._cohorts(self._start(None)), self.model._panels)
+        )
+        when = ", and at time 0 if any was" * self._scheme.weibull
+        sentence = f" It uses {used:,.0f} of the {everyone:,.0f} subjects: those first seen in state"
+        return f"{sentence} {self._results['start']}{when}." * bool(used < everyone)
 
     def _clock_sentence(self) -> str:
         scheme, panels = self._scheme, self.model._panels.values()

@@ -169,14 +169,17 @@ class Reader:
         panel = Panel(rows, first, times - offset, offset, codes, entry, design[rows], self.weights[rows])
         self._check_paths(panel)
 
-        notes = self._doubtful_stays(panel)
+        notes = self._doubtful_stays(panel) + (self._doubtful_origins(panel) if weibull else [])
         if len(repeats[0]):
             message = f"Left out {self._rows(repeats[0])}: the same subject, time and state as another row."
             notes.append(Note("rows_left_out", message))
         alone = panel.first & panel.last & (not self.recording.first_is_misread)
         if alone.any():
             count, names = panel.weight[alone].sum(), listing(self.subjects[rows[alone]], _SHOWN)
-            message = f"Left out {plural(count, 'subject')} with only one visit, which shows no change ({names})."
+            message = (
+                f"Left out {plural(count, 'subject')} with only one visit, which shows no change ({names}). "
+                f"Check {self._rows(rows[alone])} for a mistyped {self.columns.subject!r}."
+            )
             notes.append(Note("rows_left_out", message))
         panels = {}
         for level, mask in self.strata.items():
@@ -197,6 +200,24 @@ class Reader:
             "stay. If it is a new entry, add a row before it for the state in between."
         )
         return [Note("assumption", message)] if doubtful.any() else []
+
+    def _doubtful_origins(self, panel: Panel) -> list[Note]:
+        """Signs that the times of a Weibull clock do not count from the origin."""
+        graph = self.recording.graph
+        if self.table.clock.dated:
+            start = int(np.argmin(graph.absorbing))
+            later = panel.first & ~panel.last & ~self.recording.possible[panel.code, start]
+            message = (
+                "With dates, a Weibull clock starts at each subject's first row. But that row is not in state "
+                f"{graph.states[start]} in {self._rows(panel.row[later])}, so the origin may have been earlier. "
+                "If it was, give the times since the origin as numbers."
+            )
+            return [Note("check_design", message)] if later.any() else []
+        message = (
+            f"A Weibull clock counts from each subject's origin, but the times in {self.columns.time!r} run from "
+            f"{panel.time.min():g} to {panel.time.max():g}, like a calendar's. If they are, subtract each origin."
+        )
+        return [Note("check_design", message)] if like_a_calendar(panel.time) else []
 
     def _rows(self, rows: np.ndarray) -> str:
         return self.table.rows(np.isin(np.arange(len(self.table)), rows))
@@ -260,6 +281,11 @@ class Reader:
         remedy += " Each entry to a state in `exact_entry` needs its own row." * bool(self.recording.taboo.any())
         pairs = zip(panel.row[later - 1], panel.row[later], strict=True)
         self._fail("no allowed path leads to the later state, given the history so far", pairs, remedy)
+
+
+def like_a_calendar(times: np.ndarray) -> bool:
+    """Whether times are so far from 0 that they are probably years or day numbers, and not times at risk."""
+    return bool(times.min() > 10 * np.ptp(times))
 
 
 def find_entries(codes: np.ndarray, first: np.ndarray, recording: Recording) -> np.ndarray:

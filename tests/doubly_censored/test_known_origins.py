@@ -76,4 +76,11 @@ def test_too_many_masses_are_rounded_up_with_a_note():
 def test_a_grid_coarser_than_the_data_gets_a_note():
     table = survival_data(200)[0].eval("earliest = origin - 60")
     fit = bh.DoublyCensored(table, ("earliest", "origin"), EVENT, unit="days").npmle(starts=1)
-    assert "recorded to 1 days" in fit.notes[0].message
+    assert fit.notes[0].kind == "coarse_grid"
+    assert f"{fit.step:.4g} days" in fit.notes[0].message
+
+
+def test_the_density_is_not_diluted_near_a_delay_of_zero():
+    table = pd.DataFrame({"origin": 0, "event": np.arange(2400)})
+    density = bh.DoublyCensored(table, "origin", "event").npmle().curve("density", [0, 10, 50, 500, 2399])
+    np.testing.assert_allclose(density["estimate"], 1 / 2400)

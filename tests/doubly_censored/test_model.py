@@ -206,3 +206,10 @@ def test_any_table_ends_in_a_fit_or_a_data_error(windows, rows, family, origins,
         assert not np.isnan(fit.loglik)
         assert not fit.summary()["estimate"].isna().any()
     assert not pd.concat([fit.curve(name) for name in fit._curve_names]).isna().any().any()
+
+
+def test_origin_bins_that_leave_out_origins_are_widened_with_a_note(windows):
+    rows = [(0, 1, 3, 4), (2, 3, 5, 6), (4, 6, 7, 8)]
+    with pytest.warns(bh.NoteWarning, match="runs from 1 to 5. .* widened to 0 to 6"):
+        windows(rows, origin_model="estimated", origin_bins=[1, 3, 5])
+    assert not windows(rows, origin_model="estimated", origin_bins=range(0, 7, 3)).notes

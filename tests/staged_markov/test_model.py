@@ -356,3 +356,22 @@ def test_equal_baselines_leave_each_rate_its_own_effect(table, tmp_path):
     assert not bh.StagedMarkov(data, equal=[CHAIN, ratios], **arguments).notes
     with pytest.raises(bh.DataError, match="name in `equal_baselines`"):
         bh.StagedMarkov(data, equal_baselines=[ratios], **arguments)
+
+
+def test_a_weibull_clock_that_may_not_start_at_the_origin_gets_a_note(table):
+    data = table([(0, 1), (2, 2), (3, 3)], [(1, 2), (4, 3)], [(0, 1), (5, 1)])
+
+    def messages(time):
+        return [
+            note.message for note in bh.StagedMarkov(data.assign(time=time), transitions=CHAIN, clock="weibull").notes
+        ]
+
+    assert not messages(data["time"])
+    assert "from 1985 to 1990, like a calendar's" in messages(data["time"] + 1985)[0]
+    assert "not in state 1 in row" in messages(pd.Timestamp("1985-01-09") + pd.to_timedelta(data["time"] * 99, "D"))[0]
+
+
+def test_a_mistyped_subject_is_named_with_its_row(table):
+    data = table([(0, 1), (2, 2), (3, 3)], [(0, 1), (4, 2), (5, 2)])
+    data.loc[4, "subject"] = 22
+    assert "(22). Check row 4 for a mistyped 'subject'" in bh.StagedMarkov(data, transitions=CHAIN).notes[0].message
