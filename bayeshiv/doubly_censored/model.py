@@ -24,6 +24,7 @@ from ..inference.posterior import Posterior
 from ..inference.sampling import Settings
 from ..limits import within_limit
 from ..notes import Note
+from ..progress import working
 from . import wording
 from .exhibits import exhibits, plot_assa600, plot_second_stage
 from .likelihood import WindowLikelihood
@@ -148,6 +149,7 @@ class DoublyCensored(Model):
         ) + origin_curves
         self._settle(table, given | _rereadable(table, given, self._origins), self._windows, [*notes, *widened])
 
+    @working("Nonparametric estimate")
     def npmle(self, step: float | None = None, *, starts: int = 40, seed: int = 0) -> SelfConsistent:
         """The self-consistent estimate: masses for the origin and the delay on a grid.
 

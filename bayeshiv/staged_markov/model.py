@@ -19,6 +19,7 @@ from ..inference.model import Model
 from ..inference.outputs import Exhibit
 from ..inference.parameters import Level, Values
 from ..notes import Note
+from ..progress import working
 from ..units import Clock, unit_name
 from . import wording
 from .constraints import key_text, mapping
@@ -203,10 +204,12 @@ class StagedMarkov(Model):
                     f"{text(latest)}. Keep only times between those."
                 )
 
+    @working("Fitting")
     def mle(self, *, executor: Executor | None = None) -> Any:
         """Maximise the likelihood, with no prior. With no data, evaluate the published estimates."""
         return super().mle(executor=executor) if self._panels else self._announced(PublishedEstimates(self, {}))
 
+    @working("Nonparametric estimate")
     def npmle(self, start: Any = None) -> ObservedOccupancy:
         """The model-free check, from the first state or from `start`; its `method` says which was used.
 

@@ -38,7 +38,8 @@ def test_a_large_table_gives_kaplan_meier_and_greenwood(recorded, tmp_path):
     for name, steps in {"estimate": expected, "lower": bounds.low, "upper": bounds.high}.items():
         np.testing.assert_allclose(curve[name], steps.evaluate(curve["at"]), atol=1e-9)
     assert fit.curve("cdf", [0])["estimate"].item() == 0
-    median = expected.quantiles[np.argmax(expected.probabilities <= 0.5)]
+    # Before any censoring, survival can be exactly a half, which scipy's product misses in the last digits.
+    median = expected.quantiles[np.argmax(expected.probabilities.round(12) <= 0.5)]
     assert fit.summary()["estimate"]["median"] == pytest.approx(median)
     assert not fit.notes
 
