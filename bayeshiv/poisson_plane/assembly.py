@@ -23,6 +23,7 @@ from .gridded import GridLikelihood
 from .independence import overdispersion_notes
 from .intensity import Smooth
 from .likelihood import PlaneLikelihood
+from .periods import grid_notes, within_study
 from .product_limit import solve
 from .reading import Records
 
@@ -167,13 +168,16 @@ def assemble(records: Records, given: dict[str, Any]) -> Assembly:
             strata[level] = ContinuousLikelihood(cases, study, shape, delay, lag)
         else:
             strata[level] = _on_grid(cases, study, grid, shape, delay, lag, known[level], level, given, notes)
-    if given["family"] == "free" and np.isinf(study.max_delay) and not any(known.values()):
-        totals = tuple(row_label("total_origins", level) for level in strata)
-        notes.append(Note("not_identified", _shapes_only(given["priors"]), totals))
+    if grid and given["family"] == "free" and not grid.reaches(study.max_delay) and not any(known.values()):
+        names = ("total_origins", *["mean"] * bool(np.isfinite(study.max_delay)))
+        rows = tuple(row_label(name, level) for level in strata for name in names)
+        notes.append(Note("not_identified", _shapes_only(given["priors"], study), rows))
+    if grid is not None:
+        notes += grid_notes(everyone, study, grid, given["step"])
     return Assembly(study, grid, strata, notes + _design_notes(everyone, study, grid))
 
 
-def _shapes_only(priors: Any) -> str:
+def _shapes_only(priors: Any, study: Study) -> str:
     bound = "assumes that no delay is longer than the study could see, so its origins are lower bounds."
     if isinstance(priors, Mapping) and AT_HORIZON in map(base_name, priors):
         return (
@@ -182,7 +186,7 @@ def _shapes_only(priors: Any) -> str:
         )
     return (
         f"A free delay gives shapes only: the fit {bound} "
-        f"Give `{AT_HORIZON}` (or a prior on it) or `max_delay` to fix the scale."
+        f"Give `{AT_HORIZON}` (or a prior on it) or {within_study(study)} to fix the scale."
     )
 
 

@@ -105,6 +105,8 @@ class Study:
     horizon: float
     max_delay: float
     death_rate: float
+    #: The model's `_revision`, which is 0 only in fits that an earlier release saved.
+    revision: int
 
     @property
     def span(self) -> float:

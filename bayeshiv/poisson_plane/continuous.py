@@ -12,6 +12,7 @@ from ..limits import within_limit
 from ..numerics import NUMPY, Array, Namespace
 from ..numerics.domains import POSITIVE
 from ..numerics.quadrature import panel_rule
+from ..numerics.rows import collapse
 from .cases import Cases, Study, weighted_quantile
 from .delays import FamilyDelay
 from .intensity import Smooth
@@ -102,6 +103,14 @@ class ContinuousLikelihood(PlaneLikelihood):
             f"weights_{kind}": weights,
             f"design_{kind}": cases.design,
         }
+        if kind == 3:
+            # Dates give the same few intervals in many rows, and the distribution function is what costs.
+            ends = [self.arrays[name].ravel() for name in ("low_3", "high_3")]
+            design = cases.design.repeat(high.shape[1], axis=0)
+            alike = [np.round(item / (1e-13 * abs(study.end) + 1e-13 * study.span)) for item in ends]
+            first, _, place = collapse([*alike, design], np.ones(len(design)))
+            self.arrays |= {"low_3": ends[0][first], "high_3": ends[1][first], "design_3": design[first]}
+            self.arrays["place_3"] = place.reshape(high.shape)
         if kind % 2 == 0:
             self.arrays |= {
                 name: self.arrays[name][:, 0]
@@ -143,9 +152,10 @@ class ContinuousLikelihood(PlaneLikelihood):
     def _terms(self, xp: Namespace, values: Values, arrays: Arrays) -> tuple[Array, Array]:
         blocks = []
         for kind in self._kinds:
-            seen = self.delay.seen(xp, values, arrays, arrays[f"design_{kind}"], kind % 2)
+            seen = self.delay.seen(xp, values, arrays, arrays[f"design_{kind}"], int(kind == 1))
             high = arrays[f"high_{kind}"]
             terms = seen.log_interval(arrays[f"low_{kind}"], high) if kind >= 2 else seen.log_density(high)
+            terms = terms[..., arrays["place_3"]] if kind == 3 else terms
             terms = terms + self.shape.log_shape(xp, values, arrays[f"x_{kind}"], arrays["length"])
             blocks.append(xp.logsumexp(terms + arrays[f"weights_{kind}"]) if kind % 2 else terms)
         own = blocks[0] if len(blocks) == 1 else xp.concatenate(blocks, axis=-1)

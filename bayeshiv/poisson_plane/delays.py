@@ -25,6 +25,32 @@ _AT_HORIZON = Parameter(AT_HORIZON, FRACTION, Prior("Beta", alpha=1, beta=1))
 # On (0, 1), squared so that a power of the distance from 0 is smooth enough.
 _ROOTS, _WEIGHTS = panel_rule(np.array([0.0, 0.5, 1.0]), 6)
 NODES, LOG_WEIGHTS = _ROOTS**2, np.log(2 * _ROOTS * _WEIGHTS)
+#: Past this many periods a density is smooth across each, and far cheaper than a distribution function.
+_NEAR_STEPS = 32
+
+
+def longest_counted(grid: Grid, study: Study) -> float:
+    """The longest true delay that is counted, where `max_delay` drops cases from within a period."""
+    if grid.resolution is None or np.isinf(study.max_delay):
+        return np.inf
+    finest = grid.resolution
+    return float((np.floor(study.max_delay / finest + 1e-6) + 0.5) * finest) if finest else study.max_delay
+
+
+def step_arrays(prefix: str, step: float, steps: int, longest: float) -> dict[str, np.ndarray]:
+    """The nodes from which `FamilyDelay.log_masses` finds the probability of each count of periods."""
+    ends = step * (np.arange(min(steps, _NEAR_STEPS))[:, None] + NODES)
+    arrays = {"step_starts": ends - step, "step_ends": np.minimum(ends, longest)}
+    if steps > _NEAR_STEPS:
+        # A delay between j and j + 1 periods is counted as j + 1 with a chance that rises evenly from 0 to 1.
+        whole = np.arange(_NEAR_STEPS - 1, steps)[:, None]
+        parts, weights = panel_rule(np.clip(longest / step - whole, 1e-100, 1) * np.array([0, 1]), 4)
+        arrays |= {
+            "far_delays": step * (whole + parts).T.copy(),
+            "far_rounded_up": step * (weights * parts).T.copy(),
+            "far_rounded_down": step * (weights * (1 - parts)).T.copy(),
+        }
+    return {prefix + name: item for name, item in arrays.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,9 +149,30 @@ class FamilyDelay:
 
     def log_masses(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
         """For each covariate pattern, the log probability of each count of periods, from a uniform origin."""
-        right = arrays[f"{self.delay.prefix}step_ends"]
+        prefix = self.delay.prefix
         seen = self.seen(xp, values, arrays, arrays.get("patterns"), 2)
-        return xp.logsumexp(seen.log_interval(right - arrays["step"], right) + LOG_WEIGHTS)
+        near = xp.logsumexp(
+            seen.log_interval(arrays[f"{prefix}step_starts"], arrays[f"{prefix}step_ends"]) + LOG_WEIGHTS
+        )
+        if f"{prefix}far_delays" not in arrays:
+            return near
+        density = seen.log_density(arrays[f"{prefix}far_delays"])
+        top = xp.maximum(xp.constant(xp.max(density, axis=-2)), -1e300)
+        scaled = xp.exp(density - top[..., None, :])
+        up, down = (xp.sum(scaled * arrays[f"{prefix}far_rounded_{way}"], axis=-2) for way in ("up", "down"))
+        higher = xp.constant(xp.maximum(top[..., :-1], top[..., 1:]))
+        far = up[..., :-1] * xp.exp(top[..., :-1] - higher) + down[..., 1:] * xp.exp(top[..., 1:] - higher)
+        return xp.concatenate([near, higher + xp.log(xp.maximum(far, 1e-300))], axis=-1)
+
+    def share_counted(self, values: Values, arrays: Arrays, grid: Grid) -> np.ndarray:
+        """For each covariate pattern, the probability of a delay within `max_delay`, however long the study."""
+        study = self.study
+        ends = np.minimum(
+            grid.step * (grid.whole_steps(np.array(study.max_delay)) + NODES), longest_counted(grid, study)
+        )
+        ends = np.minimum(ends, 30 / study.death_rate) if study.death_rate else ends
+        seen = self.seen(NUMPY, values, arrays, arrays["patterns"], 1)
+        return np.exp(NUMPY.logsumexp(seen.log_cdf(ends) + LOG_WEIGHTS))
 
     def quantities(self, arrays: Arrays) -> list[Quantity]:
         def resolved(quantity: Quantity) -> Quantity:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Grid:
         The share of each period that lies in the study's window of origins.
     steps
         How many delays are possible: 0 to steps − 1.
+    resolution
+        What times were recorded to, if that is finer than a period; 0 for exact times.
     """
 
     edges: np.ndarray
@@ -38,6 +40,7 @@ class Grid:
     numbered: bool
     exposure: np.ndarray
     steps: int
+    resolution: float | None = None
 
     @property
     def size(self) -> int:
@@ -73,6 +76,25 @@ class Grid:
     def whole_steps(self, delays: np.ndarray) -> np.ndarray:
         return np.floor(np.minimum(delays / self.step, 1e9) + _EDGE).astype(np.int64)
 
+    def refined(self, cases: Cases, study: Study, rng: np.random.Generator) -> Cases:
+        """Cases in the same cells, at times as fine as the real ones, so that a fit to them counts delays alike."""
+        share, finest = rng.random(len(cases)), self.resolution or 0.0
+
+        def within(windows: np.ndarray, until: float) -> np.ndarray:
+            ends = np.clip(self.edges[self.periods(windows)[:, 1:] + [0, 1]], study.start, until)
+            back = share * np.diff(ends).ravel()
+            right = ends[:, 1] - (np.floor(back / finest) * finest if finest else back)
+            return np.column_stack([right - finest * study.clock.dated, right])
+
+        origin = within(cases.origin, study.until)
+        event = np.maximum(within(cases.event, study.end), origin)
+        report = None if cases.report is None else np.maximum(within(cases.report, study.end), event)
+        return replace(cases, origin=origin, second=event, report=report)
+
+    def reaches(self, delay: float) -> bool:
+        """Whether the study is long enough to show every delay up to this one."""
+        return bool(self.whole_steps(np.array(delay)) < self.steps)
+
 
 @dataclass(frozen=True, eq=False)
 class Cells:
@@ -98,10 +120,19 @@ def lattice(cases: Cases, study: Study) -> float | None:
     gaps = np.diff(times)
     gaps = gaps[gaps > study.tolerance]
     whole = is_multiple(np.concatenate([times, cases.second.ravel(), [study.end]]), 1.0)
+    if whole and study.revision:
+        return _common_gap(cases, study)
     if whole or not gaps.size:
         return 1.0 if whole else None
     step = np.ptp(times) / np.round(np.ptp(times) / gaps.min())
     return float(step) if study.span / step < 2000 and len(times) > 2 and is_multiple(times - times[0], step) else None
+
+
+def _common_gap(cases: Cases, study: Study) -> float:
+    """For whole numbers: 7 if each names a week by one of its days, and so on; otherwise 1."""
+    times = np.unique(np.round([cases.origin, cases.event, cases.event if cases.report is None else cases.report]))
+    gap = int(np.gcd.reduce(np.diff(times).astype(np.int64))) if len(times) >= 8 else 1
+    return float(gap if round(study.end - times[0]) % gap in (0, gap - 1) else 1)
 
 
 def is_multiple(values: np.ndarray, step: float) -> bool:
@@ -125,15 +156,20 @@ def _calendar_edges(step: float, study: Study) -> np.ndarray | None:
 
 
 def make_grid(cases: Cases, study: Study, step: float | None) -> Grid:
+    recorded = lattice(cases, study)
+    whole = not study.clock.dated and is_multiple(np.append(cases.origin, [study.end, recorded or 0.5]), 1.0)
+    whole &= study.revision > 0
     if step is None:
-        step = lattice(cases, study) or study.span / _DEFAULT_PERIODS
-        if not study.clock.dated and not is_multiple(np.array([study.end]) - cases.origin[0, 0], step / 2):
+        step = recorded or study.span / _DEFAULT_PERIODS
+        if not (study.clock.dated or whole or is_multiple(np.array([study.end]) - cases.origin[0, 0], step / 2)):
             step = study.span / np.ceil(study.span / step)
     step = number("step", step, above=0)
     within_limit("periods", np.ceil(study.span / step), _COARSER)
     edges = _calendar_edges(step, study)
     numbered = not np.diff(cases.origin).any() and not study.clock.dated
     numbered = numbered and is_multiple(study.end - np.concatenate([cases.origin[:, 0], cases.event[:, 1]]), step)
+    # A whole number names the unit of time that ends with it, so an origin at the very start needs one more.
+    start = study.start - (whole and not numbered and step > 1 and cases.origin[:, 1].min() <= study.start)
     if edges is not None:
         step = (
             round(np.diff(edges).mean() * DAYS[study.clock.units] / DAYS["months"])
@@ -141,19 +177,20 @@ def make_grid(cases: Cases, study: Study, step: float | None) -> Grid:
             / DAYS[study.clock.units]
         )
     else:
-        count = np.floor(study.span / step + _EDGE) + 1 if numbered else np.ceil(study.span / step - _EDGE)
+        count = np.floor(study.span / step + _EDGE) + 1 if numbered else np.ceil((study.end - start) / step - _EDGE)
         # Periods numbered from 1 have no period 0, though `origins_from` is 0 unless it is given.
         count -= numbered and study.start == 0 and cases.origin.min() > 0 and is_multiple(np.array(study.span), step)
         edges = study.end - step * np.arange(max(count, 1), -1, -1)
     if numbered:
         exposure = (edges[1:] <= study.until + _EDGE * step).astype(float)
     else:
-        exposure = np.diff(np.clip(edges, study.start, study.until)) / np.diff(edges)
+        exposure = np.diff(np.clip(edges, start, study.until)) / np.diff(edges)
         exposure[exposure < _EDGE] = 0
     if not exposure.any():
         raise DataError("No period lies between `origins_from` and `origins_until`. Lower `step`.")
     steps = min(len(edges) - 1, np.floor(study.max_delay / step + _EDGE) + 1)
-    return Grid(edges, float(step), numbered, exposure, int(steps))
+    finer = study.revision and not numbered and (recorded or 0) < 0.75 * step
+    return Grid(edges, float(step), numbered, exposure, int(steps), (recorded or 0.0) if finer else None)
 
 
 def cells_of(cases: Cases, grid: Grid, periods: int) -> tuple[Cells, np.ndarray]:
@@ -164,7 +201,12 @@ def cells_of(cases: Cases, grid: Grid, periods: int) -> tuple[Cells, np.ndarray]
     origins = np.minimum(grid.periods(cases.origin), periods - 1)
     # A delay fixes the event's period only if the origin is exact; otherwise it counts whole periods.
     by_delay = cases.is_delay & (cases.origin[:, 0] < cases.origin[:, 1])
-    seconds = np.where(by_delay[:, None], grid.whole_steps(cases.delay), grid.periods(cases.event))
+    events = cases.event
+    if grid.resolution and cases.is_delay:  # a day among weeks is as good as exact
+        narrow = by_delay & (np.diff(cases.origin).ravel() < 1.01 * grid.resolution) & (np.diff(origins).ravel() == 0)
+        events = np.where(narrow[:, None], cases.origin.mean(axis=1, keepdims=True) + cases.second, events)
+        by_delay &= ~narrow
+    seconds = np.where(by_delay[:, None], grid.whole_steps(cases.delay), grid.periods(events))
     wide, high = (np.diff(item).ravel() + 1 for item in (origins, seconds))
     within_limit("grid cells", float(np.sum(wide * high.astype(float))), _COARSER)
     row, place = spread(wide * high)

@@ -16,7 +16,7 @@ from ..numerics import NUMPY, Array, Namespace
 from ..numerics.domains import POSITIVE
 from ..numerics.rows import collapse, run_starts, spread
 from .cases import Cases, Study
-from .delays import NODES, FamilyDelay, FreeDelay
+from .delays import FamilyDelay, FreeDelay, longest_counted, step_arrays
 from .grid import Cells, Grid
 from .intensity import Smooth, walk_arrays, walk_levels, walk_parameters, walk_start
 from .likelihood import PlaneLikelihood, pick
@@ -67,10 +67,9 @@ class GridLikelihood(PlaneLikelihood):
         period, step, lags, design = period[rows], step[rows], lags[rows], cases.design[rows]
         kinds, _, kind = collapse([np.zeros(len(rows)), design], weight)
         self.arrays |= {
-            "step": np.array(grid.step),
             "step_times": grid.step * np.arange(grid.steps),
-            "step_ends": grid.step * (np.arange(grid.steps)[:, None] + NODES),
-            "lag_step_ends": grid.step * (np.arange(grid.size)[:, None] + NODES),
+            **step_arrays("", grid.step, grid.steps, longest_counted(grid, study)),
+            **step_arrays("lag_", grid.step, grid.size, np.inf),
             "patterns": design[kinds],
             "middles": np.clip(grid.middles[:periods] - study.start, 0, study.until - study.start),
             "log_exposure": np.log(np.maximum(grid.exposure[:periods], 1e-300) * np.diff(grid.edges)[:periods]),
@@ -131,9 +130,8 @@ class GridLikelihood(PlaneLikelihood):
     @property
     def cost(self) -> int:
         sizes = [self.arrays[name].size for name in ("cell", "z_cell")]
-        return max(
-            *sizes, self.arrays["step_ends"].size * len(self.arrays["patterns"]) * (12 if self.study.death_rate else 1)
-        )
+        nodes = self.arrays["step_ends"].size * (12 if self.study.death_rate else 1) + 8 * self.grid.steps
+        return max(*sizes, nodes * len(self.arrays["patterns"]))
 
     # The likelihood
 
@@ -203,7 +201,10 @@ class GridLikelihood(PlaneLikelihood):
         information, poisson = (
             np.add.reduceat(item + 1e-300, starts, axis=-1) for item in (means / (1 + means / size), means)
         )
-        return (-0.5 * np.log(information / poisson) / np.bincount(period))[..., period]
+        # Taken relative to the counts, so that it vanishes for Poisson ones. Revision 0 took it relative to the means.
+        ratio = np.where(self.reported > 0, information / np.maximum(self.reported, 1e-300), 1.0)
+        ratio = ratio if self.study.revision else information / poisson
+        return (-0.5 * np.log(ratio) / np.bincount(period))[..., period]
 
     def total(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
         return (
@@ -255,14 +256,26 @@ class GridLikelihood(PlaneLikelihood):
     def _log_means(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """For each pattern, the log mean origins of each period and the log probability of each delay."""
         levels, masses, _ = self._tables(NUMPY, values, self.arrays)
-        log_z = self._terms(NUMPY, values, self.arrays)[1]
-        scale = np.log(values.get("expected_cases", self.arrays["count"])) - log_z
         if self.shape is None and "log_levels" not in values:
-            scale = np.zeros_like(log_z)
+            scale = np.zeros(1)
+        else:
+            log_z = self._terms(NUMPY, values, self.arrays)[1]
+            scale = np.log(values.get("expected_cases", self.arrays["count"])) - log_z
         period = np.arange(self.periods)
         inside = (period >= self._windows[:, :1]) & (period <= self._windows[:, 1:])
         masses = masses.reshape(*masses.shape[:-1], -1, self.grid.steps)[..., self._kinds, :]
         return np.where(inside, scale[..., None] + levels[..., None, :], -np.inf), masses
+
+    def _beyond(self, values: Values, masses: np.ndarray) -> np.ndarray:
+        """For each pattern, the probability of a delay that counts but is longer than the study."""
+        total = masses.sum(axis=-1, keepdims=True)
+        if self.grid.reaches(self.study.max_delay):
+            return 0 * total
+        counted = np.ones(1)
+        if isinstance(self.delay, FamilyDelay) and np.isfinite(self.study.max_delay):
+            counted = self.delay.share_counted(values, self.arrays, self.grid)
+            counted = counted[..., np.minimum(self._kinds, counted.shape[-1] - 1), None]
+        return np.where(counted - total < 1e-12 * counted, 0, counted - total)
 
     def unreported(self, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each pattern and period: the mean reported so far, the mean still to come, and the variance of that."""
@@ -277,8 +290,7 @@ class GridLikelihood(PlaneLikelihood):
                 np.cumsum(masses, axis=-1)[..., np.clip(room, 0, self.grid.steps - 1)] * (room >= 0) * weights
             ).sum(-1)
             seen, unseen = known, unseen + np.maximum(seen - known, 0)
-        beyond = np.maximum(1 - masses.sum(axis=-1, keepdims=True), 0) * np.isinf(self.study.max_delay)
-        beyond = np.where(beyond < 1e-12, 0, beyond)
+        beyond = self._beyond(values, masses)
         squares = (masses**2).sum(axis=-1, keepdims=True) - np.cumsum(masses**2, axis=-1)[..., reach] + beyond**2
         rest = means * (unseen + beyond)
         return (
@@ -293,7 +305,7 @@ class GridLikelihood(PlaneLikelihood):
         masses = np.exp(self._tables(NUMPY, values, self.arrays)[1])
         reach = self.arrays["z_cell"][0]
         seen = np.maximum(np.cumsum(masses)[reach], 1e-100)
-        whole = masses.sum() if np.isfinite(self.study.max_delay) else max(masses.sum(), 1.0)
+        whole = masses.sum() + self._beyond(values, masses[None]).item()
         return np.maximum(whole / seen - 1, 0), np.cumsum(masses**2)[reach] / seen**2
 
     def _totals(self, values: Values) -> np.ndarray:
@@ -371,7 +383,9 @@ class GridLikelihood(PlaneLikelihood):
         return cases.take(cases.weight > 0)
 
     def simulate(self, values: Values, rng: np.random.Generator) -> Cases:
-        return self._replica(values, rng) if self.overdispersed else super().simulate(values, rng)
+        cases = self._replica(values, rng) if self.overdispersed else super().simulate(values, rng)
+        cut = isinstance(self.delay, FamilyDelay) and np.isfinite(longest_counted(self.grid, self.study))
+        return self.grid.refined(cases, self.study, rng) if cut else cases
 
     def _bins(self, which: str) -> np.ndarray:
         """Whole periods, so that no bin holds more of them than its neighbours."""

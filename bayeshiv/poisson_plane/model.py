@@ -18,14 +18,16 @@ from ..inference.model import Model
 from ..inference.outputs import Exhibit
 from ..inference.parameters import Level, Values, for_level
 from ..notes import Note
+from ..progress import working
 from . import wording
 from .assembly import assemble, known_shares
 from .continuous import ContinuousLikelihood
 from .delays import AT_HORIZON
 from .fits import PlaneMLE, PlanePosterior
+from .gridded import GridLikelihood
 from .intensity import INTENSITIES
 from .npmle import PlaneNPMLE, estimate
-from .periods import PERIOD_TITLES
+from .periods import PERIOD_TITLES, unreported_notes
 from .reading import read_records
 from .simulated import simulated_table
 from .tables import counts_table, independence_table
@@ -83,6 +85,8 @@ class PoissonPlane(Model):
         "cdf_at_horizon",
         "death_rate",
     )
+    #: Revision 0 read every date as one day, and took no account of times that are finer than their periods.
+    _revision = 1
     _posterior_type = PlanePosterior
     _mle_type = PlaneMLE
 
@@ -124,8 +128,14 @@ class PoissonPlane(Model):
         one_of("lag_model", lag_model, ["joint", "stratified"])
         one_of("lag_family", lag_family, list(FAMILIES))
         one_of("kind of counts", counts, ["poisson", "negative_binomial"])
-        records = read_records(data, given)
-        built = assemble(records, given)
+        records = read_records(data, given, self._revision)
+        try:
+            built = assemble(records, given)
+        except DataError as error:
+            if not records.stretching.any():
+                raise
+            rows = records.table.rows(records.stretching)
+            raise DataError(f"{error} But first check {rows}, whose origin comes long before all the others.") from None
         self._study, self._grid, self._covariates = built.study, built.grid, records.covariates
         self._with_late = {level: records.cases.take(mask).distinct() for level, mask in records.with_late.items()}
         self._all_cases = records.cases.take(np.any(list(records.with_late.values()), axis=0)).distinct()
@@ -161,6 +171,7 @@ class PoissonPlane(Model):
             raise DataError("With these arguments the MLE has no parameter to search for. Use npmle().")
         return super().mle(executor=executor)
 
+    @working("Nonparametric estimate")
     def npmle(
         self, step: float | None = None, *, cdf_at_horizon: float | Mapping[str, float] | None = None, seed: int = 0
     ) -> PlaneNPMLE:
@@ -189,6 +200,9 @@ class PoissonPlane(Model):
                         f"log-likelihood{for_level(level)}. Give `step`."
                     )
                     fit.notes.append(Note("not_converged", message, tuple(row.name for row in likelihood.rows(level))))
+            elif isinstance(likelihood, GridLikelihood) and isinstance(fit, PlaneMLE) and likelihood.profiled:
+                odds = likelihood.reporting_so_far(fit._point(level))[0]
+                fit.notes += unreported_notes(likelihood.reported, odds, likelihood.grid, self._study, level)
         return super()._announced(fit)
 
     def _simulate(self, values: Mapping[Level, Values], rng: np.random.Generator) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from ..numerics.counts import draw_counts, excess_of
 from .delays import horizon_step, step_axes, step_curve, step_times
 from .grid import Cells, Grid, cells_of, make_grid
 from .independence import overdispersion_notes
-from .periods import PERIOD_TITLES, by_calendar, over_periods, period_times
+from .periods import PERIOD_TITLES, by_calendar, grid_notes, over_periods, period_times, unreported_notes, within_study
 from .product_limit import Solution, solve, visible_share
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def estimate(model: PoissonPlane, step: float | None, known: Mapping[Level, floa
     study, rng = model._study, np.random.default_rng(seed)
     grid = make_grid(model._all_cases, study, step)
     strata: dict[Level, dict[str, Any]] = {}
-    notes = []
+    notes = [note for note in grid_notes(model._all_cases, study, grid, step) if note not in model.notes]
     for level, cases in model._with_late.items():
         where = for_level(level)
         cells, placed = cells_of(cases, grid, grid.size)
@@ -111,7 +111,7 @@ class PlaneNPMLE(Fit):
         masses = found["masses"] * np.exp(np.minimum(study.death_rate * grid.step * np.arange(grid.steps), 600))
         reach = grid.steps if found["cdf_at_horizon"] is None else horizon_step(grid, study.horizon) + 1
         scale = (found["cdf_at_horizon"] or 1.0) / np.maximum(masses[:, :reach].sum(axis=1, keepdims=True), 1e-300)
-        return masses * scale, found["seen"] * (1.0 if np.isfinite(study.max_delay) else scale)
+        return masses * scale, found["seen"] * (1.0 if grid.reaches(study.max_delay) else scale)
 
     def _origins(self, level: Level) -> tuple[np.ndarray, np.ndarray]:
         """Each period's cases, and the odds that one of its origins is unseen."""
@@ -139,16 +139,21 @@ class PlaneNPMLE(Fit):
                     "`max_delay`."
                 )
                 notes.append(Note("boundary", message, (row_label("total_origins", level),)))
-        if np.isinf(study.max_delay) and (
-            loose := [level for level, found in strata.items() if not found["cdf_at_horizon"]]
-        ):
+            if np.isfinite(study.max_delay) or self.model._arguments["intensity"] == "random_walk":
+                counts, odds = self._origins(level)
+                notes += unreported_notes(counts[0], odds[0], grid, study, level)
+        # The longest delay that can be seen is that from a level's own first origin.
+        seen = {level: grid.size - int(np.argmax(found["counts"][0] > 0)) for level, found in strata.items()}
+        short = [level for level in strata if grid.whole_steps(np.array(study.max_delay)) >= seen[level]]
+        if loose := [level for level in short if not strata[level]["cdf_at_horizon"]]:
             which = "" if loose == [None] else f" for {listing(loose)}"
             message = (
                 f"The nonparametric estimate{which} gives shapes only: it assumes that no delay is longer than the "
                 "study could see. Its probabilities are therefore upper bounds, and its origins lower bounds. Give "
-                "`cdf_at_horizon` or `max_delay` from outside knowledge to fix the scale."
+                f"`cdf_at_horizon` or {within_study(study)} from outside knowledge to fix the scale."
             )
-            rows = tuple(row_label(name, level) for level in loose for name in ("median", "total_origins"))
+            names = ("median", "total_origins", *["mean"] * bool(np.isfinite(study.max_delay)))
+            rows = tuple(row_label(name, level) for level in loose for name in names)
             notes.append(Note("not_identified", message, rows))
         return notes
 

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..errors import listing
+from ..inference.parameters import Level, for_level
+from ..notes import Note
 from ..units import DAYS
-from .cases import Study
+from .cases import Cases, Study, weighted_quantile
 from .grid import Grid
 
 PERIOD_TITLES = {
@@ -30,6 +33,48 @@ def over_periods(name: str, counts: np.ndarray, grid: Grid, study: Study, at: np
         return counts[..., grid.period_named(at, counts.shape[-1])]
     ended = np.searchsorted(grid.edges[1 : counts.shape[-1] + 1], at + _day(grid, study) + 1e-6 * grid.step)
     return np.concatenate([np.zeros_like(counts[..., :1]), np.cumsum(counts, axis=-1)], axis=-1)[..., ended]
+
+
+def unreported_notes(counts: np.ndarray, odds: np.ndarray, grid: Grid, study: Study, level: Level) -> list[Note]:
+    """A note on periods with no case yet, whose `odds` that a case is still to come make that uninformative."""
+    recent = counts[odds <= 1][-7:]
+    empty = np.flatnonzero((counts == 0) & (odds > 1))
+    if not empty.size or study.likelihood != "full" or (recent.size and recent.mean() < 1):
+        return []
+    message = (
+        f"No case is reported yet{for_level(level)} with an origin in the period{'s' * (len(empty) > 1)} of "
+        f"{listing(map(study.clock.text, grid.labels[empty]), 4)}, and most would come later. This fit scales up each "
+        "period's own count, so its 0 there is no estimate. Quote the upper limit, or use sample() with a random walk."
+    )
+    return [Note("not_identified", message, ("",))]
+
+
+def within_study(study: Study) -> str:
+    """The `max_delay` that would fix the scale of a free delay."""
+    if np.isinf(study.max_delay):
+        return "`max_delay`"
+    return f"a `max_delay` that the study is long enough to show ({study.max_delay:g} is not)"
+
+
+def grid_notes(cases: Cases, study: Study, grid: Grid, step: float | None) -> list[Note]:
+    """Notes on periods that change the question: default ones that are long, and any that the origins fill in part."""
+    notes, exposure = [], grid.exposure
+    typical = float(weighted_quantile(cases.delay.mean(axis=1), cases.weight, 0.5))
+    if step is None and grid.resolution is not None and grid.step > typical:
+        message = (
+            f"No `step` was given, so cases are counted in {grid.size} periods of {study.clock.duration(grid.step)}, "
+            "which is longer than most delays. Give `step`."
+        )
+        notes.append(Note("check_design", message))
+    counts = np.bincount(grid.periods(cases.origin)[:, 0], cases.weight, grid.size)
+    for place in np.flatnonzero((exposure > 0) & (exposure < 0.9) & (counts > max(0.05 * counts.sum(), 10))):
+        message = (
+            f"Origins cover only {exposure[place]:.0%} of the period of {study.clock.text(grid.labels[place])}, so its "
+            "count is not that of a whole period, and its delays, counted in periods, differ from the others'. Make "
+            "the time from `origins_from`, and from `origins_until`, to `observed_until` a multiple of `step`."
+        )
+        notes.append(Note("check_design", message))
+    return notes
 
 
 def bin_of(times: np.ndarray, edges: np.ndarray) -> np.ndarray:

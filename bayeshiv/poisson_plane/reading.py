@@ -8,17 +8,25 @@ from typing import Any
 import numpy as np
 
 from ..arguments import number
+from ..cadence import Cadence
 from ..errors import DataError, listing, plural
 from ..files import Table, column_names
 from ..inference.covariates import Covariates, check_covariates, read_covariates
 from ..inference.parameters import Level
 from ..notes import Note
 from .cases import Cases, Study
+from .recording import by_period, cumulative_notes, far_before, whole_periods
+
+#: An early origin that lengthens the study more than this many times is taken for a mistyped date.
+_MOST_STRETCH = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """`strata` hold the rows of the parametric fits; `with_late` also those with origins after `study.until`."""
+    """`strata` hold the rows of the parametric fits; `with_late` also those with origins after `study.until`.
+
+    `stretching` are the few rows, if any, whose early origins more than double the study's length.
+    """
 
     table: Table
     cases: Cases
@@ -26,6 +34,7 @@ class Records:
     covariates: Covariates
     strata: dict[Level, np.ndarray]
     with_late: dict[Level, np.ndarray]
+    stretching: np.ndarray
     notes: list[Note]
 
 
@@ -45,7 +54,10 @@ def _delay_window(table: Table, columns: Any) -> np.ndarray:
 
 
 def _time_window(table: Table, name: str, columns: Any) -> np.ndarray:
-    window = table.window(name, columns)
+    # Whether single dates name periods is for `by_period` to say, so the table is not asked to note it.
+    window = table.times(columns) if isinstance(columns, str) else None
+    if window is None or not table.clock.dated:
+        window = table.window(name, columns)
     return np.column_stack([window.left, window.right])
 
 
@@ -55,31 +67,48 @@ def _before(later: np.ndarray, earlier: np.ndarray, tolerance: float) -> np.ndar
     return later[:, 1] < earlier[:, 0] + np.where(wide, tolerance, -tolerance)
 
 
-def _study(table: Table, origin: np.ndarray, given: dict[str, Any]) -> Study:
+def _study(
+    table: Table, cases: Cases, cadence: Cadence | None, given: dict[str, Any], revision: int
+) -> tuple[Study, float]:
+    """The study, and the time by which every row must have ended."""
     if given["observed_until"] is None:
         raise DataError("Give `observed_until`: the time up to which every event was recorded.")
     end = table.moment("observed_until", given["observed_until"], end=True)
     clock, first = table.clock, given["origins_from"]
+    most = np.inf if given["max_delay"] is None else number("max_delay", given["max_delay"], above=0)
     if clock.dated and (first is None or (isinstance(first, int | float) and first == 0)):
+        used = cases.weight > 0
+        stray = far_before(cases.origin[:, 0], used, end)
+        # A far-off row that `max_delay` leaves out must not stretch the study.
+        origin = cases.origin[used & ~(stray & (cases.delay[:, 0] > most) & (revision > 0))]
         known = origin[np.isfinite(origin)]
         start = float(known.min()) if known.size else end - 1
     else:
         start = table.moment("origins_from", 0 if first is None else first, end=False)
     until = end if given["origins_until"] is None else table.moment("origins_until", given["origins_until"], end=True)
+    stated = end
+    if cadence is not None and start < until <= end and np.any(cases.weight > 0):
+        start, until, end = whole_periods(cadence, cases, start, until, end)
     if not start < until <= end:
         table.fail(
             f"`origins_from` ({clock.text(start)}) must come before `origins_until` ({clock.text(until, end=True)}), "
             f"which cannot come after `observed_until` ({clock.text(end, end=True)}). Correct them."
         )
         table.finish()
-    most = np.inf if given["max_delay"] is None else number("max_delay", given["max_delay"], above=0)
     horizon = min(until - start, most) if given["horizon"] is None else number("horizon", given["horizon"], above=0)
     lag_model = None if given["report"] is None else given["lag_model"]
     death_rate = number("death_rate", given["death_rate"], least=0)
-    return Study(start, until, end, clock, given["likelihood"], lag_model, horizon, most, death_rate)
+    study = Study(start, until, end, clock, given["likelihood"], lag_model, horizon, most, death_rate, revision)
+    return study, max(stated, end)
 
 
-def read_records(data: Any, given: dict[str, Any]) -> Records:
+def read_records(data: Any, given: dict[str, Any], revision: int) -> Records:
+    if isinstance(given["weight"], list | tuple):
+        raise DataError(
+            "`weight` takes one column, with a row for each origin and delay. Make a wide triangle long first, as in "
+            f"pandas.melt(triangle, id_vars={given['origin']!r}, var_name='delay', value_name='cases').dropna(), and "
+            "give delay='delay' and weight='cases'."
+        )
     if (given["delay"] is None) == (given["event"] is None):
         raise DataError("Give one of `delay` and `event`: the column with each case's delay, or with its event time.")
     roles = {key: given[key] for key in ("origin", "delay", "event", "report", "covariates", "by", "weight")}
@@ -93,7 +122,13 @@ def read_records(data: Any, given: dict[str, Any]) -> Records:
     weight = table.weights(given["weight"])
     covariates, design = read_covariates(table, given["covariates"], weight)
     table.strata(given["by"])
-    study = _study(table, origin[weight > 0], given)
+    cases, cadence = Cases(origin, second, is_delay, report, design, weight), None
+    if revision:
+        cases, cadence = by_period(
+            table, cases, None if given["step"] is None else number("step", given["step"], above=0)
+        )
+    study, deadline = _study(table, cases, cadence, given, revision)
+    origin, second, report = cases.origin, cases.second, cases.report
     clock, tolerance, used = study.clock, study.tolerance, weight > 0
 
     origin_columns = column_names(origin=given["origin"])
@@ -101,13 +136,14 @@ def read_records(data: Any, given: dict[str, Any]) -> Records:
     limit = f"`observed_until` ({given['observed_until']})"
     early = _before(origin, np.full_like(origin, study.start), tolerance)
     cause = f"the origin comes before `origins_from` ({clock.text(study.start)})"
-    table.problem(used & early, origin_columns, cause, "Lower `origins_from`, or correct the row.")
-    cases = Cases(np.maximum(origin, study.start), second, is_delay, report, design, weight)
+    stray = used & early & (cases.delay[:, 0] > study.max_delay)
+    table.problem(used & early & ~stray, origin_columns, cause, "Lower `origins_from`, or correct the row.")
+    cases = replace(cases, origin=np.where(stray[:, None], origin, np.maximum(origin, study.start)))
     if not is_delay:
         table.problem(
             used & _before(second, origin, tolerance), both, "the event comes before its origin", "Correct it."
         )
-    ending = np.full_like(origin, study.end)
+    ending = np.full_like(origin, deadline)
     remedy = "A case is seen only once it has ended: correct the row, or raise `observed_until`."
     late = _before(ending, cases.event, tolerance) | _before(ending, cases.origin, tolerance)
     table.problem(used & late, both, f"the case ends after {limit}", remedy)
@@ -118,8 +154,10 @@ def read_records(data: Any, given: dict[str, Any]) -> Records:
         )
         table.problem(used & _before(ending, report, tolerance), columns, f"the report comes after {limit}", remedy)
 
+    partial = used & _before(np.full_like(origin, study.end), cases.event if report is None else report, tolerance)
+    used &= ~partial
     cases = _clipped(cases, study)
-    too_long = (
+    too_long = stray | (
         used
         & (cases.delay.mean(axis=1) > study.max_delay + tolerance)
         & (cases.delay[:, 0] >= study.max_delay - tolerance)
@@ -128,6 +166,7 @@ def read_records(data: Any, given: dict[str, Any]) -> Records:
     notes = []
     for mask, why, which in [
         (too_long, f"a delay above `max_delay` ({study.max_delay:g})", "all fits"),
+        (partial, f"an end in the last period, which {limit} cuts short", "all fits"),
         (after, f"an origin after `origins_until` ({given['origins_until']})", "the posterior and the MLE"),
     ]:
         if mask.any():
@@ -137,9 +176,17 @@ def read_records(data: Any, given: dict[str, Any]) -> Records:
     with_late = table.strata(given["by"], used & ~too_long)
     if strata and (lost := [level for level in table.strata(given["by"], used) if level not in strata]):
         notes.append(Note("rows_left_out", f"No cases are left for {listing(lost)}, which is not fitted."))
+    stretching = far_before(cases.origin[:, 0], used & ~too_long, study.end)
+    if revision and clock.dated and given["origins_from"] in (None, 0) and stretching.any():
+        rest = study.end - cases.origin[used & ~too_long & ~stretching, 0].min()
+        cause = f"this origin alone makes the study over {_MOST_STRETCH} times as long"
+        remedy = "Correct it, or give `origins_from` if it is right."
+        table.problem(stretching & (study.end - origin[:, 1] > _MOST_STRETCH * rest), origin_columns, cause, remedy)
     check_covariates(table, covariates, design, strata)
     table.finish()
-    return Records(table, cases, study, covariates, strata, {level: with_late[level] for level in strata}, notes)
+    notes += cumulative_notes(cases, list(with_late.values()), given["weight"])
+    with_late = {level: with_late[level] for level in strata}
+    return Records(table, cases, study, covariates, strata, with_late, stretching, notes)
 
 
 def _clipped(cases: Cases, study: Study) -> Cases:
