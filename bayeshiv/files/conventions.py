@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import DataError
 from .cells import Cells, is_missing, is_number_object, microseconds
-from .dates import AmbiguousDate, Stretch, is_date_format, likely_formats, order_shown, parse_date
+from .dates import CLEAR_FORMATS, AmbiguousDate, Stretch, is_date_format, likely_formats, order_shown, parse_date
 from .numbers import decimal_evidence, parse_number
 from .problems import Problems
 from .source import Source, tidy
@@ -163,10 +163,11 @@ class Conventions:
             mask = cells.spread((unclear.get(value) == cause for value in cells.values), False, bool)
             self._problems.cells(mask, [column], cause, _FORMAT_REMEDY)
         self._check_order(column)
+        self._check_years(column, found)
         if self.date_format and "%y" in self.date_format and (years := [item.start.year for item in found if item]):
             self._infer(f"The two-digit years of column {column!r} run from {min(years)} to {max(years)}.")
         if all(item.at_midnight for item in found if item):
-            found = [item and item.whole_day() for item in found]
+            found = [item.whole_day() if item and item.start.date() < dt.date.max else None for item in found]
             self._infer(f"Column {column!r} holds dates; each stands for its whole day or period.")
         else:
             self._infer(f"Column {column!r} holds dates with times of day.")
@@ -176,9 +177,11 @@ class Conventions:
             for item, value in zip(found, cells.values, strict=True)
         ]
         start, end = (cells.spread((pair[side] for pair in ends), np.nan, float) for side in (0, 1))
+        never = np.isnan(start) & cells.where(lambda value: str(value).startswith("9999-12-31"))
+        self._problems.cells(never, [column], "this is a code, not a date", "For an open end, empty the cell.")
         remedy = "Correct it, or give `date_format` if the whole column is written this way."
-        if np.any(np.isnan(start) & ~cells.empty()):
-            remedy = self.format_advice(column) or remedy
+        if np.any(np.isnan(start) & ~cells.empty()) and (advice := self.format_advice(column)):
+            remedy = remedy if f'"{self.date_format}"' in advice else f"If it is mistyped, correct it. {advice}"
         self._problems.cells(np.isnan(start) & ~cells.empty(), [column], "this is not a date", remedy)
         texts = (str(item or _endless(value) or "") for item, value in zip(found, cells.values, strict=True))
         return start, end, cells.spread(texts, "", object)
@@ -203,6 +206,21 @@ class Conventions:
                 "Use the original text file, or import the column into the spreadsheet again as text.",
             )
 
+    def _check_years(self, column: str, found: list[Stretch | None]) -> None:
+        """Note years that passed for something else: 2009/10 for October, and 2020 for Excel's day 2020."""
+        known, texts = [item.start for item in found if item], self._used[column].texts
+        pairs = [re.fullmatch(r"(\d{4})[-/](\d\d)", text) for text in texts if not is_missing(text)]
+        if len(pairs) > 1 and all(pair and (int(pair[1]) + 1) % 100 == int(pair[2]) for pair in pairs):
+            self._problems.note(
+                f"Column {column!r} was read as months, but looks like financial years. If it is, write each as its "
+                "first and last days, such as 2009-04-01/2010-03-31."
+            )
+        if known and all(start.year == 1905 for start in known):
+            self._problems.note(
+                f"Every date in column {column!r} is in 1905, as when a spreadsheet takes years for day numbers. If "
+                'they are years, format the cells as numbers and give `date_format` as "%Y".'
+            )
+
     def _check_times_of_day(self, column: str, found: list[Stretch | None]) -> None:
         """Note instants that are probably days: all at one time, as after a change of zone, or nearly all at 0:00."""
         cells = self._used[column]
@@ -224,11 +242,11 @@ class Conventions:
                 "midnights of another time zone, give them as dates in that zone."
             )
 
-    def format_advice(self, column: str) -> str | None:
-        """A sentence that names the formats under which the whole column is dates, if there are any."""
+    def format_advice(self, column: str, among: Mapping[str, int] = CLEAR_FORMATS) -> str | None:
+        """A sentence that names the formats under which the column is dates, if there are any."""
         values = [value for value in self._used[column].values if not is_missing(value) and _endless(value) is None]
         meanings = {"%G%V": " for ISO weeks", "%G-%V": " for ISO weeks", "epiweek": " for US epidemiological weeks"}
-        forms = [f'"{form}"{meanings.get(form, "")}' for form in likely_formats(values)]
+        forms = [f'"{form}"{meanings.get(form, "")}' for form in likely_formats(values, among)]
         return f"Give `date_format` as {' or '.join(forms)}." if forms else None
 
     def date(self, name: str, value: Any) -> Stretch:

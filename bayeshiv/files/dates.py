@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,8 +48,11 @@ _QUARTER = [_form(r"(?P<year>\d{4})[-/ ]?q(?P<quarter>[1-4])"), _form(r"q(?P<qua
 _WEEK = _form(r"(\d{4})[- ]?w(\d\d?)")
 _EPIWEEK = _form(r"(\d{4})[-/. ]?(?:e?w)?(\d\d?)")
 _DIGITS = {"Y": 4, "G": 4, "j": 3, "q": 1, "u": 1, "w": 1} | dict.fromkeys("ymdHMSUVW", 2)
-#: Formats to suggest for a column that is not read without one.
-_LIKELY_FORMATS = ["%Y%m%d", "%d%m%Y", "%m%d%Y", "%Y%m", "%G%V", "%G-%V", "epiweek", "%Y%q"]
+#: Formats to suggest for a column that is not read without one, with the fewest characters that each writes.
+CLEAR_FORMATS = {"%Y%m%d": 8, "%d%m%Y": 7, "%m%d%Y": 7, "%Y%m": 6, "%G%V": 6, "%G-%V": 6, "epiweek": 6}
+#: Those that a few true numbers may fit by chance.
+POSSIBLE_FORMATS = {"%Y%q": 5, "%Y%j": 7, "%m%Y": 5, "%G%V": 5, "%y%m%d": 6, "%d%m%y": 5, "%m%d%y": 5}
+POSSIBLE_FORMATS |= {"%Y%m%d%H%M": 12, "%Y%m%d%H%M%S": 14}
 _RANGE = _form(r"(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)")
 
 
@@ -96,8 +99,8 @@ def is_date_format(text: object) -> bool:
     return isinstance(text, str) and (text in ("excel", "epiweek") or bool(re.search("%[YyG]", text)))
 
 
-def likely_formats(values: Sequence[object]) -> list[str]:
-    """The values of `date_format` under which all these cells are dates between 1900 and 2100.
+def likely_formats(values: Sequence[object], among: Mapping[str, int] = CLEAR_FORMATS) -> list[str]:
+    """The formats under which most of these cells are dates between 1900 and 2100, if that is nine in ten or more.
 
     >>> likely_formats([202052, 202053, 202101])
     ['%G%V', 'epiweek']
@@ -105,12 +108,14 @@ def likely_formats(values: Sequence[object]) -> list[str]:
 
     def fits(value: object, date_format: str) -> bool:
         text = _as_text(value, date_format)
-        if len(text) < (5 if date_format == "%Y%q" else 6) or "." in text:
+        if len(text) < among[date_format] or "." in text:
             return False
         found = _with_format(text, date_format, EXCEL_EPOCH)
         return found is not None and 1900 <= found.start.year < 2100
 
-    return [form for form in _LIKELY_FORMATS if values and all(fits(value, form) for value in values)]
+    sample = values[:: len(values) // 200 + 1]
+    fitting = {form: sum(fits(value, form) for value in sample) for form in among}
+    return [form for form, count in fitting.items() if count >= max(*fitting.values(), 0.9 * len(sample), 1)]
 
 
 def times_since(epoch: str, numbers: np.ndarray, unit: str) -> pd.Series:
@@ -125,18 +130,22 @@ def times_since(epoch: str, numbers: np.ndarray, unit: str) -> pd.Series:
 def stored_periods(dates: pd.Series, period: str) -> pd.Series:
     """Dates that a file shows as weeks, months, quarters or years ("W", "M", "Q", "Y"), as those periods.
 
-    Dates that lie at different places in their periods are true days under a short format, and stay days.
+    Dates that are scattered within their periods are true days under a short format, and stay days.
     """
     if dates.dtype.kind != "M":
         return dates
     known = dates.dropna().dt
-    if period == "W":  # as SPSS counts them, from 1 January
+
+    def nearly_all_alike(places: pd.Series) -> bool:
+        return places.empty or bool(places.value_counts(normalize=True).iloc[0] >= 0.8)
+
+    if period == "W":  # as SPSS and Stata count them, from 1 January
         if ((known.day_of_year - 1) % 7).any():
             return dates
         ends = (dates + pd.Timedelta(days=6)).clip(upper=dates + pd.offsets.YearEnd(0))
         return dates.dt.strftime("%Y-%m-%d/") + ends.dt.strftime("%Y-%m-%d")
-    one_day = known.day.nunique() <= 1 or known.is_month_end.all()
-    one_month = (known.month % {"M": 1, "Q": 3, "Y": 12}[period]).nunique() <= 1
+    one_day = nearly_all_alike(known.day) or known.is_month_end.mean() >= 0.8
+    one_month = nearly_all_alike(known.month % {"M": 1, "Q": 3, "Y": 12}[period])
     return dates.dt.to_period(period) if one_day and one_month else dates
 
 
@@ -153,6 +162,8 @@ def parse_date(
     1985-03-03 1985-01-01/1985-03-31
     """
     try:
+        if isinstance(value, dt.timedelta):
+            return None
         if isinstance(value, pd.Period):
             start, end = (time.to_pydatetime() for time in (value.start_time, (value + 1).start_time))
             return Stretch(start, end if end - start >= _DAY else start)
@@ -174,7 +185,8 @@ def _as_text(value: object, date_format: str | None) -> str:
     if not isinstance(value, int | float | np.number):
         return str(value)
     # As a number, 2020.10 has lost the zero that tells October from January.
-    return f"{value:.2f}" if re.fullmatch(r"%[YG]\.%[mUVW]", date_format or "") else f"{value:.15g}"
+    last = re.fullmatch(r"%\w\.%([mUVWYGy])", date_format or "")
+    return f"{value:.{_DIGITS[last[1]]}f}" if last else f"{value:.15g}"
 
 
 def _with_format(text: str, date_format: str, epoch: dt.datetime) -> Stretch | None:

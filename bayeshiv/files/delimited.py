@@ -34,6 +34,9 @@ def _decode(raw: bytes, name: str) -> tuple[str, str]:
             continue
         if "\0" not in text:
             return re.sub(r"\r+\n|\r", "\n", text), encoding
+        if encoding == "UTF-8":
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise DataError(f"{name}, row {line}: there is a NUL character. Remove it, or get an undamaged copy.")
     raise DataError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252. Save it as CSV or xlsx.")
 
 
@@ -51,6 +54,8 @@ def _rows(text: str, separator: str, most: int | None = None) -> tuple[list[list
 def read_delimited(path: Path, wanted: Sequence[str]) -> Source:
     name = path.name
     text, encoding = _decode(path.read_bytes(), name)
+    if re.match(r"\s*<(html|!doctype|\?xml|table)\b", text, re.IGNORECASE):
+        raise DataError(f"{name} holds HTML or XML. Open it in a spreadsheet program, and save it as xlsx or CSV.")
     within_limit("rows", text.count("\n"), "Collapse identical rows and give their count as `weight`.")
     try:
         heads = {mark: find_header(_rows(text[:100_000], mark, HEADER_SEARCH_ROWS)[0], wanted) for mark in _SEPARATORS}

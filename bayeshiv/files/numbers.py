@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 MISSING = {"", ".", "na", "n/a", "nan", "nat", "null", "none", "#n/a", "<na>"}
 _INFINITE = {"inf", "infinity", "∞"}
+_PLAIN = str.maketrans("−－０１２３４５６７８９．，", "--0123456789.,")
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
@@ -24,7 +25,7 @@ def parse_number(text: str, decimal: str) -> float | None:
     >>> parse_number("1.234,5", ","), parse_number("1,5", "."), parse_number("-Inf", ".")
     (1234.5, None, -inf)
     """
-    text = text.replace("−", "-")
+    text = text.translate(_PLAIN)
     match = _PATTERNS[decimal].fullmatch(text)
     if match:
         return float((text.replace(match[1], "") if match[1] else text).replace(decimal, "."))
@@ -41,7 +42,7 @@ def decimal_evidence(texts: Iterable[str]) -> set[str]:
     """
     found = set()
     for text in texts:
-        marks = [mark for mark in ".," if _PATTERNS[mark].fullmatch(text.replace("−", "-"))]
+        marks = [mark for mark in ".," if _PATTERNS[mark].fullmatch(text.translate(_PLAIN))]
         if len(marks) == 1:
             found.add(marks[0])
     return found

@@ -118,6 +118,10 @@ def _column(value: Value, name: str, source: Source) -> Any:
         source.value_labels[name] = dict(
             zip(value.texts("labels"), value.attributes["labels"].texts("names"), strict=False)
         )
+    if "haven_labelled_spss" in classes and value.content().dtype.kind in "if":  # with codes declared to be missing
+        numbers, (low, high) = value.numbers(), value.texts("na_range") or (np.inf, np.inf)
+        missing = np.isin(numbers, value.texts("na_values")) | ((numbers >= low) & (numbers <= high))
+        return np.where(missing, np.nan, numbers)
     return _plain(value)
 
 

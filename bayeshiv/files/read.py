@@ -38,7 +38,8 @@ def read_source(data: Any, wanted: Sequence[str], sheet: str | None = None) -> S
     if isinstance(data, pd.DataFrame):
         return Source(_with_named_index(data, wanted))
     if not isinstance(data, str | os.PathLike):
-        return Source(_from_other_library(data))
+        library = type(data).__module__.partition(".")[0]
+        return Source(_from_other_library(data), inferred=[f"The {library} table was read; its rows count from 0."])
     path = Path(data).expanduser()
     try:
         if not path.is_file():
@@ -84,13 +85,17 @@ def _from_other_library(data: Any) -> pd.DataFrame:
     import narwhals
 
     table = narwhals.from_native(data, pass_through=True)
-    if isinstance(table, narwhals.LazyFrame):
-        table = table.collect()
-    if not isinstance(table, narwhals.DataFrame):
+    if not isinstance(table, narwhals.DataFrame | narwhals.LazyFrame):
         raise DataError(
             f"`data` must be a pandas DataFrame, a polars one or the path of a file, not a {type(data).__name__}."
         )
-    frame = table.to_pandas()
+    try:
+        table = table.lazy().collect()
+        # pandas has no integers this wide.
+        wide = [name for name, kind in table.schema.items() if kind == narwhals.Int128]
+        frame = table.with_columns(narwhals.col(name).cast(narwhals.String) for name in wide).to_pandas()
+    except Exception as error:  # each library fails in its own way
+        raise DataError(f"The {type(data).__name__} given as `data` cannot be read ({error}).") from error
     # Only an Enum's levels have an order. The others come as they were first met.
     for name in (name for name, kind in table.schema.items() if kind == narwhals.Categorical):
         levels = sorted(frame[name].cat.categories, key=lambda level: label_order(str(level)))

@@ -16,8 +16,12 @@ _CLOCKS: dict[str, tuple[str, dict[str, tuple[str, str | None]]]] = {
     "Stata": (
         "1960-01-01",
         {
+            r"%-?tc(?!.*(dd|jjj|ww|da|hh)).*(nn|mon).*": ("ms", "M"),
             r"%-?tc.*": ("ms", None),
-            r"%-?t?d(?!.*(dd|jjj|ww|da)).*(nn|mon).*": ("D", "M"),
+            r"%-?t?d(?!.*(dd|jjj|da)).*ww.*": ("D", "W"),
+            r"%-?t?d(?!.*(dd|jjj|da)).*(nn|mon).*": ("D", "M"),
+            r"%-?t?d(?!.*(dd|jjj|da)).*q.*": ("D", "Q"),
+            r"%-?t?d(cc)?yy": ("D", "Y"),
             r"%-?t?d.*": ("D", None),
         },
     ),

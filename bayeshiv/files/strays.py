@@ -12,6 +12,7 @@ from .problems import Problems
 _MOST_STRAYS = 3
 #: How often a Pareto tail, the heaviest that is allowed for, would leave as wide a gap by chance.
 _CHANCE = 0.01
+_USUAL_CODES = [-9999, -999, -99, -9, 99, 888, 999, 8888, 9999, 99999, 999999]
 _REMEDY = "If it is mistyped, correct it: one such value can decide the fit."
 
 
@@ -49,7 +50,24 @@ def _first_stray(ordered: np.ndarray, beyond_doubt: float) -> float:
     return np.inf
 
 
+def _codes(values: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """A mask of the candidates that are far from the other distinct values, however many rows repeat them."""
+    distinct = np.unique(values[np.isfinite(values)])
+    found = candidates & np.isin(values, distinct[strays(distinct, 10.0)])
+    return found if 2 * found.sum() < np.isfinite(values).sum() else np.zeros_like(found)
+
+
+def _note_codes(problems: Problems, column: str, mask: np.ndarray) -> None:
+    cause = "this is far from the other values, and may be a code for an unknown one"
+    problems.doubt(mask, [column], cause, "If it is, empty the cells or remove the rows.")
+
+
 def note_stray_numbers(problems: Problems, column: str, values: np.ndarray) -> None:
+    codes = _codes(values, np.isin(values, _USUAL_CODES))
+    if not np.any((values < 0) & ~np.isin(values, _USUAL_CODES)) and np.any(values > 0):
+        codes |= values < 0
+    _note_codes(problems, column, codes)
+    values = np.where(codes, np.nan, values)
     problems.doubt(strays(values), [column], "this is far from the column's other values", _REMEDY)
 
 
@@ -64,6 +82,10 @@ def note_stray_times(problems: Problems, times: Mapping[str, np.ndarray], clock:
     far = strays(table.ravel(), beyond_doubt).reshape(table.shape)
     for column, mask in zip(times, far.T, strict=True):
         problems.doubt(mask, [column], "this is far from the table's other times", _REMEDY)
+    codes = ~far & _codes(table, np.full(table.shape, True) if on_calendar else np.isin(table, _USUAL_CODES))
+    for column, mask in zip(times, codes.T, strict=True):
+        _note_codes(problems, column, mask)
+    far |= codes
     several = (~np.isnan(table)).sum(axis=1) > 1
     spans = np.where(several & ~far.any(axis=1), np.fmax.reduce(table, axis=1) - np.fmin.reduce(table, axis=1), np.nan)
     if (apart := strays(spans, beyond_doubt)).any():

@@ -15,7 +15,7 @@ from ..arguments import number
 from ..errors import DataError, listing, plural, unknown
 from ..limits import within_limit
 from ..units import Clock, unit_name
-from .cells import Cells, label_text
+from .cells import Cells, is_number_object, label_text
 from .conventions import Conventions
 from .disguises import check_numbers_for_dates, note_periods_named_by_a_day, note_years
 from .labels import lookalikes, read_labels
@@ -189,7 +189,8 @@ class Table:
         cells = self._cells[column]
         if not cells.is_numeric and any(isinstance(value, dt.timedelta) for value in cells.values[:1]):
             self._unit = self._unit or "years"
-            spans = pd.to_timedelta(cells.series, errors="coerce") / pd.Timedelta(microseconds=1)
+            durations = cells.series.mask(cells.where(is_number_object))  # which pandas would take for nanoseconds
+            spans = pd.to_timedelta(durations, errors="coerce") / pd.Timedelta(microseconds=1)
             self.problem(spans.isna() & ~cells.empty(), column, "this is not a duration", "Correct it.")
             values = self.clock.from_microseconds(spans.to_numpy(dtype=float))
         else:
@@ -277,10 +278,10 @@ class Table:
                 self.problem(np.isinf(start), column, "the value is infinite", "Give a date.")
             self._times[column] = Window(self.clock.from_microseconds(start), self.clock.from_microseconds(end))
             return Window(self.clock.from_microseconds(start), self.clock.from_microseconds(end))
-        check_numbers_for_dates(
-            self._problems, column, self._cells[column], self._conventions, self._source, self._unit
-        )
         values = self.numbers(column, missing=missing, infinite=infinite)
+        # A saved fit keeps its times as floats, and must open whatever they are.
+        refuse = self._source.name is not None or self._cells[column].series.dtype != float
+        check_numbers_for_dates(self._problems, column, values, self._conventions, self._unit, refuse=refuse)
         if np.isfinite(values).any():
             self._note_kind(column, dated=False)
         self._times[column] = Window(values.copy(), values.copy())

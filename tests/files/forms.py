@@ -1,8 +1,13 @@
-"""Ways in which people save one table. Each writes it into a folder and returns the path."""
+"""Ways in which people save one table. Each writes it into a folder and returns the path, or the table."""
+
+import datetime as dt
+import zipfile
 
 import pandas as pd
+import polars as pl
 import pyreadstat
 import rdata
+import xlwt
 
 
 def _text(name="data.csv", encoding="utf-8", edit=lambda text: text, **options):
@@ -27,6 +32,52 @@ def _workbook(table, path):
         pd.DataFrame({"About": ["Collected in Liège"]}).to_excel(book, sheet_name="Notes", index=False)
         table.to_excel(book, sheet_name="Data", index=False, startrow=3, startcol=1)
         book.sheets["Data"]["A1"] = "Follow-up, final"
+
+
+def _rows(table):
+    return [list(table), *table.astype(object).where(table.notna(), None).to_numpy().tolist()]
+
+
+def _xls(table, path):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("Data")
+    for place, row in enumerate(_rows(table)):
+        for column, cell in enumerate(row):
+            sheet.write(place, column, cell)
+    book.save(path)
+
+
+def write_ods(rows, path, *, months=False, merged=0, from_1904=False):
+    """Dates show as days or `months`, and the first cell under the header may be `merged` over more rows."""
+
+    def cell(value, span):
+        if value is None:
+            return "<table:table-cell/>"
+        kind, key = ("date", "date-value") if isinstance(value, dt.date) else ("float", "value")
+        stored = '"string"' if isinstance(value, str) else f'"{kind}" office:{key}="{value}"'
+        marks = f'table:number-rows-spanned="{span}"' + ' table:style-name="day"' * (kind == "date")
+        return f"<table:table-cell {marks} office:value-type={stored}><text:p>{value}</text:p></table:table-cell>"
+
+    lines = (
+        "".join(cell(value, merged if merged and (place, column) == (1, 0) else 1) for column, value in enumerate(row))
+        for place, row in enumerate(rows)
+    )
+    spaces = {name: name for name in ("office", "table", "text", "style")} | {"number": "datastyle"}
+    names = " ".join(f'xmlns:{key}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"' for key, name in spaces.items())
+    epoch = "1904-01-01" if from_1904 else "1899-12-30"
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr(
+            "content.xml",
+            f'<office:document-content {names}><office:automatic-styles><number:date-style style:name="shown">'
+            f"{'' if months else '<number:day/>'}<number:month/><number:year/></number:date-style>"
+            '<style:style style:name="day" style:data-style-name="shown"/></office:automatic-styles>'
+            "<office:body><office:spreadsheet><table:calculation-settings>"
+            f'<table:null-date table:date-value="{epoch}"/></table:calculation-settings><table:table table:name="Data">'
+            + "".join(f"<table:table-row>{line}</table:table-row>" for line in lines)
+            + "</table:table></office:spreadsheet></office:body></office:document-content>",
+        )
 
 
 def _write_table(table, folder):
@@ -63,6 +114,10 @@ FORMS = {
     "a dot for missing": _text(na_rep="."),
     "spaces and capitals": _text(edit=_shouting),
     "xlsx": _binary("data.xlsx", _workbook),
+    "xls": _binary("data.xls", _xls),
+    "ods": _binary("data.ods", lambda table, path: write_ods(_rows(table), path)),
+    "polars": lambda table, _: pl.from_pandas(table),
+    "SPSS": _binary("data.sav", pyreadstat.write_sav),
     "Parquet": _binary("data.parquet", pd.DataFrame.to_parquet),
     "Stata": _binary("data.dta", lambda table, path: table.to_stata(path, write_index=False)),
     "SAS": _binary("data.xpt", pyreadstat.write_xport),
