@@ -106,6 +106,7 @@ class DoublyCensored(Model):
         decimal: str | None = None,
         sheet: str | None = None,
     ) -> None:
+        covariates = list(covariates) if isinstance(covariates, pd.Index | np.ndarray) else covariates
         given = {name: value for name, value in locals().items() if name not in ("self", "data")}
         self._family = family_named(family)
         _check_arguments(given)

@@ -232,7 +232,7 @@ def _check(
         at_once & (not zero_delays),
         ["origin", "event"],
         "the delay is exactly 0, where this family has no finite, positive density",
-        "If the times are rounded, give each as a window.",
+        'If the times are rounded, give each as a window. family="gompertz" allows it, and `npmle` uses no family.',
     )
     problem(
         records.entry >= records.until,

@@ -117,7 +117,7 @@ class StagedMarkov(Model):
         exact_entry: Any = (),
         state_sets: Mapping[Any, Sequence[Any]] | None = None,
         misclassification: Any = (),
-        start_probabilities: Mapping[Any, float] | None = None,
+        start_probabilities: Mapping[Any, float] | pd.Series | None = None,
         breakpoints: Any = (),
         clock: str = "constant",
         covariates: Any = None,
@@ -139,7 +139,10 @@ class StagedMarkov(Model):
         lists |= {"equal": equal, "equal_baselines": equal_baselines}
         arguments = {"subject": subject, "time": time, "state": state, "by": by, "weight": weight, "priors": priors}
         arguments |= {name: plain(given) for name, given in lists.items()}
-        arguments |= {"state_sets": plain(state_sets), "start_probabilities": start_probabilities, "clock": clock}
+        arguments |= {"state_sets": plain(state_sets), "clock": clock}
+        # Such as the shares that `value_counts` gives.
+        shares = start_probabilities.to_dict() if isinstance(start_probabilities, pd.Series) else start_probabilities
+        arguments |= {"start_probabilities": shares}
         arguments |= {"fixed": fixed, "published": published}
         reading = {"unit": unit, "date_format": date_format, "decimal": decimal, "sheet": sheet}
         self._build(data, arguments, arguments, reading)
@@ -164,7 +167,7 @@ class StagedMarkov(Model):
         else:
             names = column_names(**{name: getattr(self._columns, name) for name in vars(self._columns)})
             table = Table(data, names, **reading)
-            reader, clock = Reader(table, self._columns, recording), table.clock
+            reader, clock = Reader(table, self._columns, recording, columns.values()), table.clock
             self._calendar = clock.dated and any(not isinstance(at, Real) for own in breaks.values() for at in own)
             if self._calendar and weibull:
                 raise DataError("A Weibull clock counts from each subject's origin. Give `breakpoints` as such times.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from ..errors import listing, plural
 from ..files import Table
 from ..files.source import folded
+from ..files.strays import strays
 from ..inference.covariates import Covariates, check_covariates, read_covariates
 from ..inference.parameters import Level
 from ..limits import within_limit
@@ -21,6 +22,7 @@ from .paths import narrow
 from .recording import Recording
 
 _SHOWN = 5
+_IF_MISTYPED = "If a value is mistyped, correct it: one such value can decide the fit."
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,8 +128,10 @@ class Visits:
 class Reader:
     """Reads the columns when it is made; `visits` then checks the histories."""
 
-    def __init__(self, table: Table, columns: Columns, recording: Recording) -> None:
+    def __init__(self, table: Table, columns: Columns, recording: Recording, together: Iterable[list[str]]) -> None:
+        """`together` has the covariates of each transition."""
         self.table, self.columns, self.recording = table, columns, recording
+        self.together = list(dict.fromkeys(map(frozenset, together)))
         self.subjects = table.labels(columns.subject)
         window = table.times(columns.time)
         # A date stands for its whole day or period, so the middle is within half of it.
@@ -169,7 +173,8 @@ class Reader:
         panel = Panel(rows, first, times - offset, offset, codes, entry, design[rows], self.weights[rows])
         self._check_paths(panel)
 
-        notes = self._doubtful_stays(panel) + (self._doubtful_origins(panel) if weibull else [])
+        notes = self._doubtful_stays(panel) + self._doubtful_gaps(panel) + self._doubtful_weight(panel)
+        notes += self._doubtful_origins(panel) if weibull else []
         if len(repeats[0]):
             message = f"Left out {self._rows(repeats[0])}: the same subject, time and state as another row."
             notes.append(Note("rows_left_out", message))
@@ -200,6 +205,33 @@ class Reader:
             "stay. If it is a new entry, add a row before it for the state in between."
         )
         return [Note("assumption", message)] if doubtful.any() else []
+
+    def _doubtful_gaps(self, panel: Panel) -> list[Note]:
+        """A mistyped time can lie among other subjects' times, where only its own subject's give it away."""
+        far = strays(self.times[panel.row])  # the table itself notes these
+        gaps = np.where(panel.first | far | np.roll(far, 1), np.nan, panel.time - np.roll(panel.time, 1))
+        wide = strays(gaps)
+        others = ~np.isin(panel.subject, panel.subject[wide | far])
+        wide &= gaps > panel.elapsed[others].max(initial=0.0)
+        message = (
+            f"Column {self.columns.time!r}, {self._rows(panel.row[wide | np.roll(wide, -1)])}: the gap between these "
+            f"visits is longer than any other subject's whole follow-up. {_IF_MISTYPED}"
+        )
+        return [Note("check_design", message)] if wide.any() else []
+
+    def _doubtful_weight(self, panel: Panel) -> list[Note]:
+        """A subject that outweighs all the others. One that never moves may rightly stand for most of a cohort."""
+        weights = panel.weight[panel.first]
+        if len(weights) < 5:
+            return []
+        top = int(np.argmax(weights))
+        own, others = panel.subject == top, np.delete(weights, top)
+        most = max(others.sum(), 50 * others.max()) if np.ptp(panel.code[own]) else 1000 * others.sum()
+        message = (
+            f"Column {self.columns.weight!r}, {self._rows(panel.row[own])}: this subject outweighs all the others, "
+            f"which come to {others.sum():,.0f} together. {_IF_MISTYPED}"
+        )
+        return [Note("check_design", message)] if weights[top] > most else []
 
     def _doubtful_origins(self, panel: Panel) -> list[Note]:
         """Signs that the times of a Weibull clock do not count from the origin."""
@@ -263,7 +295,10 @@ class Reader:
         weights[starts] = self.weights[starts]
         covariates, design = read_covariates(self.table, list(self.columns.covariates), weights)
         used = {level: mask & (weights > 0) for level, mask in self.strata.items()}
-        check_covariates(self.table, covariates, design, used)
+        for names in self.together:  # covariates of different transitions may well be collinear
+            own = [place for place, column in enumerate(covariates.column_of) if column in names]
+            part = replace(covariates, terms=tuple(covariates.terms[at] for at in own), spread=covariates.spread[own])
+            check_covariates(self.table, part, design[:, own], used)
         differ = np.any(np.nan_to_num(design[repeats[0]]) != np.nan_to_num(design[repeats[1]]), axis=1)
         pairs = zip(repeats[1][differ], repeats[0][differ], strict=True)
         self._fail("two rows at one time have different covariates", pairs, "Keep one row.")

@@ -375,3 +375,50 @@ def test_a_mistyped_subject_is_named_with_its_row(table):
     data = table([(0, 1), (2, 2), (3, 3)], [(0, 1), (4, 2), (5, 2)])
     data.loc[4, "subject"] = 22
     assert "(22). Check row 4 for a mistyped 'subject'" in bh.StagedMarkov(data, transitions=CHAIN).notes[0].message
+
+
+def staggered_visits():
+    """Simulated: 40 subjects recruited over 20 years, each seen four times in about three."""
+    rng = np.random.default_rng(0)
+    days = rng.integers(0, 7300, (40, 1)) + np.cumsum(rng.integers(300, 430, (40, 4)), axis=1)
+    states = np.sort(rng.integers(1, 4, (40, 4)), axis=1)
+    states[:2] = [1, 1, 2, 3], [1, 1, 1, 1]
+    time = pd.Timestamp("1985-01-01") + pd.to_timedelta(days.ravel(), "D")
+    return pd.DataFrame({"subject": np.repeat(np.arange(40), 4), "time": time, "state": states.ravel()})
+
+
+def test_a_mistyped_year_inside_the_study_is_named_by_its_gap():
+    data = staggered_visits()
+    assert not bh.StagedMarkov(data, transitions=CHAIN).notes
+    data.loc[0, "time"] -= pd.DateOffset(years=10)
+    assert data["time"].min() < data.loc[0, "time"]
+    (note,) = bh.StagedMarkov(data, transitions=CHAIN).notes
+    assert "'time', rows 0 and 1: the gap" in note.message
+
+
+@pytest.mark.parametrize(("subject", "weight", "named"), [(0, 500, "0, 1, 2 and 3"), (1, 500, ""), (1, 1e9, "4, 5")])
+def test_a_subject_that_outweighs_the_rest_is_named(subject, weight, named):
+    data = staggered_visits()
+    model = bh.StagedMarkov(
+        data.assign(n=np.where(data["subject"] == subject, weight, 1)), transitions=CHAIN, weight="n"
+    )
+    assert [f"'n', rows {named}" in note.message for note in model.notes] == [True] * bool(named)
+
+
+def test_covariates_of_different_transitions_may_be_collinear():
+    data = staggered_visits().eval("men = subject % 2").eval("women = 1 - men")
+    same = bh.StagedMarkov(data, transitions=CHAIN, covariates=["men"]).mle()
+    apart = bh.StagedMarkov(data, transitions=CHAIN, covariates={(1, 2): ["men"], (2, 3): ["women"]}).mle()
+    assert apart.loglik == pytest.approx(same.loglik, abs=1e-6)
+    with pytest.raises(bh.DataError, match="'women' is collinear with 'men'"):
+        bh.StagedMarkov(data, transitions=CHAIN, covariates={(1, 2): ["men", "women"]})
+
+
+def test_start_probabilities_may_be_counted_from_the_table(tmp_path):
+    data = staggered_visits()
+    shares = data.groupby("subject")["state"].first().value_counts(normalize=True)
+    counted, typed = (
+        bh.StagedMarkov(data, transitions=CHAIN, misclassification=[(1, 2)], start_probabilities=given).mle()
+        for given in (shares, dict(shares.items()))
+    )
+    assert bh.load(counted.save(tmp_path / "fit.nc")).loglik == typed.loglik
