@@ -16,6 +16,7 @@ from .source import Source, folded
 
 #: With more levels than this a column names subjects, whose names may well be one letter apart.
 _MOST_GROUPS = 50
+_LEADING_ZEROS = re.compile(r"(?<![\d.,])0+(?=\d)")
 
 
 def read_labels(
@@ -70,9 +71,8 @@ def _texts(cells: Cells, from_file: bool, expected: set[str]) -> tuple[list[str 
 
 def lookalikes(labels: pd.Categorical) -> Iterator[tuple[str, str]]:
     """Each level that may be a misspelling, with the commoner level that it is like."""
-    sizes = dict(
-        zip(labels.categories, np.bincount(labels.codes + 1, minlength=len(labels.categories) + 1)[1:], strict=True)
-    )
+    counts = np.bincount(labels.codes[labels.codes >= 0], minlength=len(labels.categories))
+    sizes = dict(zip(labels.categories.tolist(), counts.tolist(), strict=True))
     common: dict[str, str] = {}
     for level in sorted(sizes, key=lambda level: -sizes[level]):
         like: str | None = common.setdefault(_bare(level), level)
@@ -91,7 +91,9 @@ def _bare(label: str) -> str:
     ['masaka', 'p7', 'north east', '1.05', 'hiv-']
     """
     plain = label.casefold() if label.isascii() else unicodedata.normalize("NFKC", label).casefold()
-    plain = re.sub(r"[\s.,;:*_'\"]+$|^[\s*_'\"]+|(?<![\d.,])0+(?=\d)", "", plain)
+    if plain.isalnum():
+        return _LEADING_ZEROS.sub("", plain)
+    plain = re.sub(r"[\s.,;:*_'\"]+$|^[\s*_'\"]+", "", _LEADING_ZEROS.sub("", plain))
     return re.sub(r"(?<=[^\W\d])[\s_-]+(?=[^\W\d])", " ", plain)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..units import Clock
+from ..units import Clock, conversion
 from .problems import Problems
 
 _MOST_STRAYS = 3
@@ -57,6 +57,15 @@ def _codes(values: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     return found if 2 * found.sum() < np.isfinite(values).sum() else np.zeros_like(found)
 
 
+def _date_codes(times: np.ndarray, clock: Clock) -> np.ndarray:
+    """A mask of the times that programs write for no date: 1900 or before, 2099 or after, or their own day 0."""
+    years = 1970 + times * conversion(clock.units, "years") if clock.dated else times
+    outside = (years < 1901) | (years > 2098.9)
+    if np.any((years >= 1901) & (years < 1920)) or not np.any(~outside & ~np.isnan(years)):  # a historical study
+        outside = np.zeros_like(outside)
+    return outside | _codes(times, np.isclose(years, 1960, rtol=0, atol=0.003) | (years == 1970))
+
+
 def _note_codes(problems: Problems, column: str, mask: np.ndarray) -> None:
     cause = "this is far from the other values, and may be a code for an unknown one"
     problems.doubt(mask, [column], cause, "If it is, empty the cells or remove the rows.")
@@ -82,7 +91,7 @@ def note_stray_times(problems: Problems, times: Mapping[str, np.ndarray], clock:
     far = strays(table.ravel(), beyond_doubt).reshape(table.shape)
     for column, mask in zip(times, far.T, strict=True):
         problems.doubt(mask, [column], "this is far from the table's other times", _REMEDY)
-    codes = ~far & _codes(table, np.full(table.shape, True) if on_calendar else np.isin(table, _USUAL_CODES))
+    codes = ~far & (_date_codes(table, clock) if on_calendar else _codes(table, np.isin(table, _USUAL_CODES)))
     for column, mask in zip(times, codes.T, strict=True):
         _note_codes(problems, column, mask)
     far |= codes

@@ -21,6 +21,8 @@ AGES = list(range(20, 60))
         (["2901-02-01", *DATES], "window", "row 0 ('2901-02-01')"),
         (["2012-02-01", *DATES], "window", "row 0 ('2012-02-01')"),
         (["1900-01-01"] * 6 + DATES, "window", "may be a code"),
+        (["1970-01-01"] * 6 + DATES, "window", "may be a code"),
+        ([1900.0] * 6 + list(np.arange(1950.5, 2020)), "window", "may be a code"),
         ([198.5, *np.arange(1984.5, 1996)], "window", "row 0 (198.5)"),
         ([*AGES, 397], "numbers", "row 40 (397)"),
         ([999] * 6 + AGES, "numbers", "may be a code"),
@@ -48,6 +50,10 @@ def test_clean_skewed_samples_are_seldom_doubted(size):
     shape = (200, size)
     for samples in (rng.normal(size=shape), rng.exponential(size=shape), rng.lognormal(size=shape)):
         assert np.mean([strays(sample).any() for sample in samples]) <= 0.05
+
+
+def test_a_shared_early_bound_is_no_code():
+    assert not read(["2020-06-01"] * 10 + DATES)[1]
 
 
 def test_a_level_with_no_weight_is_named():
