@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from .errors import plural
 from .units import DAYS, MICROSECONDS_A_DAY, Clock
@@ -58,7 +59,7 @@ def named_by(clock: Clock, times: np.ndarray) -> Cadence | None:
     into = (days - months).astype(int)
     gaps = int(np.gcd.reduce(np.diff(months).astype(int)))
     length = gaps if len(days) >= _ENOUGH_FOR_MULTIPLES or gaps in (3, 12) else 1
-    if np.all((days + 1).astype("datetime64[M]") > months):
+    if pd.DatetimeIndex(days).is_month_end.all():
         return Cadence(clock, True, int(months[0].astype(int)) + 1, length)
     if not np.ptp(into):
         return Cadence(clock, True, int(months[0].astype(int)), length, int(into[0]))

@@ -15,6 +15,7 @@ from ..inference.parameters import Level, Values, for_level
 from ..notes import Note
 from ..numerics import NUMPY
 from ..numerics.counts import draw_counts
+from .ceilings import ceiling
 from .counts import count_terms, excess
 from .em import back_project
 from .likelihood import CountLikelihood
@@ -108,6 +109,11 @@ class BackProjection(Fit):
             seen_only[level] = {name: value - gone[name] for name, value in self._bootstrap[level].items()}
         draws, unbounded = np.maximum(line(seen_only), 0), line(unseen) > 0
         lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+        if self.model._revision:  # counts drawn about zeros are zeros, which would leave no doubt at all
+            most, seen = np.sum(
+                [ceiling(self.model._strata[at], part, prob) for at, part in line.parts.items()], axis=0
+            )
+            upper = np.where((seen == 0) & np.isfinite(most), np.maximum(upper, most), upper)
         estimate = line({level: self._point(level) for level in line.parts})
         return [
             estimate,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from functools import cached_property
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from scipy import special, stats
 
 from ..arguments import probability
-from ..errors import DataError, listing, unknown
+from ..errors import DataError, listing, plural, unknown
 from ..inference.fit import COLUMNS, Fit, curve_frame
 from ..inference.outputs import Row
 from ..inference.parallel import run_each
@@ -20,6 +21,7 @@ from ..inference.parameters import Level, Values, base_name, for_level, row_labe
 from ..notes import Note
 from ..numerics.counts import count_quantile
 from .cautions import misfit_notes
+from .ceilings import ceiling
 from .laplace import Mode
 from .likelihood import CountLikelihood
 from .outputs import RECENT
@@ -32,13 +34,15 @@ if TYPE_CHECKING:
 _SETTINGS = ("walk_scale", "overdispersion")
 #: A standard error on the log scale past which the normal approximation says nothing at all.
 _UNBOUNDED = 100.0
+#: Past this standard error on the log scale, an upper limit is checked against the counts.
+_DOUBTFUL = 1.0
 
 
 class EmpiricalBayes(Fit):
     """The most likely infection curve, with the walk's precision chosen by marginal likelihood or fixed.
 
-    Intervals for counts of people are normal on the log scale, given the precision. Those for the precision and
-    the overdispersion come from the profile of the marginal likelihood.
+    Intervals for counts of people are normal on the log scale, given the precision, but end at the most that the
+    counts allow. Those for the precision and the overdispersion come from the profile of the marginal likelihood.
     """
 
     kind = "mle"
@@ -101,6 +105,7 @@ class EmpiricalBayes(Fit):
             message = f"No finite MLE exists{where}: every count is 0. Use sample() for an upper limit."
             return [Note("not_identified", message, names)]
         notes = misfit_notes(item, mode, level)
+        recent = tuple(name for name in lines if base_name(name) in RECENT)
         if not mode.converged:
             message = f"The optimiser did not reach a maximum{where}. Do not quote these estimates; lower `order`."
             notes.append(Note("not_converged", message, names))
@@ -112,7 +117,8 @@ class EmpiricalBayes(Fit):
                 f"The counts{where} allow far more recent infections than these intervals show, because the likelihood "
                 "is far from normal there. Use profile() for a row, or sample()."
             )
-            notes.append(Note("approximation", message, tuple(n for n in lines if base_name(n) in RECENT)))
+            notes.append(Note("approximation", message, recent))
+        notes += self._near_zero_notes(level, recent)
         if self._results["strata"][level]["gap_to_rival"] < 1.92:
             message = f"Another infection curve{where} is a local maximum too, and fits about as well. Use sample()."
             notes.append(Note("several_maxima", message, names))
@@ -135,6 +141,27 @@ class EmpiricalBayes(Fit):
                 )
                 notes.append(Note("not_identified", message, names))
         return notes
+
+    def _near_zero_notes(self, level: Level, names: tuple[str, ...]) -> list[Note]:
+        """A note if the normal limits lie far above what a run of zeros allows."""
+        curve = Line(level, {level: itemgetter("infections")})
+        estimate, variance = self._moments(curve)
+        most, seen = ceiling(self.model._strata[level], curve.parts[level], 0.95)
+        periods = np.sum((seen == 0) & (_log_normal_limits(estimate, variance, 0.95)[1] / 100 > most))
+        message = (
+            f"No diagnosis{for_level(level)} follows the infections of {plural(periods, 'period')}, where normal "
+            "limits on the log scale fail. The upper ones are cut to the most that the counts allow. Prefer sample()."
+        )
+        return [Note("approximation", message, names)] * bool(periods)
+
+    def _ceiling(self, line: Line, estimate: np.ndarray, variance: np.ndarray, prob: float) -> np.ndarray:
+        """The most that the counts allow, wherever the normal limits may fail; elsewhere inf."""
+        doubtful, strata = (variance > _DOUBTFUL**2) | (estimate == 0), self.model._strata
+        if not doubtful.any() or not all(strata[level].counts.any() for level in line.parts):
+            return np.full(len(variance), np.inf)
+        excesses = {level: np.exp(2 * self._settings(level)[1:]).sum() for level in line.parts}
+        most = sum(ceiling(strata[level], part, prob, excesses[level])[0] for level, part in line.parts.items())
+        return np.where(doubtful & (most > estimate), most, np.inf)
 
     def _is_too_narrow(self, level: Level) -> bool:
         """Whether the profile, at the 95% upper limit of the cumulative infections, has fallen under half as far."""
@@ -164,7 +191,8 @@ class EmpiricalBayes(Fit):
             if name in counts:
                 estimate, variance = self._moments(counts[name][1])
                 se = estimate * np.sqrt(variance) if np.isfinite(variance[0]) else variance
-                rows[name] = np.concatenate([estimate, se, *_log_normal_limits(estimate, variance, prob)])
+                most = self._ceiling(counts[name][1], estimate, variance, prob)
+                rows[name] = np.concatenate([estimate, se, *_log_normal_limits(estimate, variance, prob, most)])
             elif self._is_fixed(row):
                 value = float(row(self._point(row.level)))
                 rows[name] = np.array([value, 0.0, value, value])
@@ -180,12 +208,16 @@ class EmpiricalBayes(Fit):
         pieces = []
         for line in lines:
             estimate, variance = self._moments(line)
+            most, excess = self._ceiling(line, estimate, variance, prob), np.zeros(1)
+            lower, upper = _log_normal_limits(estimate, variance, prob, most)
             if predictive and name == "diagnoses" and self.model._first.overdispersed:
                 points = {level: self._point(level) for level in line.parts}
                 extra = sum((part(points[at]) * points[at]["overdispersion"]) ** 2 for at, part in line.parts.items())
-                variance = (1 + variance) * (1 + extra / np.maximum(estimate**2, 1e-300)) - 1
-            limits = (_prediction_limits if predictive else _log_normal_limits)(estimate, variance, prob)
-            pieces.append((line.level, None, times, estimate, *limits))
+                excess = extra / np.maximum(estimate**2, 1e-300)
+            if predictive:
+                lower, upper = _prediction_limits(estimate, (1 + variance) * (1 + excess) - 1, prob)
+                upper = np.minimum(upper, count_quantile((1 + prob) / 2, most, excess))
+            pieces.append((line.level, None, times, estimate, lower, upper))
         return curve_frame(self.model, curve.axes, pieces)
 
     def _surface(self, *names: str) -> Surface:
@@ -221,7 +253,7 @@ class EmpiricalBayes(Fit):
         text = (
             f"The empirical-Bayes curve is the mode given the walk's precision, which {chosen} "
             f"({self.degrees_of_freedom:.1f} effective degrees of freedom, AIC {self.aic:.1f}). Its intervals are "
-            "normal on the log scale and take the precision as known."
+            "normal on the log scale, up to the most that the counts allow, and take the precision as known."
         )
         refitted = any("refits" in own for own in self._results["strata"].values())
         return text + " They include the variance between refits under draws of the incubation." * refitted
@@ -246,10 +278,13 @@ def _refit(item: CountLikelihood, matrix: np.ndarray, settings: np.ndarray, near
     return item.outputs.with_diagnoses(mode.infections * item.counts.any(), matrix)
 
 
-def _log_normal_limits(estimate: np.ndarray, variance: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:
+def _log_normal_limits(
+    estimate: np.ndarray, variance: np.ndarray, prob: float, most: np.ndarray | float = np.inf
+) -> tuple[np.ndarray, np.ndarray]:
     bounded = np.isfinite(variance)
     ratio = np.exp(np.minimum(special.ndtri((1 + prob) / 2) * np.sqrt(variance), 400))
-    return np.where(bounded, estimate / ratio, 0.0), np.where(bounded, estimate * ratio, np.inf)
+    upper = np.where(bounded & ((estimate > 0) | np.isinf(most)), estimate * ratio, np.inf)
+    return np.where(bounded, estimate / ratio, 0.0), np.minimum(upper, most)
 
 
 def _prediction_limits(estimate: np.ndarray, variance: np.ndarray, prob: float) -> tuple[np.ndarray, np.ndarray]:

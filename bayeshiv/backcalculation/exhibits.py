@@ -29,8 +29,11 @@ def diagnoses_table(fit: Any, prob: float = 0.95) -> pd.DataFrame:
     groups = [item.series for item in fit.model._strata.values()]
     counts = [series.counts for series in groups]
     whole = [np.where(np.isnan(series.counts), np.nan, series.reported) for series in groups]
-    if fit.model._has_total:
-        counts, whole = [*counts, np.sum(counts, axis=0)], [*whole, np.where(np.ptp(whole, axis=0), np.nan, whole[0])]
+    if fit.model._added:
+        added = [level in fit.model._added for level in fit.model._strata]
+        shares = np.array(whole)[added]
+        counts.append(np.array(counts)[added].sum(axis=0))
+        whole.append(np.where(np.ptp(shares, axis=0), np.nan, shares[0]))
     shown = len(frame) // len(counts)
     frame.insert(1, "count", np.array(counts)[:, :shown].ravel())
     if fit.model._arguments["reported"] is not None:

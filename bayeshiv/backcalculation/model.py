@@ -22,6 +22,7 @@ from ..inference.parameters import Level, Values
 from ..inference.sampling import Settings
 from ..limits import within_limit
 from ..notes import Note
+from ..progress import working
 from . import exhibits
 from .back_projection import BackProjection
 from .cautions import assumption_notes, design_notes, informed_periods
@@ -36,6 +37,7 @@ from .mappings import for_levels
 from .outputs import CURVES, MORTAL, TOTAL, Outputs
 from .periods import Series, read_counts, with_counts
 from .posterior import CurvePosterior
+from .recording import reach_notes, table_notes, whole_group
 from .spec import with_files
 from .walk import TREND_SD, Walk
 
@@ -52,6 +54,7 @@ class BackCalculation(Model):
         A DataFrame or a file, with a row for each period (and group).
     start, end
         The columns with each period's ends, as numbers or dates. Periods leave no gap and may differ in length.
+        One column that names each period may be given as both.
     count
         The column of diagnoses. An empty cell is unobserved, not 0.
     at_risk
@@ -115,6 +118,8 @@ class BackCalculation(Model):
         "forecast_until",
     )
     _record = "period"
+    #: Revision 0 added every group to the total, and took a run of zeros for certain in EM's bands.
+    _revision = 1
     _strata: dict[Level, CountLikelihood]  # type: ignore[assignment]
 
     def __init__(
@@ -157,13 +162,14 @@ class BackCalculation(Model):
         self._periods, groups = read_counts(table, columns, reach)
         reach = {name: table.moment_text(name, value) for name, value in reach.items()}
         disease = {"incubation": incubation, "treatment": treatment, "survival": survival}
-        notes = self._make_room(groups, incubation, reach)
+        notes = [*table_notes(table, columns, self._periods, groups), *self._make_room(groups, incubation, reach)]
         groups = {level: series.over(self._periods) for level, series in groups.items()}
         studied = max(int(series.counted[-1]) + 1 for series in groups.values())
         if studied <= order:
             raise DataError(f"A walk of `order` {order} needs {order + 1} or more periods up to the last count.")
         courses = self._courses(table, list(groups), disease, studied)
         self._check_reach(table, groups, courses, count)
+        notes += reach_notes(self._periods, dict.fromkeys(courses.values()), refuse=self._revision > 0)
         if flag("feedback", feedback):
             _check_feedback(courses)
 
@@ -173,11 +179,7 @@ class BackCalculation(Model):
             level: CountLikelihood(Outputs(series, courses[level], studied, informed), walk, overdispersed, feedback)
             for level, series in groups.items()
         }
-        has_own_total = any(str(level).casefold() == TOTAL for level in strata)
-        self._has_total = len(strata) > 1 and not has_own_total
-        self._levels: list[Level] = [*strata, *[TOTAL] * self._has_total]
-        if has_own_total and len(strata) > 1:
-            notes.append(Note("left_out", "One of the groups is itself called total, so the groups are not added up."))
+        notes += self._choose_total(groups)
         notes += design_notes(strata, self._levels, self._periods)
         notes += assumption_notes(list(courses.values()), unit is not None or not table.clock.dated)
         stated = {course.survival_stated for course in courses.values()}
@@ -190,6 +192,20 @@ class BackCalculation(Model):
         disease["treatment"] = {"by_level": eras} if "by_level" in (treatment or {}) else next(iter(eras.values()))
         options = {"order": order, "counts": counts, "incubation_draws": draws, "feedback": feedback, "priors": priors}
         self._settle(table, columns | reach | disease | options, strata, notes)
+
+    def _choose_total(self, groups: dict[Level, Series]) -> list[Note]:
+        """Settle which groups are `_added` up, so that nobody is in the total twice."""
+        notes, added = [], list(groups)
+        if len(groups) > 1 and any(str(level).casefold() == TOTAL for level in groups):
+            message = "One of the groups is itself called total, so the groups are not added up."
+            notes, added = [Note("left_out", message)], []
+        elif self._revision and (whole := whole_group(groups)) is not None:
+            added.remove(whole)
+            so = "it is left out of their total" if len(added) > 1 else "the groups are not added up"
+            notes = [Note("left_out", f"The group {whole!r} seems to hold all the others, so {so}.")]
+        self._added: list[Level] = added if len(added) > 1 else []
+        self._levels: list[Level] = [*groups, *[TOTAL] * bool(self._added)]
+        return notes
 
     def _make_room(self, groups: dict[Level, Series], incubation: Any, reach: dict[str, Any]) -> list[Note]:
         """Start earlier if the first diagnoses come sooner than the shortest delay that has any probability."""
@@ -249,11 +265,13 @@ class BackCalculation(Model):
     def _sample(self, settings: Settings) -> CurvePosterior:
         return CurvePosterior._sample(self, settings)
 
+    @working("Maximising the marginal likelihood")
     def mle(self, precision: float | None = None, *, executor: Executor | None = None) -> EmpiricalBayes:
         """The empirical-Bayes fit. The walk's `precision` is chosen by marginal likelihood unless it is given."""
         fixed = None if precision is None else number("precision", precision, least=1e-6, most=1e30)
         return self._announced(EmpiricalBayes._fit(self, fixed, checked_executor(executor)))
 
+    @working("Nonparametric estimate")
     def npmle(self, smoothing: int = 0, *, replicates: int = 200, seed: int | None = None) -> BackProjection:
         """The EM estimate, with bands from that many bootstrap `replicates`.
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..cadence import are_days, named_by
 from ..errors import DataError, listing
 from ..files import Table
 from ..inference.parameters import Level, for_level
@@ -121,7 +122,9 @@ def read_counts(table: Table, columns: dict[str, Any], reach: dict[str, Any]) ->
     meets = [np.isin(ends, start.left).sum() for ends in (end.right, end.left)]
     inclusive = bool(np.any(end.left <= start.left) or np.max(end.left) <= np.max(start.left) or meets[0] > meets[1])
     left, right = start.left, end.right if inclusive else end.left
-    names = [columns["start"], columns["end"]]
+    if np.array_equal(start.left, end.left) and np.isfinite(left).all():
+        left, right = _named_periods(table, left, right)
+    names = list(dict.fromkeys([columns["start"], columns["end"]]))
     table.problem(right <= left, names, "the period does not end after it starts", "Correct its ends.")
     for level, rows in strata.items():
         if np.all(right[rows] > left[rows]):
@@ -131,7 +134,7 @@ def read_counts(table: Table, columns: dict[str, Any], reach: dict[str, Any]) ->
     table.finish()
 
     runs = {level: np.append(left[rows], right[rows[-1]]) for level, rows in strata.items()}
-    periods = Periods(_shared_edges(runs, table.clock), table.clock)
+    periods = Periods(_shared_edges(runs, strata, table), table.clock)
     for argument, forward in (("infections_from", False), ("forecast_until", True)):
         if reach[argument] is not None:
             time = table.moment(argument, reach[argument], end=forward and inclusive)
@@ -140,6 +143,27 @@ def read_counts(table: Table, columns: dict[str, Any], reach: dict[str, Any]) ->
                 raise DataError(f"`{argument}` must be {side} the first period's start, {periods.edge_text(0)}.")
             periods = periods.reaching(time, argument, forward)
     return periods, {level: Series(rows, counts[rows], at_risk[rows], reported[rows]) for level, rows in strata.items()}
+
+
+def _named_periods(table: Table, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of periods that are each named by one number or one day, such as a year or a Monday."""
+    clock, starts = table.clock, np.unique(left)
+    if len(starts) < 2 or (clock.dated and not are_days(clock, np.column_stack([left, right]))):
+        return left, right
+    gaps = np.diff(starts)
+    usual = np.quantile(gaps, 0.5, method="lower")
+    if usual < 1.5 * np.max(right - left):
+        return left, right
+    if clock.dated and (cadence := named_by(clock, left)):
+        table.inferred.append(
+            f"Each date names a period of {cadence}{'' if cadence.monthly else ' that starts with it'}."
+        )
+        return tuple(cadence.around(left).T)
+    table.inferred.append(f"Each time starts a period of {clock.duration(usual)}.")
+    # Months differ in length, and files round. Any other gap is left to be reported with its row.
+    regular = np.abs(gaps / usual - 1) < 0.12
+    ends = np.append(np.where(regular, starts[1:], starts[:-1] + usual), starts[-1] + usual)
+    return left, ends[np.searchsorted(starts, left)]
 
 
 def _at_risk(table: Table, column: str | None) -> np.ndarray:
@@ -176,11 +200,19 @@ def _check_run(table: Table, rows: np.ndarray, left: Any, right: Any, names: lis
         table.problem(np.isin(np.arange(len(table)), rows[1:][wrong]), names, cause, remedy)
 
 
-def _shared_edges(runs: dict[Level, np.ndarray], clock: Clock) -> np.ndarray:
-    longest = max(runs, key=lambda level: len(runs[level]))
+def _shared_edges(runs: dict[Level, np.ndarray], strata: dict[Level, np.ndarray], table: Table) -> np.ndarray:
+    clock, longest = table.clock, max(runs, key=lambda level: len(runs[level]))
     edges = runs[longest]
     slack = _SLACK * np.diff(edges).min()
     odd = [level for level, own in runs.items() if len(own) != len(edges) or np.abs(own - edges).max() > slack]
+    if odd and len(runs[odd[0]]) == len(edges):
+        moved = np.abs(runs[odd[0]] - edges) > slack
+        place = np.argmax(moved[:-1] | moved[1:])
+        pair = np.isin(np.arange(len(table)), [strata[longest][place], strata[odd[0]][place]])
+        raise DataError(
+            f"Every group needs the same periods, but those of {odd[0]} differ from those of {longest}, first in "
+            f"{table.rows(pair)}. Correct their ends."
+        )
     if odd:
         raise DataError(
             f"Every group needs the same periods, but those of {listing(odd)} differ from the {len(edges) - 1} of "

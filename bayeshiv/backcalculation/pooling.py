@@ -16,6 +16,7 @@ from ..inference.parallel import run_each
 from ..inference.parameters import Values
 from ..inference.prior_plan import PriorPlan
 from ..inference.sampling import Settings, run_chains, working_values
+from ..progress import counted
 from .likelihood import CountLikelihood
 
 Run = dict[str, Any]
@@ -70,7 +71,8 @@ def run_pooled(
     short = dataclasses.replace(short, target_accept=max(settings.target_accept, 0.998))
     pooled: Run = {}
     ranks, tables, divergences = [], [], 0
-    for batch in batched(enumerate(matrices), _RUNS_AT_ONCE):
+    batches = counted(range(0, order.max() + 1, _RUNS_AT_ONCE), "batch")
+    for _, batch in zip(batches, batched(enumerate(matrices), _RUNS_AT_ONCE), strict=True):
         tasks = [(likelihood, matrix, plan, short.for_part(place)) for place, matrix in batch]
         for (place, _), run in zip(batch, run_each(_short_run, tasks, settings.executor), strict=True):
             slots, watched = order == place, _watched(likelihood, run["values"])

@@ -18,6 +18,7 @@ from ..inference.sampling import Settings
 from ..limits import within_limit
 from ..notes import Note
 from ..numerics.counts import draw_counts
+from ..progress import working
 from .cautions import misfit_notes
 from .counts import excess
 from .pooling import run_group, run_pooled
@@ -38,8 +39,6 @@ class CurvePosterior(Posterior):
 
     @classmethod
     def _sample(cls, model: BackCalculation, settings: Settings) -> Self:
-        from tqdm import tqdm
-
         total = settings.chains * settings.draws
         within_limit(
             "stored values",
@@ -57,9 +56,8 @@ class CurvePosterior(Posterior):
         }
         runs = dict(zip(tasks, run_each(run_group, list(tasks.values()), settings.executor), strict=True))
         for level, own in matrices.items():
-            label = "Incubation draws" + for_level(level)
-            counted = tqdm(own, label, count, disable=not settings.progress, delay=2)
-            runs[level] = run_pooled(model._strata[level], model._plans[level], parts[level], counted, order)
+            with working("Incubation draws" + for_level(level)):
+                runs[level] = run_pooled(model._strata[level], model._plans[level], parts[level], own, order)
         fit = cls._from_runs(model, {level: runs[level] for level in model._strata}, settings)
         for level, item in model._strata.items():
             if not item.outputs.course.incubation.uncertain:  # its point estimate may fit worse than its draws

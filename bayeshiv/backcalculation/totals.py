@@ -32,7 +32,8 @@ class Line:
 
 def _with_total(model: BackCalculation, parts: dict[Level, Any], adds_up: bool = True) -> list[Line]:
     lines = [Line(level, {level: function}) for level, function in parts.items()]
-    return [*lines, Line(TOTAL, parts)] if model._has_total and adds_up else lines
+    total = Line(TOTAL, {level: parts[level] for level in model._added})
+    return [*lines, total] if total.parts and adds_up else lines
 
 
 def count_rows(model: BackCalculation) -> dict[str, tuple[Row, Line]]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ..cadence import Cadence, are_days, named_by, spanned_by
 from ..files import Table
@@ -45,7 +46,7 @@ def _read_as_days(table: Table, dates: dict[str, np.ndarray]) -> list[Note]:
     clock, odd, found = table.clock, np.zeros(len(table), dtype=bool), {}
     for name, window in dates.items():
         days = clock.show(window[:, 0]).astype("datetime64[D]")
-        ends_month = (days + 1).astype("datetime64[M]") > days.astype("datetime64[M]")
+        ends_month = pd.DatetimeIndex(days).is_month_end
         for place in ((days - days.astype("datetime64[M]")).astype(int), ~ends_month * 1, days.astype(int) % 7):
             usual = place == np.bincount(place).argmax()
             enough = usual.mean() >= 0.9 and len(np.unique(days[usual])) >= 4
