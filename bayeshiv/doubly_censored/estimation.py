@@ -48,9 +48,8 @@ def estimate_stratum(
         best = product_limit(grid)
         found: dict[str, Any] = {"solutions": [best], "rivals": [], "start_logliks": np.array([best["loglik"]])}
     else:
-        # With one origin a row and no divisors, the log-likelihood has a single peak.
-        single = not len(grid.origins) and len(grid.term) == len(grid.count) and grid.count.min() > 0
-        found = _search(Objective(grid, covariates.spread if covariates else np.zeros(0)), 1 if single else starts, rng)
+        objective = Objective(grid, covariates.spread if covariates else np.zeros(0))
+        found = _search(objective, 1 if _has_one_peak(grid) else starts, rng)
     return found | {
         "origin_points": grid.origins,
         "classes": grid.classes,
@@ -61,6 +60,14 @@ def estimate_stratum(
         "right_truncated": bool(np.isfinite(rows.until).all()),
         "earliest_entry": max(float(np.min(rows.entry - np.minimum(rows.origin_right, rows.last_seen.max()))), 0.0),
     }
+
+
+def _has_one_peak(grid: Grid) -> bool:
+    """With one origin a row: if there are no divisors, or if exact delays make it concave in the masses' logs."""
+    if len(grid.origins) or len(grid.term) != len(grid.count):
+        return False
+    first, end, _ = grid.ranges[grid.range[grid.count > 0]].T
+    return bool(grid.count.min() > 0 or (not grid.design.size and np.all(end == first + 1)))
 
 
 def _search(objective: Objective, starts: int, rng: np.random.Generator) -> dict[str, Any]:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from ..limits import within_limit
 from ..numerics.rows import collapse, spread, varying
+from ..units import Clock, conversion
 from .records import ROUNDING, Records, lattice_step, on_lattice
 
 #: The index of an origin that never comes, and of the end of the delays.
@@ -21,6 +22,27 @@ def recorded_step(records: Records) -> float | None:
     """The step on which the times were recorded, if there is one."""
     times = records.times()
     return lattice_step(times, FINEST) if len(times) <= FINEST else None
+
+
+def common_month(records: Records, clock: Clock, step: float | None) -> float | None:
+    """The mean month, if every time is the turn of a month and the user's `step`, if any, is in whole months.
+
+    Months and years differ in length, so no even grid has one point in each of them as they stand.
+    """
+    if not clock.dated:
+        return None
+    month, dates = conversion("months", clock.unit or "years"), clock.show(records.times())
+    fits = step is None or (step > month / 2 and on_lattice(np.array(step / month)))
+    return month if fits and np.all(dates == dates.astype("datetime64[M]")) else None
+
+
+def evened(records: Records, anchor: float, month: float | None) -> Records:
+    """The records as if every month from `anchor` had this length."""
+    if month is None:
+        return records
+    names = ("origin_left", "origin_right", "event_left", "event_right", "entry", "entry_end", "until")
+    times = {name: anchor + month * np.round((getattr(records, name) - anchor) / month) for name in names}
+    return replace(records, **times)
 
 
 def default_step(records: Records) -> float:

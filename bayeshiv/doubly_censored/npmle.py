@@ -17,10 +17,11 @@ from ..inference.parameters import Level, row_label
 from ..limits import within_limit
 from ..notes import Note, announce
 from .estimation import estimate_stratum, shares_origins, stratum_notes, too_large
-from .grid import NEVER, Grid, default_step, recorded_step
+from .grid import NEVER, Grid, common_month, default_step, evened, recorded_step
 from .known_origins import DelayGrid
 from .masses import Band, Masses
 from .origins import origin_axes
+from .records import Records
 
 if TYPE_CHECKING:
     from .model import DoublyCensored
@@ -38,19 +39,32 @@ class SelfConsistent(Fit):
 
     @classmethod
     def _fit(cls, model: DoublyCensored, step: float | None, starts: int, seed: int) -> Self:
-        delays = DelayGrid.of(model._records, step) if _origins_factor_out(model) else None
+        delays = DelayGrid.of(_gridded(model, step)[0], step) if _origins_factor_out(model) else None
         if delays is None:
             fit = cls._on_calendar(model, step, starts, seed)
         else:
             fit = cls._on_delays(model, delays, step, starts, seed)
         for level, masses in fit._masses.items():
             fit.notes += stratum_notes(masses, level, model._covariates.terms, model._clock.units)
+            fit.notes += fit._pinned_median(level)
         return fit
+
+    def _pinned_median(self, level: Level) -> list[Note]:
+        """A note where windows, and not the number of subjects, limit what is known of the median."""
+        rows, name = self.model._windows[level].records, row_label("median", level)
+        if not np.any(rows.has_event & ((rows.origin_left < rows.origin_right) | (rows.event_left < rows.event_right))):
+            return []
+        _, _, lower, upper = self._quantile(level, 0.5, 0.95)
+        message = (
+            f"Both bounds of {name} fall on one grid point, but it is known only to about a step, which is "
+            f"{self.model._clock.duration(self.step)}. A parametric fit can place it within that step."
+        )
+        return [Note("rounded", message, (name,))] if lower == upper < np.inf else []
 
     @classmethod
     def _on_calendar(cls, model: DoublyCensored, step: float | None, starts: int, seed: int) -> Self:
-        records, units, notes = model._records, model._clock.units, []
-        anchor = float(records.origin_left.min())
+        (records, parts), units, notes = _gridded(model, step), model._clock.units, []
+        anchor, month = float(records.origin_left.min()), common_month(model._records, model._clock, step)
         if step is None:
             step, own = default_step(records), recorded_step(records)
             if step > (1.5 * own if own else records.usual_delay() / 3):
@@ -63,18 +77,21 @@ class SelfConsistent(Fit):
         within_limit("grid points", (records.times()[-1] - anchor) / step, "Raise `step`.")
         rng, strata = np.random.default_rng(seed), {}
         for level, item in model._windows.items():
-            grid = Grid.of(item.records, anchor, step, shares_origins(item))
+            grid = Grid.of(parts[level], anchor, step, shares_origins(item))
             strata[level] = estimate_stratum(item, grid, anchor, step, starts, rng)
-        return cls(model, {"strata": strata, "anchor": anchor, "step": float(step), "seed": seed}, notes)
+        results = {"strata": strata, "anchor": anchor, "step": float(step), "seed": seed}
+        return cls(model, results | {"month": month or 0.0}, notes)
 
     @classmethod
     def _on_delays(cls, model: DoublyCensored, delays: DelayGrid, step: float | None, starts: int, seed: int) -> Self:
+        records, parts = _gridded(model, step)
+
         def grids(delays: DelayGrid) -> dict[Level, Grid]:
-            return {level: delays.grid(item.records, shares_origins(item)) for level, item in model._windows.items()}
+            return {level: delays.grid(parts[level], shares_origins(item)) for level, item in model._windows.items()}
 
         found, notes = grids(delays), []
         if step is None and any(map(too_large, found.values())):
-            found = grids(delays := delays.coarsened(model._records))
+            found = grids(delays := delays.coarsened(records))
             message = (
                 "There are too many distinct delays to give each a mass, so each is rounded up to a multiple of "
                 f"{delays.step:.4g} {model._clock.units}. Read the curves at those multiples."
@@ -190,7 +207,8 @@ class SelfConsistent(Fit):
 
     def _band(self, name: str, masses: Masses, times: np.ndarray, design: np.ndarray, prob: float) -> Band:
         if name == "origin_cdf":
-            return masses.origin_cdf(times, prob)
+            # The turn of a month may come up to four days before its point on the grid.
+            return masses.origin_cdf(times + self._results.get("month", 0.0) * 4 / 30, prob)
         points = masses.index(times)
         if name in ("density", "hazard"):
             width = max(masses.reach, 0) // _STRETCHES + 1
@@ -219,6 +237,13 @@ class SelfConsistent(Fit):
             "finished with Newton steps and checked for a saddle point. Its bounds come from the information matrix, "
             "and are widened to hold the other maxima that fit about as well."
         )
+
+
+def _gridded(model: DoublyCensored, step: float | None) -> tuple[Records, dict[Level, Records]]:
+    """The records to put on a grid: all of them, and each stratum's."""
+    anchor, month = float(model._records.origin_left.min()), common_month(model._records, model._clock, step)
+    parts = {level: evened(item.records, anchor, month) for level, item in model._windows.items()}
+    return evened(model._records, anchor, month), parts
 
 
 def _origins_factor_out(model: DoublyCensored) -> bool:

@@ -85,3 +85,42 @@ def test_the_density_is_not_diluted_near_a_delay_of_zero():
     table = pd.DataFrame({"origin": 0, "event": np.arange(2400)})
     density = bh.DoublyCensored(table, "origin", "event").npmle().curve("density", [0, 10, 50, 500, 2399])
     np.testing.assert_allclose(density["estimate"], 1 / 2400)
+
+
+@pytest.mark.parametrize(
+    ("period", "unit", "length", "step"),
+    [("M", "days", 365.25 / 12, None), ("M", "months", 1, 1), ("Q", "years", 0.25, None), ("Y", "years", 1, None)],
+)
+def test_calendar_periods_give_the_estimate_of_numbered_ones(period, unit, length, step):
+    rng = np.random.default_rng(1)
+    origin = rng.uniform(0, 24, 300)
+    a, c = origin.astype(int), (origin + rng.gamma(2, 1, 300)).astype(int)
+    periods = pd.period_range("1995-03", periods=c.max() + 1, freq=period)
+    dated = bh.DoublyCensored(pd.DataFrame({"a": periods[a], "c": periods[c]}), "a", "c", unit=unit).npmle(step)
+    numbered = pd.DataFrame({"a": a, "b": a + 1, "c": c, "d": c + 1})
+    expected = bh.DoublyCensored(numbered, ("a", "b"), ("c", "d")).npmle()
+    assert dated.step == pytest.approx(length)
+    assert dated.loglik == pytest.approx(expected.loglik)
+    assert not dated.notes
+    delays = np.arange(8)
+    shares = [np.mean(c - a <= delay) for delay in delays]
+    np.testing.assert_allclose(dated.curve("cdf", delays * length)["estimate"], shares, atol=1e-6)
+    shares = [np.mean(a < place) for place in range(24)]
+    np.testing.assert_allclose(dated.curve("origin_cdf", periods[:24].start_time)["estimate"], shares, atol=1e-6)
+
+
+def test_bounds_that_a_window_pins_to_one_point_get_a_note():
+    table = pd.DataFrame({"origin": 0, "seen": [0, 1, 2], "dead_by": [1, 2, 3], "n": 200})
+    fit = bh.DoublyCensored(table, "origin", EVENT, weight="n").npmle()
+    assert [(note.kind, note.quantities) for note in fit.notes] == [("rounded", ("median",))]
+    assert not bh.DoublyCensored(table, "origin", "dead_by", weight="n").npmle().notes
+
+
+def test_right_truncated_exact_delays_give_the_product_limit_in_reverse_time():
+    rng = np.random.default_rng(2)
+    origin, delay = rng.uniform(0, 10, 500), rng.gamma(2, 1, 500)
+    origin, delay = origin[origin + delay < 10], delay[origin + delay < 10]
+    fit = bh.DoublyCensored(pd.DataFrame({"a": origin, "c": origin + delay}), "a", "c", observed_until=10).npmle()
+    at = np.array([0.5, 1, 2, 4])
+    expected = product_limit(10 - delay, delay > 0, 10 - at, entry=origin)
+    np.testing.assert_allclose(fit.curve("relative_cdf", at)["estimate"], expected, atol=1e-6)
