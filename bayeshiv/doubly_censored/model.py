@@ -219,6 +219,8 @@ def _check_arguments(given: Mapping[str, Any]) -> None:
         one_of("benchmark", given["benchmark"], ["assa600"])
     if not isinstance(given["weight"], str | None):
         raise DataError(f"`weight` takes one column name, not {given['weight']!r}.")
+    if isinstance(given["by"], str) and given["by"] in column_names(covariates=given["covariates"]):
+        raise DataError(f"`by` and `covariates` both name column {given['by']!r}. Keep it in one of them.")
 
 
 def _origin_model(table: Table, given: Mapping[str, Any], records: Records, span: float) -> tuple[Uniform, list[Note]]:

@@ -213,3 +213,10 @@ def test_origin_bins_that_leave_out_origins_are_widened_with_a_note(windows):
     with pytest.warns(bh.NoteWarning, match="runs from 1 to 5. .* widened to 0 to 6"):
         windows(rows, origin_model="estimated", origin_bins=[1, 3, 5])
     assert not windows(rows, origin_model="estimated", origin_bins=range(0, 7, 3)).notes
+
+
+def test_covariates_may_be_a_tables_own_columns_but_not_the_one_in_by():
+    table = pd.DataFrame({"a": 0, "c": [1, 2, 3, 4], "group": [1, 1, 2, 2]})
+    assert "hazard_ratio[group]" in bh.DoublyCensored(table, "a", "c", covariates=table.columns[2:]).mle().wald().index
+    with pytest.raises(bh.DataError, match="both name column 'group'"):
+        bh.DoublyCensored(table, "a", "c", covariates=["group"], by="group")
