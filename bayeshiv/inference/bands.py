@@ -19,6 +19,8 @@ def band(region: Region, curve: Curve, times: np.ndarray, group: int, sign: int)
 
     Times are added by halving until a new search moves the edge by under 0.5% of its distance from the estimate.
     """
+    if not region.searchable:
+        return np.full(len(times), np.nan)
     surface = region.surface
     whole = Linked(surface, lambda values: curve(values, times)[..., group, :], curve.domain)
     order = np.argsort(times, kind="stable")

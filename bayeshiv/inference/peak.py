@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import optimize
 
 from ..errors import DataError
 from .parameters import Values
@@ -82,6 +83,11 @@ def find_peak(surface: Surface, hint: np.ndarray | None = None, starts: int | No
     if found[0][1] <= IMPOSSIBLE:
         raise DataError("These data are impossible under this model at every starting value. Check its arguments.")
     point, value, information, converged = _polish(surface, *found[0])
+    if not converged and is_noisy(surface, point, value):
+        bounds = optimize.Bounds(surface.box.lower, surface.box.upper)
+        point = optimize.minimize(lambda at: -surface.loglik(at), point, method="Nelder-Mead", bounds=bounds).x
+        value, information = float(surface.loglik(point)), curvature(surface.value_and_gradient, point)
+        return Peak(point, value, information, surface.box.sides(point), point, False, False, np.empty((0, point.size)))
     pushed = _push_to_edges(surface, point, value, information)
     if pushed[0] is not point:
         point, value, information, converged = _polish(surface, *pushed)
@@ -99,6 +105,14 @@ def find_peak(surface: Surface, hint: np.ndarray | None = None, starts: int | No
         other for at, (other, height) in enumerate(found[1:]) if found[at][1] - height > 1e-3 and height > value - 20
     ]
     return Peak(point, value, information, sides, beyond, converged, unbounded, np.reshape(rivals, (-1, surface.size)))
+
+
+def is_noisy(surface: Surface, point: np.ndarray, value: float) -> bool:
+    """Whether rounding error swamps the gradient, as it does under an enormous weight. Slopes then mislead a search."""
+    if surface.box.sides(point).any():  # an edge has absurd values of its own
+        return False
+    heights = surface.loglik(point + 1e-7 * np.arange(24)[:, None])
+    return bool(np.mean(np.abs(np.diff(heights, 3)) > 1e-5 + 1e-12 * abs(value)) > 0.4)
 
 
 def _polish(surface: Surface, point: np.ndarray, value: float) -> tuple[np.ndarray, float, np.ndarray, bool]:

@@ -16,13 +16,15 @@ from scipy import optimize, stats
 from ..numerics.domains import FRACTION, REAL, Domain
 from ..numerics.threads import one_blas_thread
 from .parameters import Values
-from .peak import Peak
+from .peak import Peak, is_noisy
 from .surface import IMPOSSIBLE, Box, Surface, climb, differences
 
 _FAR = 700.0
 #: A point this far below the region's floor still counts as inside.
 _SLACK = 1e-6
 _MOST_ARMS = 3
+#: With every standard error below this, the region is an ellipsoid, and rounding error would defeat a search of it.
+_PINPOINT = 1e-4
 
 
 def drop_for(prob: float, dimensions: int = 1) -> float:
@@ -75,8 +77,13 @@ class Region:
         self._covariance = peak.covariance
         spread = np.sqrt(np.diag(self._covariance))
         self._units = np.where(peak.sides == 0, np.clip(spread, 1e-8, 1.0), 1.0)
+        self._is_ellipsoid = bool(peak.converged and not peak.sides.any() and spread.max() < _PINPOINT)
         #: The highest point met, which shows when the peak was not the maximum.
         self.highest = (peak.loglik, peak.point)
+
+    @cached_property
+    def searchable(self) -> bool:
+        return self.peak.converged or not is_noisy(self.surface, self.peak.point, self.peak.loglik)
 
     def inside(self, points: np.ndarray) -> np.ndarray:
         return self.surface.loglik(points) >= self.floor - _SLACK
@@ -101,6 +108,8 @@ class Region:
     @cached_property
     def doubtful(self) -> list[tuple[int, int]]:
         """Each (coordinate, sign) whose end may be open, or near which some quantity is infinite."""
+        if self._is_ellipsoid:
+            return []
         surface = self.surface
         pairs = [(place, sign) for place in range(surface.size) for sign in (-1, 1)]
         values = surface.values(
@@ -145,6 +154,8 @@ class Region:
     @cached_property
     def corners(self) -> np.ndarray:
         """Points of the region that reach far in each doubtful direction, from which other searches start."""
+        if not self.searchable:
+            return self.peak.point[None]
         rivals = self.peak.rivals[self.inside(self.peak.rivals)] if len(self.peak.rivals) else self.peak.rivals
         box, found, size = self.surface.box, [self.peak.point, *rivals], self.surface.size
         for place, sign in self.doubtful:
@@ -178,6 +189,15 @@ class Region:
         limit = linked.top if sign > 0 else linked.bottom
         if self.peak.unbounded:
             return End(limit, self.peak.point, open=True)
+        if not self.searchable:
+            return End(np.nan, self.peak.point, found=False)
+        if self._is_ellipsoid:
+            slope = np.nan_to_num(differences(signed, self.peak.point)[1])
+            ways = np.vstack([slope / (np.abs(slope).max() or 1.0), np.eye(slope.size), -np.eye(slope.size)])
+            steps = ways @ self._covariance
+            lengths = np.sqrt(np.maximum(np.sum(steps * ways, axis=1, keepdims=True), 1e-300) / (2 * self.drop))
+            point = max(self.peak.point + steps / lengths, key=signed)
+            return End(float(linked(point)), point)
         box = self.surface.box
         point, found = self._search(
             signed, self.corners if known is None else np.vstack([self.corners, known]), box, sign * limit
