@@ -233,16 +233,39 @@ def _on_grid(
     return GridLikelihood(cases, study, shape, delay, lag, grid, cells, overdispersed)
 
 
-def _design_notes(cases: Cases, study: Study, grid: Grid | None) -> list[Note]:
-    """Signs that the study's window is not what the user meant; either would bias every estimate."""
-    notes, clock, total = [], study.clock, cases.weight.sum()
-    first, last = cases.origin.min(), (cases.event if cases.report is None else cases.report)[:, 1]
-    if study.start == 0 and total >= 10 and first > 5 * (study.end - first) and study.likelihood != "truncated":
-        message = (
-            f"`origins_from` is 0, long before the first origin ({clock.text(first)}). If times are calendar years, "
-            "give it."
+def length_doubts(records: Records) -> list[str]:
+    """Sentences on whatever may have made the study far too long, to go with an error that this can cause."""
+    if not records.strata:
+        return []
+    doubts = _far_limits(records.cases.take(np.any(list(records.with_late.values()), axis=0)), records.study)
+    if records.stretching.any():
+        rows = records.table.rows(records.stretching)
+        doubts.append(f"But first check {rows}, whose origin comes long before all the others.")
+    return doubts
+
+
+def _far_limits(cases: Cases, study: Study) -> list[str]:
+    clock, doubts = study.clock, []
+    first, last = cases.origin.min(), (cases.event if cases.report is None else cases.report).max()
+    if cases.weight.sum() < 10:
+        return []
+    if first - study.start > 5 * (study.end - first) and study.likelihood != "truncated":
+        advice = "If times are calendar years, give it." if study.start == 0 else "Check it."
+        doubts.append(
+            f"`origins_from` is {clock.text(study.start)}, long before the first origin ({clock.text(first)}). {advice}"
         )
-        notes.append(Note("check_design", message))
+    if study.until - last >= last - first > 0:
+        doubts.append(
+            f"`observed_until` is {clock.text(study.end, end=True)}, long after the last case "
+            f"({clock.text(last, end=True)}). Check it, and give `origins_until` if origins had stopped."
+        )
+    return doubts
+
+
+def _design_notes(cases: Cases, study: Study, grid: Grid | None) -> list[Note]:
+    """Signs that the study's window is not what the user meant; any would bias every estimate."""
+    notes, clock = [Note("check_design", message) for message in _far_limits(cases, study)], study.clock
+    first, last = cases.origin.min(), (cases.event if cases.report is None else cases.report)[:, 1]
     gap = study.end - last.max()
     recent = cases.weight[last > last.max() - gap + study.tolerance].sum()
     if (

@@ -20,7 +20,7 @@ from ..inference.parameters import Level, Values, for_level
 from ..notes import Note
 from ..progress import working
 from . import wording
-from .assembly import assemble, known_shares
+from .assembly import assemble, known_shares, length_doubts
 from .continuous import ContinuousLikelihood
 from .delays import AT_HORIZON
 from .fits import PlaneMLE, PlanePosterior
@@ -132,10 +132,9 @@ class PoissonPlane(Model):
         try:
             built = assemble(records, given)
         except DataError as error:
-            if not records.stretching.any():
+            if not (doubts := length_doubts(records)):
                 raise
-            rows = records.table.rows(records.stretching)
-            raise DataError(f"{error} But first check {rows}, whose origin comes long before all the others.") from None
+            raise DataError(" ".join([str(error), *doubts])) from None
         self._study, self._grid, self._covariates = built.study, built.grid, records.covariates
         self._with_late = {level: records.cases.take(mask).distinct() for level, mask in records.with_late.items()}
         self._all_cases = records.cases.take(np.any(list(records.with_late.values()), axis=0)).distinct()

@@ -166,3 +166,20 @@ def test_a_mistyped_year_is_named():
         typed(1924, **nowcast).npmle().curve("origins"),
         plane(days(onset), days(report), days(39), **nowcast).npmle().curve("origins"),
     )
+
+
+def test_a_mistyped_limit_of_the_study_is_named():
+    onset, report = map(days, simulated_periods(40, 300, 3, 1))
+    assert "`observed_until` is 2025-02-09" in plane(onset, report, "2025-02-09").notes[0].message
+    assert "`origins_from` is 2023-01-01" in plane(onset, report, days(39), origins_from="2023-01-01").notes[0].message
+    with pytest.raises(bh.DataError, match="`observed_until` is 2204-02-09"):
+        plane(onset, report, "2204-02-09", intensity="random_walk")
+    assert not plane(onset, report, "2025-02-09", origins_until=days(39)).notes
+
+
+@pytest.mark.slow
+def test_the_sampler_agrees_with_the_maximum_over_many_delays():
+    onset, report = simulated_periods(90, 3000, 4, 9)
+    posterior = plane(onset, report, 89, step=1, max_delay=600).sample(draws=300, tune=300, seed=1, progress=False)
+    rows = posterior.summary().loc[["median", "total_origins"]]
+    assert np.all(np.abs(rows["estimate"].to_numpy() - gamma_by_scipy(onset, report, 90)) < 0.5 * rows["se"])
