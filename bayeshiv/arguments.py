@@ -4,22 +4,34 @@ from __future__ import annotations
 
 import inspect
 import math
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 
 from .errors import DataError, one_of
 
 
+def as_float(value: SupportsFloat) -> float:
+    """A number as it was written. An integer beyond all floats gives the largest one.
+
+    >>> as_float(np.float32(0.1)), as_float(-(10**400))
+    (0.1, -1.7976931348623157e+308)
+    """
+    if isinstance(value, int):
+        return float(max(-sys.float_info.max, min(value, sys.float_info.max)))
+    return float(str(value) if isinstance(value, np.float32) else value)
+
+
 def number(
     name: str, value: Any, *, above: float | None = None, least: float | None = None, most: float | None = None
 ) -> float:
     """A finite number within the given bounds."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+    result = as_float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not abs(result) < sys.float_info.max:
         raise DataError(f"`{name}` must be a finite number, not {value!r}.")
-    result = float(value)
     if above is not None and result <= above:
         raise DataError(f"`{name}` must be above {above:g}, not {result:g}.")
     if least is not None and result < least:
@@ -40,7 +52,7 @@ def probability(name: str, value: Any) -> float:
     """A number strictly between 0 and 1."""
     if not 0 < number(name, value) < 1:
         raise DataError(f"`{name}` must lie strictly between 0 and 1, such as 0.95, not {value!r}.")
-    return float(value)
+    return as_float(value)
 
 
 def flag(name: str, value: Any) -> bool:

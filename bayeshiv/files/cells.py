@@ -18,6 +18,8 @@ from .numbers import MISSING
 from .source import folded, tidy
 
 _EPOCH = dt.datetime(1970, 1, 1)
+_WHOLE = re.compile(r"^(-?\d+)[.,]00?$")
+_PIECES = re.compile(r"(^-?[0-9]+(?:\.[0-9]+)?|[0-9]+)|([^0-9]+)")
 _GARBLED = re.compile(r"[^\x00-\x7f]{3}|[ÂÃ][^\x00-\x7f]|[¡-¬¯-³¶¸¹¼-¿×÷][a-z]{2}|[a-z][¡-¨¬¯¶¸¹¼-¿×÷]")
 
 
@@ -43,10 +45,15 @@ class Cells:
         return self._factorised[1]
 
     @property
+    def counts(self) -> list[int]:
+        """How many rows hold each of the `values`."""
+        return np.bincount(self._factorised[0] + 1)[1:].tolist()
+
+    @property
     def is_numeric(self) -> bool:
         return self.series.dtype.kind in "biuf"
 
-    @property
+    @cached_property
     def texts(self) -> list[str]:
         return [] if self.is_numeric else [value for value in self.values if isinstance(value, str)]
 
@@ -100,12 +107,13 @@ def label_text(value: Any) -> str:
     """
     if type(value) is int or (isinstance(value, float | np.floating) and float(value).is_integer()):
         return str(int(value))
-    return re.sub(r"^(-?\d+)[.,]00?$", r"\1", tidy(value))
+    text = tidy(value)
+    return _WHOLE.sub(r"\1", text) if text.endswith("0") else text
 
 
 def label_order(label: str) -> list[tuple[float, str]]:
     """A sort key under which "5-9" comes before "10-14"."""
-    pieces = re.findall(r"(^-?[0-9]+(?:\.[0-9]+)?|[0-9]+)|([^0-9]+)", folded(label))
+    pieces = _PIECES.findall(folded(label))
     return [(float(digits), "") if digits else (np.inf, text) for digits, text in pieces]
 
 

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arguments import as_float
+
 #: Turns an object that this module does not know into a tag and plain content.
 Reduce = Callable[[Any], tuple[str, Any]]
 Rebuild = Callable[[str, Any], Any]
@@ -23,7 +25,7 @@ def encode(value: Any, arrays: dict[str, np.ndarray], reduce: Reduce) -> Any:
     if isinstance(value, np.datetime64):
         value = pd.Timestamp(value)
     elif isinstance(value, np.generic):
-        value = value.item()
+        value = as_float(value) if isinstance(value, np.float32) else value.item()
     if isinstance(value, float) and not np.isfinite(value):
         return {"float": str(value)}
     if value is None or isinstance(value, str | bool | int | float):

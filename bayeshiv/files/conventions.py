@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments import as_float
 from ..errors import DataError
 from .cells import Cells, is_missing, is_number_object, microseconds
 from .dates import CLEAR_FORMATS, AmbiguousDate, Stretch, is_date_format, likely_formats, order_shown, parse_date
@@ -59,9 +60,11 @@ class Conventions:
             mask = cells.where(lambda text: isinstance(text, str) and decimal_evidence([text]) == {rarer})
             self._problems.cells(mask, [column], "decimal points and commas are mixed", "Use one of them.")
             return "." if rarer == "," else ","
+        if own:
+            return own.pop()
         unclear = {text for text in cells.texts if parse_number(text, ".") != parse_number(text, ",")}
-        if own or not unclear:
-            return own.pop() if own else "."
+        if not unclear:
+            return "."
         if len(self._marks_elsewhere) == 1:
             return next(iter(self._marks_elsewhere))
         commas, points = (any(mark in text for text in unclear) for mark in ",.")
@@ -86,18 +89,20 @@ class Conventions:
         """The column as floats, with NaN for an empty or faulty cell."""
         cells = self._used[column]
         if cells.is_numeric:
-            if cells.series.dtype == "float32":  # Stata's default, whose 0.1 is not quite 0.1
-                return cells.series.to_numpy().astype(str).astype(float)
+            if cells.series.dtype in ("float32", "Float32"):  # Stata's default, whose 0.1 is not quite 0.1
+                return cells.series.to_numpy(dtype="float32", na_value=np.nan).astype(str).astype(float)
             return cells.series.to_numpy(dtype=float, na_value=np.nan, copy=True)
         mark = self._decimal_mark(column, cells, whole)
         if mark == ",":
             self._infer("Numbers have decimal commas.")
 
         def read(value: Any) -> float:
-            if isinstance(value, str) and value.endswith("%") and not whole:
+            if not isinstance(value, str):
+                return as_float(value) if is_number_object(value) else np.nan
+            if value.endswith("%") and not whole:
                 return read(value[:-1].rstrip().replace(",", ".").replace(".", mark)) / 100
-            found: Any = parse_number(value, mark) if isinstance(value, str) else value
-            return float(found) if is_number_object(found) else np.nan
+            found = parse_number(value, mark)
+            return np.nan if found is None else found
 
         result = cells.spread(map(read, cells.values), np.nan, float)
         if whole:
@@ -244,7 +249,9 @@ class Conventions:
 
     def format_advice(self, column: str, among: Mapping[str, int] = CLEAR_FORMATS) -> str | None:
         """A sentence that names the formats under which the column is dates, if there are any."""
-        values = [value for value in self._used[column].values if not is_missing(value) and _endless(value) is None]
+        distinct = self._used[column].values
+        sample = distinct[:: len(distinct) // 200 + 1]
+        values = [value for value in sample if not is_missing(value) and _endless(value) is None]
         meanings = {"%G%V": " for ISO weeks", "%G-%V": " for ISO weeks", "epiweek": " for US epidemiological weeks"}
         forms = [f'"{form}"{meanings.get(form, "")}' for form in likely_formats(values, among)]
         return f"Give `date_format` as {' or '.join(forms)}." if forms else None

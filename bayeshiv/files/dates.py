@@ -113,9 +113,8 @@ def likely_formats(values: Sequence[object], among: Mapping[str, int] = CLEAR_FO
         found = _with_format(text, date_format, EXCEL_EPOCH)
         return found is not None and 1900 <= found.start.year < 2100
 
-    sample = values[:: len(values) // 200 + 1]
-    fitting = {form: sum(fits(value, form) for value in sample) for form in among}
-    return [form for form, count in fitting.items() if count >= max(*fitting.values(), 0.9 * len(sample), 1)]
+    fitting = {form: sum(fits(value, form) for value in values) for form in among}
+    return [form for form, count in fitting.items() if count >= max(*fitting.values(), 0.9 * len(values), 1)]
 
 
 def times_since(epoch: str, numbers: np.ndarray, unit: str) -> pd.Series:
@@ -182,7 +181,7 @@ def parse_date(
 
 
 def _as_text(value: object, date_format: str | None) -> str:
-    if not isinstance(value, int | float | np.number):
+    if not isinstance(value, int | float | np.number) or (isinstance(value, int) and abs(value) > 1e15):
         return str(value)
     # As a number, 2020.10 has lost the zero that tells October from January.
     last = re.fullmatch(r"%\w\.%([mUVWYGy])", date_format or "")

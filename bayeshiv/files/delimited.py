@@ -7,7 +7,7 @@ import csv
 import io
 import re
 from collections.abc import Sequence
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 
 import numpy as np
@@ -77,11 +77,12 @@ def read_delimited(path: Path, wanted: Sequence[str]) -> Source:
         line = next(line for line, row in zip(lines, body, strict=True) if any("\n" in cell for cell in row))
         raise DataError(f"{name}, row {line}: a quote opens and never closes. Remove it or close it.")
 
-    filled = [row for row in body if any(cell.strip() for cell in row)]
+    is_filled = np.array([bool("".join(row).strip()) for row in body], dtype=bool)
+    filled = list(compress(body, is_filled))
     if _has_row_names(header, filled, text.split("\n", starts[place] + 1)[starts[place] - 1 :][:2]):
         header = ["", *header]
         inferred.append("The first column holds R's row names.")
-    _check_widths(name, len(header), body, lines, separator)
+    _check_widths(name, len(header), filled, lines[is_filled], separator)
     frame = pd.DataFrame([row[: len(header)] for row in body], index=lines, dtype=object)
     frame = frame.reindex(columns=range(len(header))).set_axis(header, axis=1)
     return Source(frame, name, inferred, separator, not encoding.startswith("UTF"))
@@ -97,22 +98,22 @@ def _has_row_names(header: list[str], rows: list[list[str]], first_lines: list[s
 
 
 def _check_widths(name: str, width: int, body: list[list[str]], lines: np.ndarray, separator: str) -> None:
-    long = [line for line, row in zip(lines, body, strict=True) if any(cell.strip() for cell in row[width:])]
+    """`body` has the rows that are not blank."""
+    widths = np.array(list(map(len, body)), dtype=int)
+    long = [lines[place] for place in np.flatnonzero(widths > width) if "".join(body[place][width:]).strip()]
     if long:
         raise DataError(
             f"{name}, row {listing(long)}: more cells than the header's {width}. "
             f"Put quotes around any value that holds {_SEPARATORS[separator]}, or name every column."
         )
     # A short row could be a file cut off in mid-line, whose missing end would read as censoring.
-    filled = [(line, row) for line, row in zip(lines, body, strict=True) if any(cell.strip() for cell in row)]
-    widths = [len(row) for _, row in filled]
-    if separator == " " and (short := [line for line, row in filled if len(row) < width]):
+    if separator == " " and (short := lines[widths < width].tolist()):
         raise DataError(
             f"{name}, row {listing(short)}: fewer cells than the header's {width}, and spaces do not show which are "
             "empty. Write NA in each empty cell, or save the table as CSV."
         )
-    if len(widths) > 2 and widths[-1] < min(widths[:-1]) and widths[-1] < width:
+    if len(widths) > 2 and widths[-1] < widths[:-1].min() and widths[-1] < width:
         raise DataError(
-            f"{name}, row {filled[-1][0]}: the last row has {plural(widths[-1], 'cell')} and the header {width}. "
+            f"{name}, row {lines[-1]}: the last row has {plural(widths[-1], 'cell')} and the header {width}. "
             "If the file was cut off, get a whole copy; if the row is a total or a footnote, delete it."
         )

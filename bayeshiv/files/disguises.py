@@ -20,14 +20,15 @@ def check_numbers_for_dates(
     problems: Problems, column: str, numbers: np.ndarray, conventions: Conventions, unit: str | None, *, refuse: bool
 ) -> None:
     """Note a column of times that was read as numbers but looks like dates, or `refuse` one that clearly does."""
-    if conventions.date_format is None and (advice := conventions.format_advice(column)):
+    if not np.any(np.isfinite(numbers) & (numbers > 1900)):
+        return
+    values = np.unique(numbers[np.isfinite(numbers)])
+    low, high = values[0], values[-1]
+    if conventions.date_format is None and high > 100_000 and (advice := conventions.format_advice(column)):
         report = problems.cells if refuse else problems.doubt
         report(np.isfinite(numbers), [column], "these numbers look like dates", advice)
         return
-    values = np.unique(numbers[np.isfinite(numbers)])
-    if not values.size:
-        return
-    low, high, whole = values.min(), values.max(), not np.any(values % 1)
+    whole = not np.any(values % 1)
     read = f"Column {column!r} was read as numbers of {unit or 'time units'}, but they look like"
     months = np.round(values % 1 * 100, 6)
     advice = conventions.format_advice(column, POSSIBLE_FORMATS) if whole and low > 10_000 else None
@@ -74,9 +75,12 @@ def note_years(problems: Problems, column: str, values: np.ndarray) -> None:
 
 
 def note_periods_named_by_a_day(
-    problems: Problems, columns: Sequence[str], starts: np.ndarray, ends: np.ndarray
+    problems: Problems, columns: Sequence[str], starts: np.ndarray, ends: np.ndarray, as_points: bool
 ) -> None:
-    """Note days that all have one place in their week, month, quarter or year. The ends have a row for each column."""
+    """Note days that all have one place in their week, month, quarter or year.
+
+    The ends have a row for each column. A model that takes times `as_points` gains nothing from a period.
+    """
     is_day = ends - starts == np.timedelta64(1, "D")
     widths = (starts[-1] - starts[0])[is_day.all(axis=0)] / np.timedelta64(1, "D")
     # Windows from the start of one period to the start of the next already say what they mean.
@@ -95,8 +99,13 @@ def note_periods_named_by_a_day(
     if len(usual) < len(days):
         place += f", apart from {problems.rows((is_day & ~np.isin(starts, usual.to_numpy())).any(axis=0), columns)}"
     example = {"week": "2020-W14", "month": "2020-03", "quarter": "2020Q1", "year": "2020-01-01/2020-12-31"}[period]
+    remedy = (
+        f"the gaps between times may be wrong by up to a {period}, which the fit does not allow for. Give the true "
+        "days if you have them"
+        if as_points
+        else f"write it as a period such as {example}, or give the {period}'s first and last days as a pair of columns"
+    )
     problems.note(
         f"Every date in column{'s' * (len(columns) > 1)} {listing(map(repr, columns))} is {place}, and was read as "
-        f"that one day. If each stands for its {period}, write it as a period such as {example}, or give the "
-        f"{period}'s first and last days as a pair of columns."
+        f"that one day. If each stands for its {period}, {remedy}."
     )

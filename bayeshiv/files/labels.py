@@ -23,11 +23,15 @@ def read_labels(
     column: str, cells: Cells, source: Source, problems: Problems, expected: Iterable[str]
 ) -> pd.Categorical:
     texts, order = _texts(cells, source.name is not None, {folded(label) for label in expected})
-    seen = pd.Series(cells.spread(texts, None, object)).value_counts(sort=False).to_dict()
+    seen: dict[str, int] = {}
+    for text, count in zip(texts, cells.counts, strict=True):
+        if text is not None:
+            seen[text] = seen.get(text, 0) + count
+    keys = {text: text.casefold() for text in seen}
     spelling: dict[str, str] = {}
-    for text in sorted(seen, key=lambda text: (-seen[text], text)):
-        spelling.setdefault(folded(text), text)
-    if merged := [f"{text!r} as {spelling[folded(text)]!r}" for text in seen if spelling[folded(text)] != text]:
+    for text in sorted(sorted(seen), key=seen.__getitem__, reverse=True):
+        spelling.setdefault(keys[text], text)
+    if merged := [f"{text!r} as {spelling[key]!r}" for text, key in keys.items() if spelling[key] != text]:
         sentence = f"Column {column!r} has labels that differ only in letter case: read {listing(merged, 4)}."
         problems.note(sentence, "labels_merged")
     levels = sorted(spelling.values(), key=label_order)
@@ -38,8 +42,8 @@ def read_labels(
         )
     if order:
         levels = list(dict.fromkeys(filter(None, (spelling.get(folded(level)) for level in order))))
-    place = {folded(level): code for code, level in enumerate(levels)}
-    codes = cells.spread((place[folded(text)] if text else -1 for text in texts), -1, int)
+    place = {keys[level]: code for code, level in enumerate(levels)}
+    codes = cells.spread((place[keys[text]] if text else -1 for text in texts), -1, int)
     labels = pd.Categorical.from_codes(codes, pd.Index(levels, dtype=str))
     if pairs := list(lookalikes(labels)):
         usual = listing(map(repr, dict.fromkeys(like for _, like in pairs)), 5)

@@ -19,13 +19,17 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 
 
+def _plain(text: str) -> str:
+    return text if text.isascii() else text.translate(_PLAIN)
+
+
 def parse_number(text: str, decimal: str) -> float | None:
     """The number that tidied text stands for, or None.
 
     >>> parse_number("1.234,5", ","), parse_number("1,5", "."), parse_number("-Inf", ".")
     (1234.5, None, -inf)
     """
-    text = text.translate(_PLAIN)
+    text = _plain(text)
     match = _PATTERNS[decimal].fullmatch(text)
     if match:
         return float((text.replace(match[1], "") if match[1] else text).replace(decimal, "."))
@@ -40,9 +44,9 @@ def decimal_evidence(texts: Iterable[str]) -> set[str]:
     >>> decimal_evidence(["1,234", "12"]), decimal_evidence(["1,234", "0,5"])
     (set(), {','})
     """
-    found = set()
-    for text in texts:
-        marks = [mark for mark in ".," if _PATTERNS[mark].fullmatch(text.translate(_PLAIN))]
-        if len(marks) == 1:
-            found.add(marks[0])
-    return found
+    plain = list(map(_plain, texts))
+    return {
+        mark
+        for mark, other in ((".", ","), (",", "."))
+        if any(not _PATTERNS[other].fullmatch(text) for text in filter(_PATTERNS[mark].fullmatch, plain))
+    }

@@ -18,7 +18,8 @@ def blank_rows(frame: pd.DataFrame) -> np.ndarray:
     for place in range(frame.shape[1]):
         if blank.any():
             cells = Cells(frame.iloc[blank, place])
-            blank[blank] = cells.series.isna().to_numpy() | cells.where(lambda value: value == "")
+            empty = cells.series.isna().to_numpy()
+            blank[blank] = empty if cells.is_numeric else empty | cells.where(lambda value: value == "")
     return blank
 
 
@@ -32,6 +33,8 @@ def ends_in_total(frame: pd.DataFrame) -> bool:
         cell = tidy(column.iloc[-1])
         if _TOTAL.fullmatch(cell):
             labelled |= not Cells(column.iloc[:-1]).where(lambda item: bool(_TOTAL.fullmatch(str(item)))).any()
+        elif others:  # some cell is no sum, so only a label can make this a total
+            continue
         elif Cells(column.iloc[-1:]).empty()[0]:
             gaps += not Cells(column.iloc[:-1]).empty().any()
         elif len(frame) > 5 and re.fullmatch(r"[0-9.,]+", cell):

@@ -52,7 +52,7 @@ class Unreadable:
 def tidy(text: object) -> str:
     """Text without stray or invisible spaces."""
     plain = str(text)
-    if plain.isalnum() and plain.isascii():
+    if plain.isascii() and plain.isprintable() and " " not in plain:
         return plain
     return " ".join(unicodedata.normalize("NFC", plain).translate(_INVISIBLE).split())
 

@@ -45,6 +45,14 @@ _CLOCKS: dict[str, tuple[str, dict[str, tuple[str, str | None]]]] = {
     ),
 }
 _DURATION = re.compile("[dm]?time|hhmm|mmss|hour")
+#: The days that came after a leap second, which Stata's %tC counts and every other clock ignores.
+_AFTER_LEAP_SECONDS = np.sort(
+    np.array(
+        [f"{year}-01" for year in (*range(1973, 1981), 1988, 1990, 1991, 1996, 1999, 2006, 2009, 2017)]
+        + [f"{year}-07" for year in (1972, 1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015)],
+        dtype="datetime64[ms]",
+    )
+)
 #: Stata counts these periods from 1960; each has this many in a year.
 _STATA_PERIODS = {"w": 52, "m": 12, "q": 4, "h": 2, "y": 1}
 
@@ -71,9 +79,13 @@ def read_statistical(path: Path, kind: str) -> Source:
 
 
 def _formatted(numbers: pd.Series, kind: str, shown: str) -> pd.Series:
-    shown = shown.lower() if kind == "Stata" and not shown.startswith("%tC") else shown
+    if kind == "Stata" and re.match("%-?tC", shown):
+        days = (_AFTER_LEAP_SECONDS - np.datetime64("1960", "ms")).astype(float)
+        leaps = days + 1000 * np.arange(len(days))
+        numbers = numbers.astype(float) - 1000 * np.searchsorted(leaps, numbers.to_numpy(dtype=float), side="right")
+    shown = shown.lower()
     if kind != "Stata":
-        shown = re.sub(r"[0-9.]*$", "", shown).lower()
+        shown = re.sub(r"[0-9.]*$", "", shown)
         if _DURATION.fullmatch(shown):
             return pd.to_timedelta(numbers, unit="s")
     elif match := re.match("%-?t([wmqhy])", shown):

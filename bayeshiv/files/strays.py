@@ -33,6 +33,8 @@ def _first_stray(ordered: np.ndarray, beyond_doubt: float) -> float:
     for count in range(min(_MOST_STRAYS, (len(ordered) + 4) // 10), 0, -1):
         # Measured from the other end, or from as near it as a few strays there allow.
         rest = ordered[min(_MOST_STRAYS, len(ordered) // 20) : -count]
+        if not len(rest) or ordered[-count] - rest[0] <= 3 * (rest[-1] - rest[0]):
+            continue
         steps = np.diff(rest)
         if not steps.any():
             continue
@@ -52,6 +54,8 @@ def _first_stray(ordered: np.ndarray, beyond_doubt: float) -> float:
 
 def _codes(values: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     """A mask of the candidates that are far from the other distinct values, however many rows repeat them."""
+    if not candidates.any():
+        return candidates
     distinct = np.unique(values[np.isfinite(values)])
     found = candidates & np.isin(values, distinct[strays(distinct, 10.0)])
     return found if 2 * found.sum() < np.isfinite(values).sum() else np.zeros_like(found)
@@ -84,11 +88,11 @@ def note_stray_times(problems: Problems, times: Mapping[str, np.ndarray], clock:
     """Note a time far from all the table's others, and then a row whose own times are far apart."""
     if not times:
         return
-    table = np.column_stack(list(times.values()))
+    table = np.array(list(times.values())).T
     table = np.where(np.isfinite(table), table, np.nan)
     on_calendar = clock.dated or np.mean((table > 1900) & (table < 2100)) > np.mean(table > -np.inf) * 0.8
     beyond_doubt = 10.0 if on_calendar else 50.0
-    far = strays(table.ravel(), beyond_doubt).reshape(table.shape)
+    far = strays(table.T, beyond_doubt).T
     for column, mask in zip(times, far.T, strict=True):
         problems.doubt(mask, [column], "this is far from the table's other times", _REMEDY)
     codes = ~far & (_date_codes(table, clock) if on_calendar else _codes(table, np.isin(table, _USUAL_CODES)))

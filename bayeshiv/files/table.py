@@ -87,6 +87,7 @@ class Table:
         self._measures: dict[str, np.ndarray] = {}
         self._weight: str | None = None
         self._by: str | None = None
+        self._groups = pd.Categorical([])
 
         blank = blank_rows(source.frame)
         if blank.any():
@@ -143,6 +144,10 @@ class Table:
         """Record a problem that is not about particular cells."""
         self._problems.add(sentence)
 
+    def note(self, sentence: str) -> None:
+        """Record a doubt that is not about particular cells."""
+        self._problems.note(sentence)
+
     def rows(self, mask: np.ndarray) -> str:
         """The rows as the user would find them, such as "rows 3 and 7"."""
         return self._problems.rows(mask)
@@ -150,7 +155,7 @@ class Table:
     def finish(self) -> None:
         """Raise one `DataError` for all the problems so far. If there are none, note values that look mistyped."""
         self._problems.raise_any()
-        counted = self._kept[self._weight] > 0 if self._weight else np.ones(self._size, dtype=bool)
+        counted = self._measures[self._weight] > 0 if self._weight else np.ones(self._size, dtype=bool)
         ends = {column: np.where(counted, window.left, np.nan) for column, window in self._times.items()}
         note_stray_times(self._problems, ends, self.clock)
         for column, values in self._measures.items():
@@ -159,7 +164,7 @@ class Table:
             elif column not in self._times:
                 note_stray_numbers(self._problems, column, np.where(counted, values, np.nan))
         if self._by and self._weight:
-            groups = self._kept[self._by]
+            groups = self._groups
             if lost := [level for level in groups.unique() if not counted[groups == level].any()]:
                 cause = f"every weight is 0 for {listing(map(repr, lost))}, which is not fitted"
                 sentence = f"Column {self._by!r}, {self.rows(groups.isin(lost))}: {cause}."
@@ -208,7 +213,8 @@ class Table:
             cause = f"read as numbers, though the file says that {listing(labelled, 3)}"
             remedy = "If that is a code and no measurement, empty the cells."
             self._problems.doubt(cells.where(cells.value_labels.__contains__), [column], cause, remedy)
-        self._measures[column] = self._kept.setdefault(column, values.copy())
+        self._measures[column] = values.copy()
+        self._kept.setdefault(column, self._measures[column])
         return np.where(huge | (np.isinf(values) & (not infinite)), np.nan, values)
 
     def counts(self, column: str, *, missing: bool = False) -> np.ndarray:
@@ -233,6 +239,11 @@ class Table:
         categorical = isinstance(cells.series.dtype, pd.CategoricalDtype) or (cells.value_labels and cells.is_coded)
         return not categorical and self._conventions.share_of_numbers(column) > 0.5
 
+    def is_dated(self, column: str) -> bool:
+        """Whether a column holds dates, and is not a Categorical of them."""
+        categorical = isinstance(self._cells[column].series.dtype, pd.CategoricalDtype)
+        return not categorical and self._conventions.holds_dates(column)
+
     def labels(self, column: str, *, missing: bool = False, expected: Iterable[str] = ()) -> pd.Categorical:
         """Text labels, in a Categorical's own order or else sorted. Spellings that differ in case are one.
 
@@ -246,7 +257,7 @@ class Table:
 
     def stratum_hint(self, level: str) -> str:
         """A sentence that names the group of which this one may be a misspelling, or nothing."""
-        labels = self._kept[self._by] if self._by else pd.Categorical([])
+        labels = self._groups
         like = dict(lookalikes(labels)).get(level)
         return (
             f" {level!r} ({self.rows(labels == level)}) looks like {like!r}: if they are one, spell them alike."
@@ -261,7 +272,8 @@ class Table:
             return {None: keep} if keep.any() else {}
         if not isinstance(by, str):
             raise DataError(f"`by` takes one column name, not {by!r}. Combine the columns into one.")
-        labels, self._by = self.labels(by), by
+        labels = self.labels(by)
+        self._by, self._groups = by, labels
         within_limit("strata", len(labels.categories), f"Give `by` a column with fewer levels than {by!r}.")
         masks = {level: keep & (labels.codes == code) for code, level in enumerate(labels.categories)}
         return {level: mask for level, mask in masks.items() if mask.any()}
@@ -318,12 +330,21 @@ class Table:
         self._note_periods(columns)
         return Window(left, right)
 
-    def _note_periods(self, columns: Sequence[str]) -> None:
+    def instants(self, column: str) -> np.ndarray:
+        """Times as points. A date stands for its whole day or period, so the middle is within half of it."""
+        window = self.times(column)
+        if self.clock.dated:
+            self._note_periods([column], as_points=True)
+        return (window.left + window.right) / 2
+
+    def _note_periods(self, columns: Sequence[str], as_points: bool = False) -> None:
         """Note a time whose columns seem to name periods, but were read as days or instants."""
         names = [*dict.fromkeys(columns)]
         starts, ends = (np.array([getattr(self._times[name], end) for name in names]) for end in ("left", "right"))
         if self.clock.dated:
-            note_periods_named_by_a_day(self._problems, names, self.clock.show(starts), self.clock.show(ends))
+            note_periods_named_by_a_day(
+                self._problems, names, self.clock.show(starts), self.clock.show(ends), as_points
+            )
         elif len(names) == 1 and self._unit in (None, "years"):
             note_years(self._problems, names[0], starts)
 

@@ -14,7 +14,7 @@ from ..errors import DataError, listing, unknown
 from ..files import Table
 from ..files.cells import label_text
 from ..files.source import folded
-from ..limits import within_limit
+from ..limits import LIMITS, within_limit
 from ..numerics.domains import REAL
 from ..priors import Prior
 from .parameters import Level, Parameter
@@ -104,6 +104,10 @@ def read_covariates(table: Table, columns: Any, weight: np.ndarray) -> tuple[Cov
             labels = table.labels(column, missing=True)
             gaps = labels.codes < 0
             levels[column] = tuple(labels[used].remove_unused_categories().categories)
+            if not _check_levels(table, column, len(levels[column]), weight[used].sum()):
+                del levels[column]
+                terms.append((column, column, np.full(len(table), np.nan)))
+                continue
             within_limit("covariate terms", len(levels[column]) - 1, f"Leave {column!r} out of `covariates`.")
             dummies = levels[column][1:] or levels[column]
             terms += [(column, f"{column}={level}", np.where(gaps, np.nan, labels == level)) for level in dummies]
@@ -118,6 +122,24 @@ def read_covariates(table: Table, columns: Any, weight: np.ndarray) -> tuple[Cov
         names, levels, tuple(term[1] for term in terms), tuple(term[0] for term in terms), *summaries.T
     )
     return covariates, design - covariates.reference
+
+
+def _check_levels(table: Table, column: str, count: int, records: float) -> bool:
+    """Whether a factor can be fitted. Note one that was hardly meant as a factor: dates, names or free text."""
+    if count > 2 and table.is_dated(column):
+        sentence = (
+            f"Covariate {column!r} holds dates, and each of its {count:,} dates is a level with an effect of its own. "
+            "For a trend, give a number, such as years since the study began; or group the dates into a few periods."
+        )
+        too_many = count > 12 and (records < 10 * count or count - 1 > LIMITS["covariate terms"])
+        (table.fail if too_many else table.note)(sentence)
+        return not too_many
+    if count > max(10, records / 2):
+        table.note(
+            f"Covariate {column!r} has {count:,} levels among {records:,.0f} records, too many to estimate an effect "
+            "for each, and the fit may be very slow. Group its levels, or leave it out."
+        )
+    return True
 
 
 def _centre_and_spread(values: np.ndarray, weight: np.ndarray) -> tuple[float, float]:

@@ -133,9 +133,7 @@ class Reader:
         self.table, self.columns, self.recording = table, columns, recording
         self.together = list(dict.fromkeys(map(frozenset, together)))
         self.subjects = table.labels(columns.subject)
-        window = table.times(columns.time)
-        # A date stands for its whole day or period, so the middle is within half of it.
-        self.times = (window.left + window.right) / 2
+        self.times = table.instants(columns.time)
         self.codes = self._read_codes()
         self.weights = table.weights(columns.weight)
         self.strata = table.strata(columns.by, self.weights > 0)
