@@ -32,7 +32,7 @@ def test_a_float32_argument_reads_as_its_column_does(kind, first, tmp_path):
 def test_a_numeric_group_that_is_also_a_covariate(name):
     table, arguments = study(name)
     group = pd.factorize(table[arguments["subject"]])[0] if "subject" in arguments else np.arange(len(table))
-    with pytest.raises(bh.DataError, match="'arm' is constant among the rows of '1'|both name column 'arm'"):
+    with pytest.raises(bh.DataError, match=r"'arm' is constant among the rows of '1'|both name column 'arm'"):
         small_model(name, table.assign(arm=group % 2, n=1), by="arm", covariates=["arm"], weight="n")
 
 
