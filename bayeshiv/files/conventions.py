@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..arguments import as_float
 from ..errors import DataError
@@ -153,7 +154,7 @@ class Conventions:
         filled = [value for value in cells.values[:200] if not is_missing(value) and _endless(value) is None]
         return bool(filled) and sum(map(self._is_date, filled)) >= len(filled) / 2
 
-    def dates(self, column: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def dates(self, column: str) -> tuple[np.ndarray, np.ndarray, pd.api.extensions.ExtensionArray]:
         """Each cell's start and end in microseconds since 1970, and its ISO text."""
         cells = self._used[column]
         found: list[Stretch | None] = []
@@ -189,7 +190,7 @@ class Conventions:
             remedy = remedy if f'"{self.date_format}"' in advice else f"If it is mistyped, correct it. {advice}"
         self._problems.cells(np.isnan(start) & ~cells.empty(), [column], "this is not a date", remedy)
         texts = (str(item or _endless(value) or "") for item, value in zip(found, cells.values, strict=True))
-        return start, end, cells.spread(texts, "", object)
+        return start, end, pd.array([*texts, ""], dtype=str).take(cells.spread(range(len(found)), -1, int))
 
     def _check_order(self, column: str) -> None:
         cells = self._used[column]

@@ -283,7 +283,7 @@ class Table:
         if self._conventions.holds_dates(column):
             self._note_kind(column, dated=True)
             start, end, texts = self._conventions.dates(column)
-            self._kept.setdefault(column, pd.array(texts, dtype=str))
+            self._kept.setdefault(column, texts)
             if not missing:
                 self._require(column, np.isnan(start))
             if not infinite:

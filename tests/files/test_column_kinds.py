@@ -45,6 +45,11 @@ def test_a_column_can_be_read_as_numbers_and_as_groups(order):
     assert table.stratum_hint("2") == ""
 
 
+@pytest.mark.parametrize("name", MODELS)
+def test_a_clean_study_raises_no_doubt_about_its_columns(name):
+    assert "Column" not in notes(small_model(name))
+
+
 def test_a_group_that_is_also_the_weight():
     table = study("DoublyCensored")[0]
     model = small_model("DoublyCensored", table.assign(n=np.arange(len(table)) % 3), by="n", weight="n")
