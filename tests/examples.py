@@ -1,10 +1,15 @@
 """A small study for each model, as (table, arguments), for the tests that every model must pass."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
 import bayeshiv as bh
 from tests.plane_examples import simulated_cases
+
+#: Spares PyMC the compiling of a graph that runs only a few times.
+INTERPRETED = {"mode": "FAST_COMPILE"}
 
 
 def _plane():
@@ -80,3 +85,8 @@ def study(name):
 def small_model(name, data=None, **changes):
     table, arguments = study(name)
     return getattr(bh, name)(table if data is None else data, **(arguments | changes))
+
+
+@cache
+def posterior_of(name):
+    return small_model(name).sample(draws=500, seed=1, progress=False)

@@ -1,4 +1,4 @@
-"""What every model promises: three fits that plot, compare, save and report, and a generative PyMC model."""
+"""What every model promises: three fits that plot, compare, save and report."""
 
 import json
 import subprocess
@@ -10,12 +10,11 @@ import arviz as az
 import matplotlib
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
 import xarray as xr
 
 import bayeshiv as bh
-from tests.examples import MODELS, small_model
+from tests.examples import MODELS, posterior_of, small_model
 
 every_model = pytest.mark.parametrize("name", MODELS)
 FIXTURES = sorted((Path(__file__).parent / "saved_fits").glob("*/*.nc"))
@@ -23,8 +22,8 @@ FIXTURES = sorted((Path(__file__).parent / "saved_fits").glob("*/*.nc"))
 
 @cache
 def fits(name):
-    model = small_model(name)
-    return {"posterior": model.sample(draws=500, seed=1, progress=False), "mle": model.mle(), "npmle": model.npmle()}
+    model = posterior_of(name).model
+    return {"posterior": posterior_of(name), "mle": model.mle(), "npmle": model.npmle()}
 
 
 @every_model
@@ -48,25 +47,6 @@ def test_arviz_works_untouched(name):
     idata = fits(name)["posterior"].idata
     assert isinstance(idata, xr.DataTree) and np.isfinite(az.summary(idata, round_to="none")["r_hat"]).all()
     assert np.isfinite(az.loo(idata).elpd) and len(az.psense_summary(idata))
-
-
-@every_model
-def test_the_pymc_model_is_generative_and_has_the_same_likelihood(name):
-    posterior = fits(name)["posterior"]
-    built, interpreted = posterior.model.pymc_model, {"mode": "FAST_COMPILE"}
-    observed = built.observed_RVs[0].name
-    prior = pm.sample_prior_predictive(3, model=built, random_seed=1, compile_kwargs=interpreted)
-    few = posterior.idata.isel(chain=[0], draw=[0, 1, 2], missing_dims="ignore")
-    after = pm.sample_posterior_predictive(
-        few, model=built, random_seed=1, progressbar=False, compile_kwargs=interpreted
-    )
-    for drawn in (prior["prior_predictive"][observed], after["posterior_predictive"][observed]):
-        assert drawn.shape[2:] == posterior.idata["observed_data"][observed].shape
-        assert not np.array_equal(drawn[0, 0], drawn[0, 1])
-    theirs = pm.compute_log_likelihood(
-        few, model=built, extend_inferencedata=False, progressbar=False, compile_kwargs=interpreted
-    )
-    np.testing.assert_allclose(theirs[observed], few["log_likelihood"]["observed"].sum("subject"), rtol=1e-6)
 
 
 AFTER_LOADING = """

@@ -33,12 +33,16 @@ def components(course: Course) -> dict[str, np.ndarray]:
     return {"log_hazard": logs.mean(axis=0).reshape(matrices.shape[1:]), "loadings": scores.T @ centred / _DRAWS**0.5}
 
 
-def diagnoses(xp: Namespace, scores: Array, infections: Array, arrays: Arrays) -> Array:
+def matrix(xp: Namespace, scores: Array, arrays: Arrays) -> Array:
+    """P(diagnosed in period i | infected in period j) at these scores on the components."""
     mean = arrays["log_hazard"]
     shift = (scores @ arrays["loadings"]).reshape((*(scores.shape[at] for at in range(scores.ndim - 1)), *mean.shape))
     hazards = xp.exp(xp.minimum(mean + shift, 5.0))
-    matrix = xp.exp(hazards - xp.cumsum(hazards, axis=-2)) * -xp.expm1(-hazards)
-    return xp.sum(matrix * arrays["not_before"] * infections[..., None, :], axis=-1)
+    return xp.exp(hazards - xp.cumsum(hazards, axis=-2)) * -xp.expm1(-hazards) * arrays["not_before"]
+
+
+def diagnoses(xp: Namespace, scores: Array, infections: Array, arrays: Arrays) -> Array:
+    return xp.sum(matrix(xp, scores, arrays) * infections[..., None, :], axis=-1)
 
 
 def unit_spread(xp: Namespace, values: object, arrays: Arrays) -> Array:

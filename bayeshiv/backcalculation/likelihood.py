@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ..arguments import check_options
 from ..errors import DataError
-from ..inference.likelihood import Likelihood, in_batches
+from ..inference.likelihood import ROW_EFFECT, Likelihood, in_batches
 from ..inference.outputs import Axes, Check, Curve, Quantity
 from ..inference.parameters import Arrays, Given, Parameter, Values
-from ..numerics import Array, Namespace
+from ..numerics import NUMPY, Array, Namespace
 from ..numerics.counts import draw_counts
 from ..numerics.domains import POSITIVE, REAL
 from ..priors import Prior
@@ -36,6 +36,7 @@ class CountLikelihood(Likelihood):
     """
 
     alternatives = ("precision",)
+    inputs = ("incubation",)
 
     def __init__(self, outputs: Outputs, walk: Walk, overdispersed: bool, joint: bool) -> None:
         self.outputs, self.walk, self.overdispersed, self.joint = outputs, walk, overdispersed, joint
@@ -48,7 +49,7 @@ class CountLikelihood(Likelihood):
         self.series, self.matrix = outputs.series, outputs.course.matrix
         self.counted = self.series.counted
         self.counts, self.reported = self.series.counts[self.counted], self.series.reported[self.counted]
-        rows = self.series.rows[self.counted - outputs.periods.before]
+        self._rows = rows = self.series.rows[self.counted - outputs.periods.before]
         self.members = (rows, np.arange(len(rows)), np.ones(len(rows)))
         self.log_exposure = np.log(self.series.at_risk) + np.log(outputs.periods.lengths)
         self.log_exposure -= self.log_exposure.max()
@@ -56,6 +57,7 @@ class CountLikelihood(Likelihood):
         prior = Prior("HalfNormal", sigma=_OVERDISPERSION_SD)
         extra = Parameter("overdispersion", POSITIVE, prior, scale=0.5, attainable=True)
         self.parameters = (infections, extra) if overdispersed else (infections,)
+        self.recorded = (Parameter("walk_scale", POSITIVE), replace(infections, name="diagnoses"))
 
     @property
     def design(self) -> np.ndarray:
@@ -113,8 +115,16 @@ class CountLikelihood(Likelihood):
     def cost(self) -> int:
         return 10 * self.walk.size
 
-    def row_terms(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
+    def with_row_effect(self) -> Self:
+        return self
+
+    def means(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
+        """Of the counts."""
         means = values["diagnoses"][..., arrays["counted"]] * arrays["reported"]
+        return means * xp.exp(values[ROW_EFFECT][..., self._rows]) if ROW_EFFECT in values else means
+
+    def row_terms(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
+        means = self.means(xp, values, arrays)
         size = size_of(values["overdispersion"]) if self.overdispersed else None
         terms = count_terms(xp, arrays["counts"], means, size, arrays["constants"])
         return terms if xp.symbolic else np.where((means == 0) & (arrays["counts"] > 0), -np.inf, terms)
@@ -167,6 +177,14 @@ class CountLikelihood(Likelihood):
         kept |= {"turned": turned, "expected_cases": values["expected_cases"]} if xp.symbolic else {}
         return kept | {"walk_scale": scale_in(values), "infections": infections, "diagnoses": diagnoses}
 
+    def latent_walk(self, values: Values) -> np.ndarray:
+        """The `walk` that gives the shape of these infections."""
+        arrays, size = self.arrays, self.walk.size
+        shapes = np.vstack([self.walk.shape(NUMPY, np.eye(size - 1), arrays), np.ones(size)])
+        logs = np.log(np.maximum(values["infections"], 1e-300)) - self.log_exposure
+        unit = turned_steps(NUMPY, values | {"walk": 1.0}, arrays)
+        return (logs @ np.linalg.inv(shapes))[..., :-1] / unit
+
     def start(self) -> Values:
         settings, mode = self._guide
         names = ["walk_scale", "overdispersion"][: len(settings)]
@@ -207,8 +225,12 @@ class CountLikelihood(Likelihood):
         axes = Axes("Reported diagnoses", xlabel, "Diagnoses in the period", calendar=True)
         return [Check(axes, self.outputs.periods.starts[self.counted], self.counts, self.replicate)]
 
-    def observed(self) -> np.ndarray:
+    def outcomes(self) -> np.ndarray:
         return self.counts
 
+    def draw_outcomes(self, values: Values, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.replicate(values, rng)
+
     def replicate(self, values: Values, rng: np.random.Generator) -> np.ndarray:
-        return draw_counts(values["diagnoses"][self.counted] * self.reported, excess(values.get("overdispersion")), rng)
+        means = self.means(NUMPY, values, {"counted": self.counted, "reported": self.reported})
+        return draw_counts(means, excess(values.get("overdispersion")), rng)

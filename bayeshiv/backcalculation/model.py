@@ -16,10 +16,10 @@ from ..errors import DataError, one_of, plural
 from ..files import Table, column_names
 from ..inference.fit import Fit
 from ..inference.model import Model
+from ..inference.nuts import Settings
 from ..inference.outputs import Exhibit
 from ..inference.parallel import checked_executor
 from ..inference.parameters import Level, Values
-from ..inference.sampling import Settings
 from ..limits import within_limit
 from ..notes import Note
 from ..progress import working
@@ -36,7 +36,7 @@ from .likelihood import CountLikelihood
 from .mappings import for_levels
 from .outputs import CURVES, MORTAL, TOTAL, Outputs
 from .periods import Series, read_counts, with_counts
-from .posterior import CurvePosterior
+from .posterior import CurvePosterior, ExtendedCurvePosterior
 from .recording import reach_notes, table_notes, whole_group
 from .spec import with_files
 from .walk import TREND_SD, Walk
@@ -101,6 +101,8 @@ class BackCalculation(Model):
     [893.4, 1712.4]
     """
 
+    _generative = f"{__package__}.generative"
+    _extended_type = ExtendedCurvePosterior
     _curve_names = tuple(CURVES)
     _tables = exhibits.TABLES
     _plots = exhibits.PLOTS

@@ -5,32 +5,31 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterable
 from itertools import batched
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from ..inference.diagnostics import convergence
+from ..inference.nuts import Settings
 from ..inference.parallel import run_each
 from ..inference.parameters import Values
-from ..inference.prior_plan import PriorPlan
-from ..inference.sampling import Settings, run_chains, working_values
+from ..inference.sampling import Run, run_chains
+from ..inference.study import Study
 from ..progress import counted
 from .likelihood import CountLikelihood
 
-Run = dict[str, Any]
 _RUNS_AT_ONCE = 16
 
 
-def run_group(likelihood: CountLikelihood, plan: PriorPlan, settings: Settings, thin: int) -> Run:
+def run_group(group: Study[CountLikelihood], settings: Settings, thin: int) -> Run:
     """What `run_chains` gives, thinned, and with the curves: the walk's coordinates are no lasting format."""
-    whole = run_chains(likelihood, plan, dataclasses.replace(settings, draws=settings.draws * thin))
+    whole = run_chains(group, dataclasses.replace(settings, draws=settings.draws * thin))
     run = _thinned(whole, thin)
     for name in ("diverging", "reached_max_treedepth"):  # thinning must not hide these
         run["stats"][name] = whole["stats"][name].reshape(settings.chains, -1, thin).any(axis=-1)
     for key in ("values", "prior"):
-        run[key] |= working_values(likelihood, run[key])
+        run[key] |= group.first.working_values(run[key])
     return run
 
 
@@ -48,15 +47,15 @@ def _watched(likelihood: CountLikelihood, values: Values) -> dict[str, np.ndarra
     return rows | {f"infections[{labels[place]}]": values["infections"][..., place] for place in places}
 
 
-def _short_run(likelihood: CountLikelihood, matrix: np.ndarray, plan: PriorPlan, settings: Settings) -> Run:
-    run = run_group(likelihood.with_matrix(matrix), plan, settings, thin=1)
-    for key in ("values", "prior"):  # each matrix has coordinates of its own, so these cannot be pooled
-        del run[key]["walk"]
+def _short_run(group: Study[CountLikelihood], matrix: np.ndarray, settings: Settings) -> Run:
+    run = run_group(group.alone(None, group.first.with_matrix(matrix)), settings, thin=1)
+    for key in ("values", "prior"):  # each matrix has coordinates of its own, so all take those of the point estimate
+        run[key]["walk"] = group.first.latent_walk(run[key])
     return run
 
 
 def run_pooled(
-    likelihood: CountLikelihood, plan: PriorPlan, settings: Settings, matrices: Iterable[np.ndarray], order: np.ndarray
+    group: Study[CountLikelihood], settings: Settings, matrices: Iterable[np.ndarray], order: np.ndarray
 ) -> Run:
     """A short run of two chains for each matrix, thinned and dealt out in the shape of one ordinary run.
 
@@ -73,9 +72,9 @@ def run_pooled(
     ranks, tables, divergences = [], [], 0
     batches = counted(range(0, order.max() + 1, _RUNS_AT_ONCE), "batch")
     for _, batch in zip(batches, batched(enumerate(matrices), _RUNS_AT_ONCE), strict=True):
-        tasks = [(likelihood, matrix, plan, short.for_part(place)) for place, matrix in batch]
+        tasks = [(group, matrix, short.for_part(place)) for place, matrix in batch]
         for (place, _), run in zip(batch, run_each(_short_run, tasks, settings.executor), strict=True):
-            slots, watched = order == place, _watched(likelihood, run["values"])
+            slots, watched = order == place, _watched(group.first, run["values"])
             table = pd.DataFrame.from_dict({name: convergence(item) for name, item in watched.items()}, orient="index")
             tables.append(table.assign(**table[["ess_bulk", "ess_tail"]].clip(upper=slots.sum())))
             ranks.append([stats.rankdata(item).reshape(4, half) for item in watched.values()])

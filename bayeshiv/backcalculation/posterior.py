@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ..inference.diagnostics import convergence, convergence_notes
-from ..inference.outputs import Curve
+from ..inference.extended import ExtendedPosterior
+from ..inference.nuts import Settings
+from ..inference.outputs import Curve, RowDraws
 from ..inference.parallel import run_each
 from ..inference.parameters import Level, for_level, row_label
-from ..inference.posterior import Posterior, RowDraws
-from ..inference.sampling import Settings
+from ..inference.posterior import Posterior
 from ..limits import within_limit
 from ..notes import Note
 from ..numerics.counts import draw_counts
@@ -50,14 +51,14 @@ class CurvePosterior(Posterior):
         order = np.random.default_rng(settings.seed).permutation(total).reshape(settings.chains, -1) % count
         parts = {level: settings.for_part(place) for place, level in enumerate(model._strata)}
         tasks = {
-            level: (item, model._plans[level], parts[level].for_task(), item.thin)
+            level: (model.study.alone(level), parts[level].for_task(), item.thin)
             for level, item in model._strata.items()
             if level not in matrices
         }
         runs = dict(zip(tasks, run_each(run_group, list(tasks.values()), settings.executor), strict=True))
         for level, own in matrices.items():
             with working("Incubation draws" + for_level(level)):
-                runs[level] = run_pooled(model._strata[level], model._plans[level], parts[level], own, order)
+                runs[level] = run_pooled(model.study.alone(level), parts[level], own, order)
         fit = cls._from_runs(model, {level: runs[level] for level in model._strata}, settings)
         for level, item in model._strata.items():
             if not item.outputs.course.incubation.uncertain:  # its point estimate may fit worse than its draws
@@ -67,23 +68,6 @@ class CurvePosterior(Posterior):
     def _values(self, level: Level, prior: bool = False) -> dict[str, Any]:
         return self._results["strata"][level]["prior" if prior else "values"]
 
-    @cached_property
-    def idata(self) -> Any:
-        """The draws as an `xarray.DataTree` for ArviZ, with the log-likelihood of each period's count."""
-        import xarray as xr
-
-        from ..inference.arviz_data import to_tree
-        from ..inference.layout import Layout
-
-        tree, layout = to_tree(self), Layout(self.model)
-        dims, shape = layout.dims("infections", self.model._periods.labels)
-        for group in ("posterior", "prior"):
-            draws = np.stack([self._values(level, group == "prior")["infections"] for level in layout.levels], axis=2)
-            coords: Any = {dim: layout.coords[dim] for dim in dims}
-            curve = xr.DataArray(draws.reshape(*draws.shape[:2], *shape), coords, ("chain", "draw", *dims))
-            tree[group] = tree[group].to_dataset().assign(infections=curve)
-        return tree
-
     def _compute_row_draws(self, prior: bool) -> RowDraws:
         found = super()._compute_row_draws(prior)
         values = {level: self._values(level, prior) for level in self.model._strata}
@@ -92,7 +76,7 @@ class CurvePosterior(Posterior):
 
     def _curve_draws(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, Any, Any]]:
         curve, times, lines, predictive = curve_lines(self.model, name, at, options)
-        rng, drawn = np.random.default_rng(self.seed), {}
+        rng, drawn = np.random.default_rng(self.seed or 0), {}
         for level, function in (next(iter(line.parts.items())) for line in lines if len(line.parts) == 1):
             values = self._values(level)
             within_limit("stored values", len(times) * values["walk_scale"].size, "Give fewer `at`.")
@@ -153,6 +137,22 @@ class CurvePosterior(Posterior):
         else:
             text += f" The sampler made {self.model._first.thin} times as many draws, and they were thinned."
         return text + " The incubation was sampled jointly with the infections." * self.model._first.joint
+
+
+class ExtendedCurvePosterior(ExtendedPosterior, CurvePosterior):
+    _saved_as = "extended_backcalculation_posterior"
+
+    def _own_notes(self) -> list[Note]:
+        message = (
+            "The incubation is a fit, but the PyMC model holds it at its point estimate, so these intervals are too "
+            "narrow. Attach that fit's model too, and give its parts as the value for incubation; or set `feedback`."
+        )
+        for level, item in self.model._strata.items():
+            values = self._values(level)
+            held = np.allclose(values["diagnoses"], values["infections"] @ item.matrix.T, rtol=1e-9)
+            if held and item.outputs.course.incubation.uncertain:
+                return [Note("assumption", message)]
+        return []
 
 
 def _with_level(name: str, level: Level) -> str:

@@ -17,7 +17,7 @@ from ..inference.mle import MLE
 from ..inference.parameters import row_listing
 from ..inference.posterior import Posterior
 from ..inference.saving import digest
-from ..notes import Note
+from ..notes import Note, announce
 from ..numerics.domains import REAL
 from ..numerics.rounding import interval_text, rounded
 from ..progress import working
@@ -41,6 +41,7 @@ class Comparison(pd.DataFrame):
         )
         groups = self[self["explanation"] != ""].groupby(["verdict", "explanation"], sort=False).groups
         notes = [Note(verdict, f"{row_listing(list(rows))}: {why}") for (verdict, why), rows in groups.items()]
+        notes += [Note("extended", self.attrs["note"])] if "note" in self.attrs else []
         return html_block("Posterior and MLE" + " (simulated data)" * bool(self.attrs.get("simulated")), table, notes)
 
 
@@ -102,9 +103,10 @@ def _judge(posterior: Posterior, mle: Fit, name: str, table: pd.DataFrame, prob:
         return "not converged", "The optimiser did not converge, so the MLE cannot be trusted."
     unconverged = _noted(posterior, "not_converged", name)
     if found := status(mle, name, prob):
+        added = " and on what you added, which the MLE lacks" * bool(posterior.additions)
         reasons = {
             BOUNDARY: "The MLE lies at the edge of its range; a continuous prior never puts the posterior there.",
-            NOT_IDENTIFIED: "The data alone do not bound this, so the posterior's interval rests on the prior.",
+            NOT_IDENTIFIED: f"The data alone do not bound this, so the posterior's interval rests on the prior{added}.",
         }
         return found, reasons[found] + " The sampler also did not converge." * unconverged
     if unconverged:
@@ -116,6 +118,14 @@ def _judge(posterior: Posterior, mle: Fit, name: str, table: pd.DataFrame, prob:
         for key in ("posterior", "mle")
     )
     values = linked(draws, domain)
+    # Judge on whichever scale they are closer: near 0 or 1, a logit magnifies differences that nobody would quote.
+    raw = table.loc[
+        name, ["posterior", "posterior_lower", "posterior_upper", "mle", "mle_lower", "mle_upper"]
+    ].to_numpy(dtype=float)
+    gaps = np.fmin(_gaps(ours, theirs, values), _gaps(raw[:3], raw[3:], draws))
+    agree = gaps[0] < _NOTICEABLE and gaps[1:].max() < 2 * _NOTICEABLE
+    if posterior.additions:
+        return ("agree", "") if agree and not _noted(posterior, "prior_driven", name) else _extended(posterior, name)
     plateau = _plateau(mle, name, ours, theirs, domain, prob)
     if plateau:
         return "prior-driven", plateau.strip()
@@ -127,12 +137,7 @@ def _judge(posterior: Posterior, mle: Fit, name: str, table: pd.DataFrame, prob:
             "prior-driven",
             f"The posterior moves with the prior (sensitivity {rounded(sensitivity['prior'], 2)}).",
         )
-    # Judge on whichever scale they are closer: near 0 or 1, a logit magnifies differences that nobody would quote.
-    raw = table.loc[
-        name, ["posterior", "posterior_lower", "posterior_upper", "mle", "mle_lower", "mle_upper"]
-    ].to_numpy(dtype=float)
-    gaps = np.fmin(_gaps(ours, theirs, values), _gaps(raw[:3], raw[3:], draws))
-    if gaps[0] < _NOTICEABLE and gaps[1:].max() < 2 * _NOTICEABLE:
+    if agree:
         return "agree", ""
     # To first order, dropping the prior moves the posterior mean by minus its covariance with the log prior.
     pull = np.cov(values.ravel(), posterior._log_densities(row.level)[0].ravel())[0, 1]
@@ -142,6 +147,12 @@ def _judge(posterior: Posterior, mle: Fit, name: str, table: pd.DataFrame, prob:
         "skewed likelihood",
         "The likelihood is skewed, so its peak and its mass lie apart; the prior matters little.",
     )
+
+
+def _extended(posterior: Posterior, name: str) -> tuple[str, str]:
+    if _noted(posterior, "prior_driven", name):
+        return "prior-driven", "The posterior moves with the prior, and the MLE lacks what you added to the model."
+    return "extended", "The MLE lacks what you added to the model or replaced in it."
 
 
 def _gaps(ours: np.ndarray, theirs: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -185,4 +196,7 @@ def compare(posterior: Fit, mle: Fit, prob: float = 0.95) -> pd.DataFrame:
     table[["verdict", "explanation"]] = pd.DataFrame(verdicts, index=index, columns=["verdict", "explanation"])
     result = Comparison(table.rename_axis("quantity"))
     result.attrs = dict(posterior.model._about)
+    if posterior.additions:
+        result.attrs["note"] = posterior.additions.message
+        announce([posterior.additions])
     return result

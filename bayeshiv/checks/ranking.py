@@ -43,7 +43,7 @@ def _leave_one_out(fit: Posterior) -> _Loo:
     from arviz_stats.base import array_stats
 
     parts = []
-    for place, (level, likelihood) in enumerate(fit.model._strata.items()):
+    for place, (level, likelihood) in enumerate(fit.study.strata.items()):
         weight, loglik = likelihood.arrays["weight"], fit._results["strata"][level]["loglik"]
         within_limit("stored values", len(weight) * loglik.size, "Lower `draws`, or rank the MLEs by AIC.")
         terms = likelihood.pointwise(fit._values(level)).reshape(loglik.size, -1).T
@@ -220,7 +220,7 @@ def average(fits: Mapping[str, Any], method: str = "stacking") -> Average:
     posteriors = {name: own["posterior"] for name, own in found.items()}
     first = next(iter(posteriors.values())).model
     if any(
-        list(fit.model._strata) != list(first._strata) or fit.model._references != first._references
+        list(fit.study.strata) != list(first._strata) or fit.model._references != first._references
         for fit in posteriors.values()
     ):
         raise DataError("To be averaged, models need the same `by` and `covariates`, so that their rows mean the same.")

@@ -12,9 +12,9 @@ from ..errors import DataError
 from ..inference.likelihood import select
 from ..inference.mle import MLE
 from ..inference.model import Model
+from ..inference.nuts import Settings
 from ..inference.parameters import Level, Values, row_label
 from ..inference.posterior import Posterior, quantiles
-from ..inference.sampling import Settings
 from ..notes import quietly
 from ..progress import working
 

@@ -66,6 +66,7 @@ class CompetingMortality(StagedMarkov):
     0.1125
     """
 
+    _generative = f"{__package__}.generative"
     _curve_names = ("occupancy", "cumulative_incidence", *PASSAGE_CURVES, "cause_specific_hazard")
     _report_curves = ("occupancy", "cdf", "hazard")
     _plots: ClassVar[Mapping[str, Any]] = {**StagedMarkov._plots, **PLOTS}
@@ -201,7 +202,7 @@ def _add_the_papers(
     else:
         from ..inference.prior_math import draw_slot
 
-        slot = Slot(Parameter(name, POSITIVE), 0, name, prior, is_default=False)
+        slot = Slot(Parameter(name, POSITIVE), 0, name, prior, name)
         low, centre, high = np.quantile(np.log(draw_slot(slot, 20_000, np.random.default_rng(0))), [0.025, 0.5, 0.975])
         spread = (high - low) / 3.92
     quoted[name] = (float(np.exp(centre)), float(np.exp(centre) * spread))

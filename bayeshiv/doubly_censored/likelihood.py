@@ -14,7 +14,7 @@ from ..arguments import check_options
 from ..families import Family
 from ..families.base import LOG_ZERO
 from ..inference.delay import Delay, delay_axes
-from ..inference.likelihood import Likelihood
+from ..inference.likelihood import ROW_EFFECT, Likelihood
 from ..inference.outputs import Axes, Check, Curve, Quantity
 from ..inference.parameters import Arrays, Given, Parameter, Values
 from ..inference.surface import Surface, climb, curvature, invert
@@ -34,8 +34,10 @@ from .sums import gathered_sums
 
 #: Past this many distinct rows, a fit starts from the maximum for a sample of them.
 _LARGE = 20_000
-#: Past this many subjects, outcomes are kept and checked for each distinct row and not for each subject.
+#: Past this many subjects, there are too many to simulate for a predictive check.
 _MOST_EXPANDED = 2_000_000
+#: A first mesh serves a row's own effect up to this size.
+_USUAL_EFFECT = 1.5
 
 
 class WindowLikelihood(Likelihood):
@@ -44,8 +46,11 @@ class WindowLikelihood(Likelihood):
     # A family's two parameters are strongly correlated, which a diagonal mass matrix pays for threefold.
     sampler: Mapping[str, Any] = {"tune": 250, "target_accept": 0.8, "adaptation": "low_rank"}
 
+    has_windows = True
+
     def __init__(self, records: Records, delay: Delay, origins: Uniform, clock: Clock, single: Collection[str]) -> None:
         self.delay, self.origins, self.clock = delay, origins, clock
+        self._given = records
         self.records, place = records.merged()
         self.members = (records.source, place, records.weight)
         #: Which of "origin" and "event" the table gives as one column.
@@ -91,9 +96,6 @@ class WindowLikelihood(Likelihood):
     # The likelihood
 
     def row_terms(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
-        if xp.symbolic and "node_piece" not in arrays:
-            nodes = self.meshed(self.plausible(6.0)).arrays
-            arrays = {name: xp.as_tensor(array) for name, array in nodes.items()}
         pieces = self._on_mesh(xp, values, arrays) if "node_piece" in arrays else self._adaptive(values)
         links = arrays["link_piece"], self.origins.log_density(xp, values, arrays)
         integrals = gathered_sums(xp, pieces, *links, arrays["link_starts"], arrays["link_integral"])
@@ -122,7 +124,7 @@ class WindowLikelihood(Likelihood):
 
     def _on_mesh(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
         def member(profile: Array) -> Family:
-            return self.delay.member(xp, values, arrays["design"][profile] if self.delay.covariates else None)
+            return self.delay.member(xp, values, arrays["design"][profile] if self.delay.varies else None)
 
         densities = any(kind == DENSITY for kind, _ in self.runs)
         lower_tail = bool(np.isfinite(self.records.until).any())
@@ -134,6 +136,23 @@ class WindowLikelihood(Likelihood):
         fixed = copy.copy(self)
         fixed.arrays = self.arrays | mesh | {"link_piece": place[self.arrays["link_piece"]]}
         return fixed
+
+    def for_sampler(self, draws: Values | None = None, wide: bool = False) -> Self:
+        outline = self.plausible(6.0 if wide else 4.5)
+        if self.delay.row_effect:
+            count, rows = len(next(iter(outline.values()))), int(self.records.source.max()) + 1
+            outline = {name: np.tile(value, (3, 1)) for name, value in outline.items()}
+            outline[ROW_EFFECT] = np.repeat([0.0, -_USUAL_EFFECT, _USUAL_EFFECT], count)[:, None] * np.ones(rows)
+        if draws is not None:
+            shared = [name for name in outline if name in draws]
+            outline = {name: np.vstack([outline[name], draws[name][:, : outline[name].shape[1]]]) for name in shared}
+        return self.meshed(outline)
+
+    def with_row_effect(self) -> Self:
+        if self.delay.row_effect:
+            return self
+        rows = replace(self._given, design=np.column_stack([self._given.design, self._given.source]))
+        return type(self)(rows, replace(self.delay, row_effect=True), self.origins, self.clock, self.single)
 
     @property
     def cost(self) -> int:
@@ -223,7 +242,7 @@ class WindowLikelihood(Likelihood):
             design = self.delay.profile(options.get("covariates"))
 
             def relative(values: Values, at: np.ndarray) -> np.ndarray:
-                return self.delay.member(NUMPY, values, design)._relative_cdf(at, self.longest)
+                return self.delay.at_profile(NUMPY, values, design)._relative_cdf(at, self.longest)
 
             return Curve(relative, FRACTION, np.linspace(0, self.longest, 81), self.relative_axes())
         curve = self.delay.curve(name, self.clock, self.longest, **options)
@@ -242,26 +261,23 @@ class WindowLikelihood(Likelihood):
     def design(self) -> Design:
         return Design.of(self.records, self.origins.edges, self.delay.span, self.clock, self.single)
 
-    def simulated(self, values: Values, rng: np.random.Generator, each_subject: bool = True) -> Records:
+    def simulated(self, values: Values, rng: np.random.Generator) -> Records:
         """New subjects, censored and truncated as this study would have."""
-        counts = self.records.weight if each_subject else np.ones(len(self.records))
-        return simulate(self.design, counts, self.delay, self.origins, values, rng)
-
-    @property
-    def _expands(self) -> bool:
-        return bool(self.records.weight.sum() <= _MOST_EXPANDED)
+        return simulate(self.design, self.records.weight, self.delay, self.origins, values, rng)
 
     def _outcome(self, rows: Records) -> np.ndarray:
+        """The time from the start of the origin's window until the event was seen or follow-up ended."""
         origin = [rows.origin_left, rows.origin_right] * isinstance(self.origins, Estimated)
-        return np.column_stack([*origin, rows.event_left, rows.event_right])
+        followed = np.maximum(rows.last_seen - rows.origin_left, 0)
+        return np.column_stack([followed, *origin, rows.event_left, rows.event_right])
 
-    def observed(self) -> np.ndarray:
-        return np.repeat(self._outcome(self.records), self.records.weight.astype(int) if self._expands else 1, axis=0)
+    def outcomes(self) -> np.ndarray:
+        return self._outcome(self.records)
 
-    def replicate(self, values: Values, rng: np.random.Generator) -> np.ndarray:
-        return self._outcome(self.simulated(values, rng, self._expands))
+    def draw_outcomes(self, values: Values, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self._outcome(simulate(self.design, counts, self.delay, self.origins, values, rng))
 
     def checks(self) -> list[Check]:
-        if not self._expands:
+        if self.records.weight.sum() > _MOST_EXPANDED:
             return []
         return predictive_checks(self.records, self.simulated, self.clock, isinstance(self.origins, Estimated))

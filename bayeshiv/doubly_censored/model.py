@@ -19,9 +19,7 @@ from ..inference.delay import DELAY_CURVES, Delay
 from ..inference.fit import Fit
 from ..inference.model import Model
 from ..inference.outputs import Exhibit
-from ..inference.parameters import Level, Values, for_level
-from ..inference.posterior import Posterior
-from ..inference.sampling import Settings
+from ..inference.parameters import Level, Values
 from ..limits import within_limit
 from ..notes import Note
 from ..progress import working
@@ -32,7 +30,6 @@ from .moments import assa600_cdf
 from .npmle import SelfConsistent
 from .origins import ORIGIN_MODELS, Estimated, Growth, Uniform, read_edges
 from .records import Records, is_column, read_records, usable
-from .sampling import ACCURACY, sample_stratum
 from .tables import masses_table, moments_table, quantiles_table, second_stage_table
 from .writing import simulated_table
 
@@ -74,6 +71,7 @@ class DoublyCensored(Model):
     -105.5486
     """
 
+    _generative = f"{__package__}.generative"
     _assumptions = ("family", "covariates", "origin_model", "origin_bins", "growth_rate", "benchmark")
     _tables: ClassVar = {
         "quantiles": quantiles_table,
@@ -175,20 +173,6 @@ class DoublyCensored(Model):
         """Another origin model does not inherit this one's own arguments."""
         same = arguments.get("origin_model", self._arguments["origin_model"]) == self._arguments["origin_model"]
         return super()._changed(data, **(({} if same else {"growth_rate": None, "origin_bins": None}) | arguments))
-
-    def _sample(self, settings: Settings) -> Posterior:
-        runs, notes = {}, []
-        for level, (run, error) in self._run_strata(sample_stratum, settings).items():
-            runs[level] = run
-            if error >= ACCURACY:
-                message = (
-                    f"At some extreme draws{for_level(level)}, the sampler's integration over the origin "
-                    f"is off by up to {error:.2g} in a subject's log-likelihood. Narrower priors would avoid them."
-                )
-                notes.append(Note("not_converged" if error > 1e-3 else "inexact", message))
-        fit = Posterior._from_runs(self, runs, settings)
-        fit.notes += notes
-        return fit
 
     def _simulate(self, values: Mapping[Level, Values], rng: np.random.Generator) -> pd.DataFrame:
         within_limit("simulated rows", self._records.weight.sum(), "Simulate from a table with smaller weights.")

@@ -104,6 +104,7 @@ class Table:
         self._problems = Problems(frame, source.name)
         self.notes = self._problems.notes
         self._conventions = Conventions(source, self._cells, self._problems, decimal, date_format)
+        self._indexed = isinstance(data, pd.DataFrame)
         self._source, self._size = source, len(frame)
         self._open_ended = np.zeros(self._size, dtype=bool)
         for name, at in places.items():
@@ -367,6 +368,12 @@ class Table:
         if not self.clock.dated or value is None or value == 0:
             return value
         return str(self._conventions.date(name, value))
+
+    @property
+    def ids(self) -> pd.Index:
+        """A name for each row: a DataFrame's own index if it tells rows apart, and otherwise its place from 0."""
+        index = self._source.frame.index
+        return index if self._indexed and index.is_unique else pd.RangeIndex(self._size)
 
     def kept(self) -> pd.DataFrame:
         """The columns that were read, cleaned, in a form that reads back the same."""

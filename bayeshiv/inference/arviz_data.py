@@ -1,104 +1,124 @@
-"""A posterior as the `xarray.DataTree` that ArviZ works on."""
+"""A posterior's draws as the groups of the `xarray.DataTree` that ArviZ works on."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
 from ..notes import Note, announce
-from ..progress import working
-from .layout import Layout
-from .parameters import Level
-
-if TYPE_CHECKING:
-    from .posterior import Posterior
+from ..progress import counted
+from .layout import OBSERVED, Layout, prior_variables, variable_name
+from .likelihood import select
+from .outputs import RowDraws
+from .parameters import Values, row_label
 
 MOST_POINTWISE_CELLS = 50_000_000
 
-
-@working("Gathering the draws")
-def to_tree(fit: Posterior) -> xr.DataTree:
-    model, runs = fit.model, fit._results["strata"]
-    layout = Layout(model)
-    plan = next(iter(model._plans.values()))
-
-    def variable(name: str, labels: Sequence[str] | None, parts: Sequence[np.ndarray]) -> xr.DataArray:
-        dims, shape = layout.dims(name, labels)
-        data = np.stack(parts, axis=2).reshape(*parts[0].shape[:2], *shape)
-        coords: Any = {"chain": np.arange(data.shape[0]), "draw": np.arange(data.shape[1])}
-        return xr.DataArray(data, dims=("chain", "draw", *dims), coords=coords | {d: layout.coords[d] for d in dims})
-
-    def sampled(key: str) -> dict[str, xr.DataArray]:
-        present = [item for item in plan.parameters if item.name in next(iter(runs.values()))[key]]
-        return {p.name: variable(p.name, p.labels, [run[key][p.name] for run in runs.values()]) for p in present}
-
-    def derived(prior: bool) -> dict[str, xr.DataArray]:
-        found: dict[str, list[Any]] = {}
-        for row, draws in fit._row_draws(prior).values():
-            if row.level in runs:
-                found.setdefault(row.quantity.name, []).append((row, draws))
-        result = {}
-        for name, rows in found.items():
-            labels = rows[0][0].quantity.labels
-            whole = [row.label for row, _ in rows] == list(labels or [None]) * len(runs)
-            # ArviZ cannot summarise an infinite or a constant draw; `summary` still shows such rows.
-            if whole and all(np.isfinite(draws).all() and np.ptp(draws) > 0 for _, draws in rows):
-                result[name] = variable(name, labels, [draws for _, draws in rows])
-        return result
-
-    groups = {
-        "posterior": derived(prior=False) | sampled("values"),
-        "prior": derived(prior=True) | sampled("prior"),
-        "log_prior": sampled("log_prior"),
-        "observed_data": {
-            layout.observed_name(level): _observed(layout.observed_name(level), likelihood.observed())
-            for level, likelihood in model._strata.items()
-            if likelihood.observed().size
-        },
-        "log_likelihood": _pointwise(fit),
-    }
-    groups["sample_stats"] = _stats(runs, groups["log_prior"] or groups["posterior"])
-    return xr.DataTree.from_dict({name: xr.Dataset(content) for name, content in groups.items() if content})
+type Group = dict[str, xr.DataArray]
 
 
-def _observed(name: str, values: np.ndarray) -> xr.DataArray:
-    return xr.DataArray(values, dims=[f"{name}_dim_{axis}" for axis in range(values.ndim)])
+def _array(layout: Layout, data: np.ndarray, dims: Sequence[str], drawn: bool = True) -> xr.DataArray:
+    lead = {"chain": np.arange(data.shape[0]), "draw": np.arange(data.shape[1])} if drawn else {}
+    return xr.DataArray(data, lead | {dim: np.asarray(layout.coords[dim]) for dim in dims}, (*lead, *dims))
 
 
-def _stats(runs: Mapping[Level, Any], like: Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:
-    """Strata are independent, so their chains side by side are one chain on the joint posterior."""
-    joined: dict[str, Any] = {"lp": np.sum, "energy": np.sum, "n_steps": np.sum, "step_size": np.min}
-    coords = {dim: next(iter(like.values()))[dim] for dim in ("chain", "draw")}
+def _variable(layout: Layout, name: str, labels: Sequence[str] | None, parts: Sequence[np.ndarray]) -> xr.DataArray:
+    dims, shape = layout.dims(name, labels)
+    return _array(layout, np.stack(parts, axis=2).reshape(*parts[0].shape[:2], *shape), dims)
+
+
+def parameter_group(layout: Layout, values: Sequence[Values]) -> Group:
+    """From each stratum's values."""
+    study = layout.study
+    known = (*study.first.parameters, *study.first.recorded, *study.first_plan.parameters)
     return {
-        name: xr.DataArray(joined.get(name, np.max)([run["stats"][name] for run in runs.values()], axis=0), coords)
-        for name in next(iter(runs.values()))["stats"]
+        layout.prefix + name: _variable(layout, name, labels, [own[name] for own in values])
+        for name, labels in {item.name: item.labels for item in known}.items()
+        if name in values[0]
     }
 
 
-def row_terms(fit: Posterior) -> tuple[np.ndarray, np.ndarray]:
-    """The log-likelihood of each distinct row, shape (chain, draw, rows), and how many subjects each is."""
-    strata = fit.model._strata
-    terms = [item.pointwise(fit._values(level)) for level, item in strata.items()]
-    return np.concatenate(terms, axis=-1), np.concatenate([item.arrays["weight"] for item in strata.values()])
+def prior_variable_group(layout: Layout, values: Sequence[Values]) -> Group:
+    """The PyMC model's random variables, which PyMC would draw from the prior if a trace lacked them."""
+    found: Group = {}
+    for place, parameter in enumerate(layout.study.first_plan.parameters):
+        for prior in () if parameter.spread else prior_variables(layout.study, place):
+            (at, slot), parts = prior.cells[0], [own[parameter.name] for own in values]
+            if prior.whole:
+                variable = _variable(layout, prior.name, parameter.labels, parts)
+            else:
+                variable = _array(layout, parts[at][..., slot.place], ())
+            found[prior.name] = variable.copy(data=np.exp(variable.data)) if slot.exponentiated else variable
+    return found
 
 
-def _pointwise(fit: Posterior) -> dict[str, xr.DataArray]:
-    subjects = sum(item.arrays["weight"].sum() for item in fit.model._strata.values())
-    chains, draws = next(iter(fit._results["strata"].values()))["loglik"].shape
-    if not subjects:
+def quantity_group(layout: Layout, rows: RowDraws, parameters: Group) -> Group:
+    """The model's quantities, and the `parameters`.
+
+    ArviZ cannot summarise infinite or constant draws. Of a quantity that has some, the other rows stand by themselves.
+    """
+    by_quantity: dict[str, RowDraws] = {}
+    for name, (row, draws) in rows.items():
+        if row.level in layout.levels and row.quantity.name in layout.own:
+            by_quantity.setdefault(row.quantity.name, {})[name] = row, draws
+    found: Group = {}
+    for name, own in by_quantity.items():
+        if layout.prefix + name in parameters:
+            continue
+        usable = {key: draws for key, (_, draws) in own.items() if np.isfinite(draws).all() and np.ptp(draws) > 0}
+        labels = next(iter(own.values()))[0].quantity.labels
+        if list(usable) == [row_label(name, level, label) for level in layout.levels for label in labels or [None]]:
+            found[layout.prefix + name] = _variable(layout, name, labels, list(usable.values()))
+        else:
+            found |= {layout.prefix + variable_name(key): _array(layout, draws, ()) for key, draws in usable.items()}
+    return found | parameters
+
+
+def _observed(layout: Layout, outcomes: np.ndarray, drawn: bool) -> xr.Dataset:
+    """Each level's part is a coordinate: ArviZ would want a log-likelihood for a variable."""
+    data, windows = layout.study.subjects.split(outcomes)
+    lead, parts = ("chain", "draw") * drawn, {}
+    for name, places in layout.observed_parts().items():
+        own = windows[:, :, places] if drawn else windows[places]
+        parts[name] = (*lead, *(f"{name}_dim_{axis}" for axis in range(own.ndim - len(lead)))), own
+    whole = {layout.prefix + OBSERVED: _array(layout, data, [layout.subject_dim()], drawn)}
+    return xr.Dataset(whole | parts) if drawn else xr.Dataset(whole, parts)
+
+
+def data_groups(layout: Layout, values: Sequence[Values]) -> dict[str, xr.Dataset]:
+    """The data, and each subject's log-likelihood at each stratum's working values."""
+    subjects, (chains, draws) = layout.study.subjects, next(iter(values[0].values())).shape[:2]
+    if not len(subjects):
         return {}
-    if subjects * chains * draws > MOST_POINTWISE_CELLS:
+    columns = {
+        layout.prefix + name: _array(layout, numbers, [layout.row_dim()], drawn=False)
+        for name, numbers in layout.columns().items()
+    }
+    groups = {"observed_data": _observed(layout, subjects.outcomes(), False), "constant_data": xr.Dataset(columns)}
+    if len(subjects) * chains * draws > MOST_POINTWISE_CELLS:
         message = (
-            f"`idata` has no log_likelihood group: {subjects:,.0f} subjects × {chains * draws:,} draws is past "
+            f"`idata` has no log_likelihood group: {len(subjects):,.0f} subjects × {chains * draws:,} draws is past "
             f"{MOST_POINTWISE_CELLS:,} values. Lower `draws` to use az.loo."
         )
         announce([Note("left_out", message)])
-        return {}
-    terms, weight = row_terms(fit)
-    # One column a subject, so that leaving one out drops a subject and not a block of identical ones.
-    each = np.repeat(terms, weight.astype(int), axis=-1)
-    coords = {"chain": np.arange(chains), "draw": np.arange(draws), "subject": np.arange(each.shape[-1])}
-    return {"observed": xr.DataArray(each, coords)}
+        return groups
+    terms = _array(layout, subjects.terms(values), [layout.subject_dim()])
+    return groups | {"log_likelihood": xr.Dataset({layout.prefix + OBSERVED: terms})}
+
+
+def predictive_group(layout: Layout, values: Sequence[Values], rng: np.random.Generator) -> xr.Dataset:
+    """A new study's `observed` for each draw of each stratum's working values."""
+    subjects, shape = layout.study.subjects, next(iter(values[0].values())).shape[:2]
+    places = counted(list(np.ndindex(shape)), "draw")
+    drawn = np.array([subjects.draw([select(own, place) for own in values], rng) for place in places])
+    return _observed(layout, drawn.reshape(*shape, *drawn.shape[1:]), drawn=True)
+
+
+def statistics_group(layout: Layout, stats: Sequence[Mapping[str, np.ndarray]]) -> Group:
+    """Strata are independent, so their chains side by side are one chain on the joint posterior."""
+    joined: dict[str, Callable] = {"lp": np.sum, "energy": np.sum, "n_steps": np.sum, "step_size": np.min}
+    return {
+        name: _array(layout, joined.get(name, np.max)([own[name] for own in stats], axis=0), ()) for name in stats[0]
+    }

@@ -20,6 +20,7 @@ import pytensor
 import pytensor.tensor as pt
 from numba.extending import overload
 from nutpie.compile_pymc import CompiledPyMCModel
+from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph import rewrite_graph
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
@@ -27,11 +28,12 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.link.numba.cache import NUMBA_CACHE_PATH, compile_numba_function_src
 
 from ..numerics.kernel_op import KernelOp, source_key
+from ..numerics.numpy_op import NumpyOp
 from ..progress import working
 from ..software import current_versions, source_digest
 
 _DOUBLES = numba.types.CPointer(numba.float64)
-_CALLBACKS: dict[str, Any] = {}
+_CALLBACKS: dict[str | None, Any] = {}
 _LOCK = threading.Lock()
 _SOURCE = """
 def log_density(size, point, gradient, value, data):
@@ -109,13 +111,22 @@ def _graph_key(inputs: list[Any], output: Any, source: str) -> str:
     return digest.hexdigest()
 
 
-def _callback(inputs: list[Any], density: Any, source: str, key: str) -> Any:
+def _is_known(density: Any) -> bool:
+    """Whether the graph's key covers all its code. It cannot see into a Python function or a user's operation."""
+    ops = [node.op for node in toposort([density])]
+    modules = (type(item).__module__ for op in ops for item in (op, getattr(op, "scalar_op", op)))
+    inner = (output for op in ops if isinstance(op, HasInnerGraph) for output in op.fgraph.outputs)
+    ours = all(module.startswith(("pytensor.", "pymc.", "bayeshiv.")) for module in modules)
+    return ours and not any(isinstance(op, NumpyOp | FromFunctionOp) for op in ops) and all(map(_is_known, inner))
+
+
+def _callback(inputs: list[Any], density: Any, source: str, key: str | None, checks: str) -> Any:
     def evaluate(arguments: Any) -> Any:
         """Stands for the PyTensor function, which is built only if the disk cache has no callback."""
 
     @cache
     def built() -> Any:
-        stable = rewrite_graph(density, include=["canonicalize", "stabilize", "local_remove_check_parameter"])
+        stable = rewrite_graph(density, include=["canonicalize", "stabilize", checks])
         outputs = [stable, pt.grad(stable, inputs[0])]
         return pytensor.function(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
 
@@ -129,7 +140,7 @@ def _callback(inputs: list[Any], density: Any, source: str, key: str) -> Any:
     signature = numba.int64(numba.uint64, _DOUBLES, _DOUBLES, _DOUBLES, numba.types.voidptr)
     # With fast math, fresh and cached code round differently, and one seed would give two sets of draws.
     with pytensor.config.change_flags(numba__fastmath=False):
-        return numba.cfunc(signature, cache=pytensor.config.numba__cache)(function)
+        return numba.cfunc(signature, cache=bool(key) and pytensor.config.numba__cache)(function)
 
 
 @cache
@@ -146,22 +157,27 @@ def compile_density(
     density: Any,
     arrays: Mapping[str, np.ndarray],
     start: Callable[[int], np.ndarray],
+    checked: bool = False,
 ) -> CompiledPyMCModel:
-    """A model for `nutpie.sample` whose one variable, `free`, has this log density given the arrays."""
+    """A model for `nutpie.sample` whose one variable, `free`, has this log density given the arrays.
+
+    If `checked`, the density is 0 where a distribution's parameter is out of range.
+    """
     used = set(ancestors([density]))
     inputs = {name: item for name, item in inputs.items() if item in used}
     variables, size = [free, *inputs.values()], free.type.shape[0]
     source = _SOURCE.format(arguments=_unpacking(variables[1:]))
-    key = _graph_key(variables, density, source)
+    checks = "local_check_parameter_to_ninf_switch" if checked else "local_remove_check_parameter"
+    key = _graph_key(variables, density, source + checks) if _is_known(density) else None
     with _LOCK, working("Compiling the model"):
         # PyTensor makes this folder only on import, and users may delete it at any time.
         NUMBA_CACHE_PATH.mkdir(parents=True, exist_ok=True)
-        if key not in _CALLBACKS:
-            _CALLBACKS[key] = _callback(variables, density, source, key)
+        callback = _CALLBACKS.get(key) or _callback(variables, density, source, key, checks)
+        _CALLBACKS.update({key: callback} if key else {})
         copy = _copy_callback()
     return CompiledPyMCModel(
         dims={},
-        compiled_logp_func=_CALLBACKS[key],
+        compiled_logp_func=callback,
         compiled_expand_func=copy,
         initial_point_func=start,
         shared_data={},

@@ -15,6 +15,7 @@ from ..numerics import NUMPY, Array, Namespace
 from ..numerics.domains import FRACTION, POSITIVE
 from ..units import Clock
 from .covariates import Covariates
+from .likelihood import ROW_EFFECT
 from .outputs import Axes, Curve, Quantity
 from .parameters import Given, Parameter, Values
 
@@ -34,13 +35,22 @@ def delay_axes(name: str, clock: Clock, longest: float | None = None, style: str
 
 @dataclass(frozen=True, eq=False)
 class Delay:
-    """`span` is the study's time span, which anchors default priors. `prefix` tells two delays apart."""
+    """`span` is the study's time span, which anchors default priors. `prefix` tells two delays apart.
+
+    With `row_effect`, a design has one more column: the row of the user's table, which picks its `ROW_EFFECT`.
+    """
 
     family: type[Family]
     span: float
     covariates: Covariates | None = None
     prefix: str = ""
     noun: str = "delay"
+    row_effect: bool = False
+
+    @property
+    def varies(self) -> bool:
+        """Whether it differs between the rows of a design."""
+        return bool(self.covariates) or self.row_effect
 
     @property
     def ratio(self) -> str:
@@ -112,12 +122,25 @@ class Delay:
     def member(self, xp: Namespace, values: Values, design: Array | None = None) -> Family:
         """The distribution at the reference profile, or for each row of a centred design."""
         member = self.family.bind(xp, {name: values[self.prefix + name] for name in self.family.domains})
-        if design is None or not self.covariates:
+        if design is None:
             return member
-        effects = values[f"log_{self.ratio}"]
-        if xp.symbolic:  # a few columns: elementwise work fuses, where a BLAS call would not
-            return member.shifted(sum(effects[place] * design[:, place] for place in range(len(self.covariates.terms))))
-        return member.shifted(effects @ design.T)
+        if self.row_effect:
+            rows = design[:, -1].astype("int64")
+            member = member.shifted(values[ROW_EFFECT][..., rows] if ROW_EFFECT in values else 0.0 * rows)
+        return self._with_covariates(member, values, design)
+
+    def _with_covariates(self, member: Family, values: Values, design: Array) -> Family:
+        if not self.covariates:
+            return member
+        effects, terms = values[f"log_{self.ratio}"], len(self.covariates.terms)
+        if member.xp.symbolic:  # a few columns: elementwise work fuses, where a BLAS call would not
+            return member.shifted(sum(effects[place] * design[:, place] for place in range(terms)))
+        return member.shifted(effects @ design[:, :terms].T)
+
+    def at_profile(self, xp: Namespace, values: Values, profile: np.ndarray | None) -> Family:
+        """The distribution for what `profile` gives, with no row's own effect."""
+        member = self.member(xp, values)
+        return member if profile is None else self._with_covariates(member, values, profile)
 
     def effects(self) -> dict[str, list[tuple[str, int]]]:
         found: dict[str, list[tuple[str, int]]] = {}
@@ -174,9 +197,17 @@ class Delay:
         design = self.profile(covariates)
         probability = name in ("cdf", "survival")
         at = np.linspace(0, 1.5 * longest, 121)[0 if probability else 1 :]
+
+        def symbolic(xp: Namespace, values: Values, at: np.ndarray) -> Array:
+            member = self.at_profile(xp, values, design)
+            if name == "hazard":
+                return xp.exp(member.log_density(at) - member.log_survival(at))
+            return xp.exp(getattr(member, f"log_{name}")(at))
+
         return Curve(
-            lambda values, at: getattr(self.member(NUMPY, values, design), name)(at),
+            lambda values, at: getattr(self.at_profile(NUMPY, values, design), name)(at),
             FRACTION if probability else POSITIVE,
             at,
             delay_axes(name, clock, longest),
+            symbolic=symbolic,
         )

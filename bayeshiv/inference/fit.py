@@ -49,7 +49,7 @@ class Fit(ABC):
             Fit._classes[cls._saved_as] = cls
 
     def __init__(self, model: Model, results: Mapping[str, Any], notes: Iterable[Note] = ()) -> None:
-        self.model = model
+        self.model, self.study = model, model.study
         self._results = dict(results)
         self.notes: list[Note] = [*model.notes, *notes]
         self._versions = current_versions()
@@ -84,7 +84,7 @@ class Fit(ABC):
 
     def _rows(self) -> dict[str, Row]:
         """What the summary's rows mean, where they are the likelihood's own quantities."""
-        return {row.name: row for level, item in self.model._strata.items() for row in item.rows(level)}
+        return {row.name: row for level, item in self.study.strata.items() for row in item.rows(level)}
 
     # For users
 

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from ..errors import DataError
 from ..numerics import NUMPY, Array, Namespace
 from .outputs import Check, Curve, Quantity, Row
 from .parameters import Arrays, Given, Level, Parameter, Values
 
 _CELLS_AT_ONCE = 2_000_000
+#: The key, among working values, of a term in the linear predictor for each row of the user's table.
+ROW_EFFECT = "row_effect"
 
 
 class Likelihood(ABC):
@@ -35,6 +38,12 @@ class Likelihood(ABC):
     members: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
     #: Names that can take a prior beside those of `parameters` and of the default `sampled`.
     alternatives: tuple[str, ...] = ()
+    #: Working values that `natural` can give beside those of `parameters`, which the PyMC model records.
+    recorded: tuple[Parameter, ...] = ()
+    #: What `attach` takes among its `values` beside parameters, for the model's `generate` to read.
+    inputs: tuple[str, ...] = ()
+    #: Whether `outcomes` has further columns, with the windows in which each time was seen.
+    has_windows: bool = False
     #: How many parameters the likelihood maximises out by itself, which AIC counts.
     profiled: int = 0
     #: How many starts the MLE uses.
@@ -75,6 +84,22 @@ class Likelihood(ABC):
         """The working values, from those of `sampled`."""
         return values
 
+    def working(self, sampled: Collection[Parameter]) -> list[Parameter]:
+        """What `natural` gives from these."""
+        known = {item.name: item for item in (*self.parameters, *self.recorded, *sampled)}
+        return [known[name] for name in self.working_values({item.name: np.full(item.size, 0.5) for item in sampled})]
+
+    def for_sampler(self, draws: Values | None = None, wide: bool = False) -> Self:
+        """The form that is compiled. One that approximates is accurate near the mode and at these `draws`.
+
+        `wide` asks for a greater reach, for a sampler that cannot start again.
+        """
+        return self
+
+    def with_row_effect(self) -> Self:
+        """The same, with its linear predictor shifted by any `ROW_EFFECT` among the values."""
+        raise DataError("This model has no linear predictor, so it takes no `effect`.")
+
     def sampled_start(self) -> Values:
         """Where chains start, by sampled name. One left out starts at its prior's median, or 0 if latent."""
         start = self.start()
@@ -94,6 +119,10 @@ class Likelihood(ABC):
     def curve(self, name: str, **options: Any) -> Curve:
         """One of the model's `_curve_names`."""
 
+    def expected_curve(self, name: str, **options: Any) -> Curve:
+        """The curve as a fit shows it, but for chance variation that the fit adds."""
+        return self.curve(name, **options)
+
     def checks(self) -> list[Check]:
         return []
 
@@ -112,12 +141,16 @@ class Likelihood(ABC):
     # Generating data
 
     @abstractmethod
-    def observed(self) -> np.ndarray:
-        """The outcome as PyMC's observed variable: floats in one or two dimensions, with no NaN."""
+    def outcomes(self) -> np.ndarray:
+        """What each distinct row shows, as one finite number: the value of PyMC's observed variable."""
 
     @abstractmethod
-    def replicate(self, values: Values, rng: np.random.Generator) -> np.ndarray:
-        """A draw shaped like `observed`, at unbatched values."""
+    def draw_outcomes(self, values: Values, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """New outcomes at unbatched values: so many for the first row, then for the second, and so on."""
+
+    def row_names(self) -> list[str]:
+        """A label for each distinct row, where there are no `members`."""
+        return [str(place) for place in range(len(self.arrays["weight"]))]
 
     def read(self, given: Given) -> Values:
         """Working values from a user's."""
@@ -127,6 +160,12 @@ class Likelihood(ABC):
 
     def rows(self, level: Level) -> list[Row]:
         return [row for quantity in self.quantities() for row in quantity.rows(level)]
+
+    def working_values(self, sampled: Values) -> Values:
+        """`natural` in NumPy."""
+        # Prior draws go far out, where a value rightly overflows to inf or 0.
+        with np.errstate(over="ignore", divide="ignore"):
+            return self.natural(NUMPY, sampled, self.arrays)
 
     def loglik(self, values: Values) -> np.ndarray:
         """The total in NumPy, for values with any batch axes."""

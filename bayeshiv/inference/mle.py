@@ -53,7 +53,7 @@ class MLE(ParametricFit):
 
     @cached_property
     def _maxima(self) -> dict[Level, Maximum]:
-        surfaces = {level: Surface(likelihood) for level, likelihood in self.model._strata.items()}
+        surfaces = {level: Surface(likelihood) for level, likelihood in self.study.strata.items()}
         stored = self._results["strata"]
         return {level: Maximum(item, stored[level]) for level, item in surfaces.items()}
 
@@ -72,10 +72,10 @@ class MLE(ParametricFit):
         return sum(item.surface.size + item.surface.likelihood.profiled for item in self._maxima.values())
 
     def _own_rows(self, level: Level) -> list[Row]:
-        return [row for quantity in self.model._strata[level].mle_quantities() for row in quantity.rows(level)]
+        return [row for quantity in self.study.strata[level].mle_quantities() for row in quantity.rows(level)]
 
     def _rows(self) -> dict[str, Row]:
-        return {row.name: row for level in self.model._strata for row in self._own_rows(level)}
+        return {row.name: row for level in self.study.strata for row in self._own_rows(level)}
 
     def _notes_for(self, level: Level) -> list[Note]:
         maximum, where = self._maxima[level], for_level(level)

@@ -9,32 +9,40 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from ..arguments import settled_seed, whole_number
-from ..errors import DataError, unknown
+from ..errors import DataError
 from ..files import Table
-from ..files.cells import microseconds
-from ..files.dates import AmbiguousDate, parse_date
 from ..files.table import REFERENCES
-from ..limits import within_limit
 from ..notes import Note, announce
 from ..priors import Prior, as_prior
 from ..progress import working
 from ..units import Clock
+from .extended import ExtendedPosterior
 from .fit import Fit
+from .layout import Layout
 from .likelihood import Likelihood
 from .mle import MLE
+from .nuts import Settings
 from .outputs import Exhibit
-from .parallel import checked_executor, run_each
-from .parameters import Given, Level, Values, level_name
+from .parallel import checked_executor
+from .parameters import Given, Level, Values
 from .posterior import Posterior
-from .prior_plan import PriorPlan, describe_priors, plan_priors
-from .sampling import Settings, run_chains, working_values
+from .prior_plan import describe_priors, plan_priors
+from .sampling import run_strata
+from .study import Study
 from .surface import IMPOSSIBLE
+from .times import read_times
+
+if TYPE_CHECKING:
+    import pymc as pm
+    import xarray as xr
+
+    from .parts import Parts
 
 #: Arguments that only say how to read the file; the cleaned data no longer need them.
 READING = ("date_format", "decimal", "sheet")
@@ -57,11 +65,13 @@ class Model(ABC):
     #: What one term of the log-likelihood is.
     _record: ClassVar[str] = "subject"
     _posterior_type: ClassVar[type[Posterior]] = Posterior
+    _extended_type: ClassVar[type[ExtendedPosterior]] = ExtendedPosterior
+    #: The module whose `generate` writes the PyMC model.
+    _generative: ClassVar[str]
     _mle_type: ClassVar[type[MLE]] = MLE
 
     notes: tuple[Note, ...]
-    _strata: dict[Level, Likelihood]
-    _plans: dict[Level, PriorPlan]
+    study: Study
     _arguments: dict[str, Any]
     _priors: dict[str, Prior]
     _by: str | None
@@ -102,6 +112,19 @@ class Model(ABC):
             for name, value in own.items()
             if _rests_on_simulation(value)
         ]
+        self.study = Study(
+            self._generative,
+            self._strata,
+            self._plans,
+            self._priors,
+            self._curve_names,
+            self._clock,
+            self._by,
+            self._data,
+            None if table is None else self._ids(table),
+            self._about,
+            self._references,
+        )
         self.notes = (*(() if table is None else table.notes), *notes, *borrowed)
         self.__dict__["_settled"] = True
         announce(self.notes)
@@ -140,6 +163,10 @@ class Model(ABC):
         """The model's own sections of the report, given the fits by kind; any kind may be absent."""
         return []
 
+    def _ids(self, table: Table) -> pd.Index | pd.Series:
+        """The user's name for the subject of each row."""
+        return table.ids
+
     def _resample(self, rng: np.random.Generator) -> pd.DataFrame:
         """A bootstrap table: subjects drawn with replacement within each stratum. Here a row is a subject."""
         data, weight = self.data, self._arguments.get("weight")
@@ -169,14 +196,38 @@ class Model(ABC):
         """The time unit, if one was stated."""
         return self._clock.unit
 
-    @cached_property
-    def pymc_model(self) -> Any:
-        """The generative `pm.Model`, to draw from, or to extend and run with `pm.sample`."""
-        from .generative import build
+    @property
+    def coords(self) -> dict[str, list[object]]:
+        """The labels of `by` and of each parameter's elements, for ``pm.Model(coords=model.coords)``."""
+        return Layout(self.study).user_coords()
 
-        built = build(self)
+    @cached_property
+    def pymc_model(self) -> pm.Model:
+        """The generative `pm.Model`: what `attach` builds in an empty one."""
+        from .attaching import pymc_model
+
+        built = pymc_model(self.study)
         self.__dict__["_variables"] = set(built.named_vars)
         return built
+
+    def attach(
+        self, values: Mapping[str, object] | None = None, *, effect: object = None, name: str | None = None
+    ) -> Parts:
+        """Add this model to the `pm.Model` in context, and return its quantities and curves as tensors.
+
+        Parameters
+        ----------
+        values
+            Numbers or PyMC variables in place of priors, keyed as `priors` is. One value serves every level of `by`;
+            otherwise the first axis follows `coords`.
+        effect
+            One value for each row of `data`, which is added to the covariates' linear predictor.
+        name
+            A prefix for the variables' names, so that several models can share one `pm.Model`.
+        """
+        from .attaching import attach
+
+        return attach(self.study, values, effect, name)
 
     def sample(
         self,
@@ -188,36 +239,58 @@ class Model(ABC):
         target_accept: float | None = None,
         progress: bool = True,
         executor: Executor | None = None,
+        pymc_model: pm.Model | None = None,
+        name: str | None = None,
     ) -> Posterior:
         """Sample the posterior by NUTS. The same seed gives the same draws.
 
         `tune` and `target_accept` default to values that suit the model. Unless `target_accept` is given, a run with
         divergent transitions is made once more, with smaller steps. Chains run on the local cores; an `executor` runs
         the levels of `by` side by side, and gives the same draws.
+
+        `pymc_model` is a model of your own, to which this one was attached under `name`. It is sampled as a whole.
         """
-        given = {"tune": tune, "target_accept": target_accept, "progress": progress, "executor": executor}
-        settings = self._settings(draws=draws, chains=chains, seed=seed, **given)
+        given: dict[str, object] = {
+            "draws": draws,
+            "chains": chains,
+            "seed": seed,
+            "tune": tune,
+            "target_accept": target_accept,
+        }
+        given |= {"progress": progress, "executor": executor}
+        if pymc_model is not None:
+            return self._announced(self._sample_within(pymc_model, name, given))
+        if name is not None:
+            raise DataError("`name` picks this model out of a `pymc_model`. Give that too, or leave `name` out.")
+        settings = self._settings(**given)
         with working("Sampling", shown=settings.progress):
             fit = self._sample(settings)
         if "pymc_model" in vars(self) and set(self.pymc_model.named_vars) != vars(self)["_variables"]:
-            message = "What you added to `pymc_model` is not in this posterior. Run pm.sample on that model instead."
+            message = "What you added to `pymc_model` is not in this posterior. Give that model as `pymc_model=`."
             fit.notes.append(Note("left_out", message))
         return self._announced(fit)
 
+    def posterior(self, idata: xr.DataTree, name: str | None = None) -> Posterior:
+        """The posterior in any sampler's trace of a PyMC model, to which this model was attached under `name`."""
+        return self._announced(self._extended_type.from_trace(self, idata, name))
+
+    def _sample_within(self, pymc_model: pm.Model, name: str | None, given: Mapping[str, Any]) -> Posterior:
+        from .any_model import sample_model
+
+        # What the user added may be harder to explore than the model's own parameters.
+        own = self.study.first.sampler
+        defaults = {**own, "tune": 1000, "target_accept": max(own.get("target_accept", 0), 0.9)}
+        settings = Settings.checked(defaults, 0, **given)
+        with working("Sampling", shown=settings.progress):
+            trace, more = sample_model(self.study, pymc_model, name, settings)
+            return self._extended_type.from_trace(self, trace, name, **more)
+
     def _settings(self, **given: Any) -> Settings:
         size = sum(parameter.size for plan in self._plans.values() for parameter in plan.parameters)
-        return Settings.checked(next(iter(self._strata.values())), size, **given)
-
-    def _run_strata[T](self, run: Callable[[Any, PriorPlan, Settings], T], settings: Settings) -> dict[Level, T]:
-        """Each stratum's chains, from a function like `run_chains`."""
-        tasks = [
-            (item, self._plans[level], settings.for_part(at).for_task())
-            for at, (level, item) in enumerate(self._strata.items())
-        ]
-        return dict(zip(self._strata, run_each(run, tasks, settings.executor), strict=True))
+        return Settings.checked(self.study.first.sampler, size, **given)
 
     def _sample(self, settings: Settings) -> Posterior:
-        return self._posterior_type._from_runs(self, self._run_strata(run_chains, settings), settings)
+        return self._posterior_type._from_runs(self, run_strata(self.study, settings), settings)
 
     @working("Maximising the likelihood")
     def mle(self, *, executor: Executor | None = None) -> Any:
@@ -237,11 +310,11 @@ class Model(ABC):
 
         level, rng = self._level(level), np.random.default_rng(seed)
         chosen, values = (
-            chosen_check(self, level, check),
+            chosen_check(self.study, level, check),
             self._prior_values(whole_number("draws", draws, least=2), rng),
         )
         ax = axes_or_new(ax)
-        draw_check(ax, self, level, chosen, replicated(chosen, values[level], rng), "prior")
+        draw_check(ax, self.study, level, chosen, replicated(chosen, values[level], rng), "prior")
         return ax
 
     def loglik(self, values: Mapping[str, Any]) -> float:
@@ -288,24 +361,15 @@ class Model(ABC):
         from .prior_math import draw_prior
 
         return {
-            level: working_values(item, draw_prior(self._plans[level], item.arrays, count, rng))
+            level: item.working_values(draw_prior(self._plans[level], item.arrays, count, rng))
             for level, item in self._strata.items()
         }
 
     def _level(self, level: Any) -> Level:
-        """The stratum that a user named, or the only one."""
-        levels = list(self._strata)
-        if level is None and len(levels) == 1:
-            return levels[0]
-        if level is None:
-            raise DataError(f"There are several levels of {self._by!r}. Give `level`: one of {levels}.")
-        if level_name(level, levels) not in levels:
-            raise DataError(unknown("level", level, filter(None, levels)))
-        return level_name(level, levels)
+        return self.study.level(level)
 
     def _level_column(self, taken: Iterable[str | None]) -> str | None:
-        """The name of the column for `by` in a table of results, beside that table's own columns."""
-        return f"{self._by}_level" if self._by and self._by in taken else self._by
+        return self.study.level_column(taken)
 
     @property
     def _fingerprint(self) -> str:
@@ -315,27 +379,7 @@ class Model(ABC):
         return digest([type(self).__name__, self._data, self._references, self._arguments])
 
     def _times(self, at: Any, calendar: bool, limit: bool = True) -> np.ndarray:
-        """A user's `at` as numbers on the model's clock."""
-        items = np.atleast_1d(
-            np.asarray(at, dtype=object if calendar and self._clock.dated and np.ndim(at) == 0 else None)
-        )
-        if limit:
-            within_limit("grid points", items.size, "Give fewer times in `at`.")
-        wanted = "dates such as '2020-06-30'" if calendar and self._clock.dated else "finite numbers"
-        try:
-            if calendar and self._clock.dated:
-                starts = [parse_date(item).start for item in items]  # type: ignore[union-attr]
-                local = [microseconds(start.replace(tzinfo=None), pd.Timedelta(0)) for start in starts]
-                times = self._clock.from_microseconds(np.array(local))
-            elif self.unit and not calendar and pd.api.types.infer_dtype(items.ravel()).startswith("timedelta"):
-                times = self._clock.from_microseconds(np.asarray(pd.to_timedelta(items) / pd.Timedelta(microseconds=1)))
-            else:
-                times = items.astype(float) if items.dtype.kind not in "Mm" else np.array([np.nan])
-        except (AmbiguousDate, AttributeError, TypeError, ValueError):
-            times = np.array([np.nan])
-        if times.ndim != 1 or not times.size or not np.isfinite(times).all():
-            raise DataError(f"`at` must be one or more {wanted}, not {str(at)[:60]!r}.")
-        return times
+        return read_times(self.study.clock, at, calendar, limit)
 
     @property
     def _outcome(self) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..numerics import Array, Namespace
 from ..numerics.domains import Domain
 from .parameters import Level, Parameter, Values, row_label
 
@@ -68,6 +69,10 @@ class Row:
         return self.quantity(values)[..., self.place]
 
 
+#: Each summary row by name, with its (chain, draw) values.
+type RowDraws = dict[str, tuple[Row, np.ndarray]]
+
+
 @dataclass(frozen=True)
 class Axes:
     """How a curve is labelled and drawn.
@@ -96,13 +101,17 @@ class Axes:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """`function(values, at)` has shape (..., len(at)), or (..., len(groups), len(at)) when there are groups."""
+    """`function(values, at)` has shape (..., len(at)), or (..., len(groups), len(at)) when there are groups.
+
+    `symbolic(xp, values, at)` is the same over PyTensor for times above 0, where there is such a form.
+    """
 
     function: Callable[[Values, np.ndarray], np.ndarray]
     domain: Domain
     at: np.ndarray
     axes: Axes
     groups: tuple[str, ...] | None = None
+    symbolic: Callable[[Namespace, Values, np.ndarray], Array] | None = None
 
     def __call__(self, values: Values, at: np.ndarray) -> np.ndarray:
         """Always with the axis of groups."""

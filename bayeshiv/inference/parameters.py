@@ -62,6 +62,13 @@ class Parameter:
     def size(self) -> int:
         return 1 if self.labels is None else len(self.labels)
 
+    def allows(self, value: Array) -> Array:
+        """Whether each element is in the range, or on an edge that can be attained."""
+        lower, upper = self.domain.lower, self.domain.upper
+        if self.attainable:
+            return (value >= lower) & (value <= upper) & (abs(value) < np.inf)
+        return (value > lower) & (value < upper)
+
     @property
     def scales(self) -> np.ndarray:
         return np.broadcast_to(np.asarray(self.scale, dtype=float), self.size)

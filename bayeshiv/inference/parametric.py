@@ -44,14 +44,14 @@ class ParametricFit(Fit):
             values = self._draws(level, count, rng)
         else:
             values = {name: np.tile(value, (count, 1)) for name, value in self._point(level).items()}
-        chosen = chosen_check(self.model, level, check)
-        draw_check(ax, self.model, level, chosen, replicated(chosen, values, rng), self.kind)
+        chosen = chosen_check(self.study, level, check)
+        draw_check(ax, self.study, level, chosen, replicated(chosen, values, rng), self.kind)
 
     def _level(self, level: Any) -> Level:
         return self.model._level(level)
 
     def _curves(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, np.ndarray]]:
-        for level, likelihood in self.model._strata.items():
+        for level, likelihood in self.study.strata.items():
             check_options_of(likelihood.curve, options)
             curve = likelihood.curve(name, **options)
             yield level, curve, curve.at if at is None else self.model._times(at, curve.axes.calendar)
@@ -71,6 +71,6 @@ class ParametricFit(Fit):
             values = self._draws(level, count, np.random.default_rng(seed))
         else:
             values = {name: value[None] for name, value in self._point(level).items()}
-        curve = self.model._strata[level].curve("cdf", **options)
+        curve = self.study.strata[level].curve("cdf", **options)
         result = in_batches(lambda part: curve(part, np.maximum(times, 0))[..., 0, :], values, 20 * len(times))
         return np.where(times < 0, 0.0, result)

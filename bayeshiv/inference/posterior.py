@@ -4,27 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from ..arguments import probability
+from ..arguments import probability, settled_seed
+from ..errors import DataError, one_of
 from ..limits import within_limit
 from ..notes import Note
 from ..progress import working
+from .accuracy import mesh_notes
 from .diagnostics import PowerScaling, convergence, convergence_notes, rests_on_prior
 from .fit import COLUMNS, curve_frame
+from .layout import Layout
 from .likelihood import in_batches, select
-from .outputs import Curve, Quantity, Row
+from .nuts import Settings
+from .outputs import Curve, Quantity, Row, RowDraws
 from .parameters import Level, Values, for_level, row_label, row_listing
 from .parametric import ParametricFit
-from .sampling import Settings, working_values
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from .model import Model
 
-RowDraws = dict[str, tuple[Row, np.ndarray]]
 _DIAGNOSTICS = ["r_hat", "ess_bulk", "ess_tail"]
 
 
@@ -50,25 +54,108 @@ class Posterior(ParametricFit):
 
     kind = "posterior"
     _saved_as = "posterior"
+    #: Says so if the posterior has parts that the model's MLE lacks.
+    additions: ClassVar[Note | None] = None
 
     @classmethod
     def _from_runs(cls, model: Model, runs: Mapping[Level, dict[str, Any]], settings: Settings, **more: Any) -> Self:
         """From what `run_chains` gave for each stratum, with its notes."""
         fit = cls(model, {"strata": dict(runs), "settings": settings.recorded, **more})
         fit.notes += [*fit._convergence_notes(), *fit._prior_notes()]
+        fit.notes += [note for level, run in runs.items() for note in mesh_notes(run.get("mesh_error", 0.0), level)]
         return fit
 
     @property
-    def seed(self) -> int:
+    def seed(self) -> int | None:
         """The seed that reproduces these draws."""
         return int(self._results["settings"]["seed"])
 
     @cached_property
-    def idata(self) -> Any:
+    @working("Gathering the draws")
+    def idata(self) -> xr.DataTree:
         """The draws as an `xarray.DataTree` for ArviZ, with the log-likelihood of each subject."""
-        from .arviz_data import to_tree
+        import xarray as xr
 
-        return to_tree(self)
+        groups = self._groups(self._layout())
+        return xr.DataTree.from_dict({name: group for name, group in groups.items() if group.data_vars})
+
+    @working("Gathering the draws")
+    def draws(self, name: str, at: Any = None, **options: Any) -> xr.DataArray:
+        """The draws of a quantity such as "median", of one row of the summary, or of a curve at the times `at`.
+
+        The dimensions are chain and draw, then `by`, then a quantity's elements or a curve's groups and `at`.
+        A name that is both a quantity and a curve is the curve if `at` is given.
+        """
+        from .draws import of_curves, of_row, of_rows
+
+        rows = self._row_draws()
+        own = [pair for pair in rows.values() if pair[0].quantity.name == name]
+        if name in self._curve_names and not (own and at is None and not options):
+            if at is None:  # each level has times of its own, and the longest serve all
+                _, curve, times = max(self._curves(name, None, options), key=lambda found: found[2][-1])
+                at = self.study.clock.show(times) if curve.axes.calendar else times
+            shape = next(iter(rows.values()))[1].shape
+            return of_curves(self._layout(), name, shape, list(self._curve_draws(name, at, options)))
+        others = {} if own or name in rows else self._variables()
+        quantities = [row.quantity.name for row, _ in rows.values()]
+        one_of("quantity or curve", name, list(dict.fromkeys([*quantities, *self._curve_names, *others, *rows])))
+        if at is not None or options:
+            raise DataError(f"{name} is no curve, so it takes neither `at` nor options.")
+        if own:
+            return of_rows(self._layout(), name, own)
+        return of_row(name, rows[name][1]) if name in rows else others[name]
+
+    @working("Simulating studies")
+    def predictive(self, seed: int | None = None) -> xr.DataTree:
+        """`idata` with a `posterior_predictive` group: `observed` in a new study of this design, for each draw."""
+        from .arviz_data import predictive_group
+
+        study, tree = self.study, self.idata.copy()
+        if not len(study.subjects):
+            raise DataError("This model has no data, so there is no study to repeat. Use `simulate`.")
+        values = [self._values(level) for level in study.strata]
+        draws = tree["posterior"].sizes["chain"] * tree["posterior"].sizes["draw"]
+        within_limit("stored values", draws * study.subjects.outcomes().size, "Lower `draws`.")
+        group = predictive_group(self._layout(), values, np.random.default_rng(settled_seed(seed)))
+        tree["posterior_predictive"] = group.assign_coords({dim: tree["posterior"][dim] for dim in ("chain", "draw")})
+        return tree
+
+    def _layout(self) -> Layout:
+        return Layout(self.study)
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        """The parameters, whether or not they are rows."""
+        from .arviz_data import parameter_group
+
+        layout, runs = self._layout(), self._results["strata"]
+        found = parameter_group(layout, [run["values"] | self._values(level) for level, run in runs.items()])
+        return {name.removeprefix(layout.prefix): item.rename(name) for name, item in found.items()}
+
+    def _derived_groups(self, layout: Layout) -> dict[str, xr.Dataset]:
+        """What follows from the model and its parameters' draws, whatever their priors were."""
+        import xarray as xr
+
+        from .arviz_data import data_groups, parameter_group, quantity_group
+
+        runs, groups = self._results["strata"], {}
+        for group, key in [("posterior", "values"), *[("prior", "prior")] * self._has_prior]:
+            values = [run[key] | self._values(level, key == "prior") for level, run in runs.items()]
+            rows = quantity_group(layout, self._row_draws(key == "prior"), parameter_group(layout, values))
+            groups[group] = xr.Dataset(rows)
+        return groups | data_groups(layout, [self._values(level) for level in runs])
+
+    def _groups(self, layout: Layout) -> dict[str, xr.Dataset]:
+        import xarray as xr
+
+        from .arviz_data import parameter_group, prior_variable_group, statistics_group
+
+        runs, groups = self._results["strata"].values(), self._derived_groups(layout)
+        for group, key in (("posterior", "values"), ("prior", "prior")):
+            groups[group] = groups[group].assign(prior_variable_group(layout, [run[key] for run in runs]))
+        return groups | {
+            "log_prior": xr.Dataset(parameter_group(layout, [run["log_prior"] for run in runs])),
+            "sample_stats": xr.Dataset(statistics_group(layout, [run["stats"] for run in runs])),
+        }
 
     @working("Sensitivity")
     def sensitivity(self, priors: Any = None, *, prob: float = 0.95, executor: Any = None) -> pd.DataFrame:
@@ -77,10 +164,26 @@ class Posterior(ParametricFit):
         The columns `prior` and `likelihood` say how far the row moves when that density is raised to a power near 1
         (Kallioinen et al., 2024). `priors` maps names to other sets of priors; each is refitted, and adds columns.
         """
-        from .sensitivity import refit_table, sensitivity_table
+        from .sensitivity import sensitivity_table
 
-        table = sensitivity_table(self)
-        return table if priors is None else table.join(refit_table(self, priors, probability("prob", prob), executor))
+        refits = None if priors is None else self._refits(priors, probability("prob", prob), executor)
+        return sensitivity_table(self) if refits is None else sensitivity_table(self).join(refits)
+
+    def _refits(self, priors: object, prob: float, executor: object) -> pd.DataFrame:
+        from .sensitivity import refit_table
+
+        return refit_table(self, priors, prob, executor)
+
+    @property
+    def _has_prior(self) -> bool:
+        return "prior" in next(iter(self._results["strata"].values()))
+
+    @property
+    def _has_densities(self) -> bool:
+        return True
+
+    def _prior_lines(self) -> dict[str, str]:
+        return self.model._prior_lines()
 
     @property
     def _plots(self) -> Mapping[str, Callable[..., None]]:
@@ -91,7 +194,7 @@ class Posterior(ParametricFit):
     def _values(self, level: Level, prior: bool = False) -> Values:
         """Working values, shape (chain, draw, size)."""
         sampled = self._results["strata"][level]["prior" if prior else "values"]
-        return working_values(self.model._strata[level], sampled)
+        return self.study.strata[level].working_values(sampled)
 
     def _point(self, level: Level) -> Values:
         return {name: np.median(value, axis=(0, 1)) for name, value in self._values(level).items()}
@@ -110,7 +213,7 @@ class Posterior(ParametricFit):
         return found
 
     def _compute_row_draws(self, prior: bool) -> RowDraws:
-        parts = (self._evaluate(level, item.quantities(), prior) for level, item in self.model._strata.items())
+        parts = (self._evaluate(level, item.quantities(), prior) for level, item in self.study.strata.items())
         return {name: pair for part in parts for name, pair in part.items()}
 
     def _row_draws(self, prior: bool = False) -> RowDraws:

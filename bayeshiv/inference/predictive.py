@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,11 @@ from .likelihood import select
 from .outputs import Check
 from .parameters import Level, Values
 from .plots import COLOURS, date_axis, finish
-
-if TYPE_CHECKING:
-    from .model import Model
+from .study import Study
 
 
-def chosen_check(model: Model, level: Level, place: Any) -> Check:
-    checks = model._strata[level].checks()
+def chosen_check(study: Study, level: Level, place: Any) -> Check:
+    checks = study.strata[level].checks()
     if whole_number("check", place) >= len(checks):
         raise DataError(
             f"This model has {len(checks)} predictive checks, numbered from 0, so `check` cannot be {place}."
@@ -40,11 +38,11 @@ def replicated(check: Check, values: Values, rng: np.random.Generator) -> np.nda
     return np.array(rows)
 
 
-def draw_check(ax: Any, model: Model, level: Level, check: Check, replicas: np.ndarray, kind: str) -> None:
+def draw_check(ax: Any, study: Study, level: Level, check: Check, replicas: np.ndarray, kind: str) -> None:
     """The observed summary over the middle 50% and 95% of its replicas. `kind` is "prior", "posterior" or "mle"."""
     is_text = np.asarray(check.at).dtype.kind in "UOT"
     at = np.arange(len(check.observed)) if is_text else np.asarray(check.at, dtype=float)
-    at = model._clock.show(at) if check.axes.calendar and not is_text else at
+    at = study.clock.show(at) if check.axes.calendar and not is_text else at
     bands = pd.DataFrame(np.clip(replicas, -1e300, 1e300)).quantile([0.025, 0.975, 0.25, 0.75]).to_numpy()
     separate = is_text or len(at) <= 25
     for (lower, upper), alpha, share in zip(bands.reshape(2, 2, -1), (0.25, 0.5), (95, 50), strict=True):
@@ -64,7 +62,7 @@ def draw_check(ax: Any, model: Model, level: Level, check: Check, replicas: np.n
         ax.set_ylim(bottom=0)
     unusable = int(np.isnan(replicas).all(axis=1).sum())
     title = check.axes.title if level is None else f"{level}: {check.axes.title[:1].lower()}{check.axes.title[1:]}"
-    title += " (simulated data)" * model._simulated + f" ({unusable} draws unusable)" * bool(unusable)
+    title += " (simulated data)" * study.simulated + f" ({unusable} draws unusable)" * bool(unusable)
     finish(ax, check.axes.xlabel, check.axes.ylabel, title)
     if ax.get_yscale() == "linear":
         bottom, top = ax.get_ylim()

@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions import transforms
+from pymc.logprob.abstract import _logcdf
 from pytensor.compile.mode import Mode
 
 from ..errors import DataError
@@ -21,7 +22,7 @@ from .parameters import Arrays, Values
 from .prior_plan import PriorPlan, Slot
 
 # These graphs run a few times each, so compiling them would cost more than it saves.
-_INTERPRETED = Mode(linker="py", optimizer=None)
+INTERPRETED = Mode(linker="py", optimizer=None)
 # A PyTensor function keeps its values in itself, so two threads must not call it at once.
 _LOCK = threading.Lock()
 
@@ -46,8 +47,13 @@ def own_range(prior: Prior) -> tuple[float, float]:
     if transform is None:
         return -np.inf, np.inf
     ends = zip(transform.args_fn(*variable.owner.inputs), (-np.inf, np.inf), strict=True)
-    lower, upper = (limit if end is None else float(pt.as_tensor(end).eval(mode=_INTERPRETED)) for end, limit in ends)
+    lower, upper = (limit if end is None else float(pt.as_tensor(end).eval(mode=INTERPRETED)) for end, limit in ends)
     return lower, upper
+
+
+def has_logcdf(prior: Prior) -> bool:
+    op = distribution(prior.distribution, prior.parameters).owner.op
+    return _logcdf.dispatch(type(op)) is not _logcdf.dispatch(object)
 
 
 def support(prior: Prior, domain: Domain, name: str) -> tuple[float, float]:
@@ -86,7 +92,7 @@ def _functions(name: str, keys: tuple[str, ...]) -> tuple[Any, Any]:
     value, size, generator = pt.dvector(), pt.lscalar(), pt.random.type.random_generator_type()
     density = pm.logp(distribution(name, parameters), value)
     draws = distribution(name, parameters, size=(size,), rng=generator)
-    options = {"mode": _INTERPRETED, "on_unused_input": "ignore"}
+    options = {"mode": INTERPRETED, "on_unused_input": "ignore"}
     return (
         pytensor.function([value, *parameters.values()], density, **options),
         pytensor.function([generator, size, *parameters.values()], draws, **options),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from ..errors import DataError, listing, unknown
@@ -20,7 +20,12 @@ class Slot:
     place: int
     name: str
     prior: Prior
-    is_default: bool
+    #: The user's key that it came from; None for a default.
+    key: str | None = None
+
+    @property
+    def is_default(self) -> bool:
+        return self.key is None
 
     @property
     def exponentiated(self) -> bool:
@@ -46,9 +51,15 @@ class PriorPlan:
         return [slot for slot in self.slots if slot.parameter is parameter]
 
 
-def plan_priors(strata: Mapping[Level, Likelihood], priors: Mapping[str, Prior]) -> dict[Level, PriorPlan]:
+def plan_priors(
+    strata: Mapping[Level, Likelihood],
+    priors: Mapping[str, Prior],
+    argument: str = "priors",
+    named: Collection[str] = (),
+) -> dict[Level, PriorPlan]:
+    """`argument` is what errors call `priors`. The parameters in `named` are sampled too, under their defaults."""
     first = next(iter(strata.values()))
-    named = {base_name(key) for key in priors}
+    named = {*named, *map(base_name, priors)}
     offered = [
         *_names(first.sampled(())),
         *_names(first.parameters),
@@ -57,14 +68,14 @@ def plan_priors(strata: Mapping[Level, Likelihood], priors: Mapping[str, Prior])
     ]
     for key in priors:
         if base_name(key) not in offered:
-            raise DataError(unknown("name in `priors`:", key, dict.fromkeys(offered)))
+            raise DataError(unknown(f"name in `{argument}`:", key, dict.fromkeys(offered)))
 
     valid: dict[str, None] = {}
     plans = {}
     for level, likelihood in strata.items():
         parameters = likelihood.sampled(named)
         slots = [
-            _slot(parameter, place, level, priors, valid)
+            _slot(parameter, place, level, priors, valid, argument)
             for parameter in parameters
             if parameter.spread is None
             for place in range(parameter.size)
@@ -75,11 +86,11 @@ def plan_priors(strata: Mapping[Level, Likelihood], priors: Mapping[str, Prior])
     for key in priors:
         if base_name(key) not in sampled:
             raise DataError(
-                f"`priors` names {key}, but {base_name(key)} is already fixed by {listing(sampled)}. "
-                "Keep only one of the priors that stand in for each other."
+                f"`{argument}` names {key}, but {base_name(key)} is already fixed by {listing(sampled)}. "
+                f"Keep only one of the {argument} that stand in for each other."
             )
         if key not in valid:
-            raise DataError(unknown("name in `priors`:", key, valid))
+            raise DataError(unknown(f"name in `{argument}`:", key, valid))
     return plans
 
 
@@ -88,7 +99,9 @@ def _names(parameters: tuple[Parameter, ...]) -> list[str]:
     return [name for parameter in with_priors for name in (parameter.alias, parameter.name) if name]
 
 
-def _slot(parameter: Parameter, place: int, level: Level, priors: Mapping[str, Prior], valid: dict[str, None]) -> Slot:
+def _slot(
+    parameter: Parameter, place: int, level: Level, priors: Mapping[str, Prior], valid: dict[str, None], argument: str
+) -> Slot:
     label = parameter.labels[place] if parameter.labels else None
     names = [name for name in (parameter.alias, parameter.name) if name]
     options = [spellings(name, level, label) for name in names]
@@ -96,13 +109,13 @@ def _slot(parameter: Parameter, place: int, level: Level, priors: Mapping[str, P
     for keys in zip(*options, strict=True):
         given = [(name, key) for name, key in zip(names, keys, strict=True) if key in priors]
         if len(given) > 1:
-            raise DataError(f"`priors` names both {listing(keys)}, which are one parameter. Keep one.")
+            raise DataError(f"`{argument}` names both {listing(keys)}, which are one parameter. Keep one.")
         for name, key in given:
             domain = parameter.domain if name == parameter.name else POSITIVE
-            return Slot(parameter, place, name, priors[key]._on(domain, key), is_default=False)
+            return Slot(parameter, place, name, priors[key]._on(domain, key), key)
     default = parameter.prior[place] if isinstance(parameter.prior, tuple) else parameter.prior
     assert default is not None, f"{parameter.name} is sampled, so it needs a default prior"
-    return Slot(parameter, place, parameter.name, default._on(parameter.domain, parameter.name), is_default=True)
+    return Slot(parameter, place, parameter.name, default._on(parameter.domain, parameter.name))
 
 
 def describe_priors(plans: Mapping[Level, PriorPlan]) -> dict[str, str]:

@@ -1,144 +1,55 @@
-"""Run NUTS on one stratum."""
+"""Sample a study's posterior. Its strata share nothing, so each runs by itself."""
 
 from __future__ import annotations
 
-import dataclasses
-from concurrent.futures import Executor
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..arguments import flag, probability, settled_seed, whole_number
-from ..errors import DataError
-from ..limits import within_limit
-from ..numerics import NUMPY
-from ..numerics.threads import one_blas_thread
-from ..progress import working
-from .likelihood import Likelihood, select
-from .parallel import checked_executor
-from .parameters import Values
-from .prior_plan import PriorPlan
+from .accuracy import ACCURACY, ATTEMPTS, joined, mesh_error, telling_draws
+from .likelihood import select
+from .nuts import Settings, check_compiled, run_nuts
+from .parallel import run_each
+from .parameters import Level
+from .study import Study
 
-_STATS = {
-    "diverging": "diverging",
-    "energy": "energy",
-    "logp": "lp",
-    "depth": "tree_depth",
-    "maxdepth_reached": "reached_max_treedepth",
-    "n_steps": "n_steps",
-    "step_size": "step_size",
-}
+#: Plain arrays led by (chain, draw): `values` and `log_prior` by sampled name, `loglik`, `stats`, and `prior`, which
+#: is as many draws from the prior, as one chain. `mesh_error` is there if the sampler's likelihood has a mesh.
+type Run = dict[str, Any]
 
 
-#: With no more parameters than this, a low-rank mass matrix can afford to follow even weak correlations.
-_FEW_PARAMETERS = 20
+def run_strata(study: Study, settings: Settings) -> dict[Level, Run]:
+    tasks = [(study.alone(level), settings.for_part(at).for_task()) for at, level in enumerate(study.strata)]
+    return dict(zip(study.strata, run_each(run_chains, tasks, settings.executor), strict=True))
 
 
-@dataclass(frozen=True)
-class Settings:
-    draws: int
-    chains: int
-    seed: int
-    tune: int
-    target_accept: float
-    progress: bool
-    adaptation: str = "diag"
-    maxdepth: int = 10
-    executor: Executor | None = None
-    #: Whether a run with divergent transitions is made again, with smaller steps. Not if the user chose their size.
-    retry: bool = False
-
-    @property
-    def recorded(self) -> dict[str, Any]:
-        """The settings that decide the draws."""
-        return {name: value for name, value in vars(self).items() if name not in ("progress", "executor")}
-
-    @classmethod
-    def checked(cls, likelihood: Likelihood, values: int, **given: Any) -> Settings:
-        """From a user's arguments and the model's defaults, for a fit that stores `values` numbers a draw."""
-        stated = {name: value for name, value in given.items() if value is not None}
-        options = {"tune": 1000, "target_accept": 0.9, "draws": None, "chains": None, **likelihood.sampler, **stated}
-        options |= {
-            "draws": whole_number("draws", options["draws"], least=10),
-            "chains": whole_number("chains", options["chains"], least=1),
-            "tune": whole_number("tune", options["tune"], least=10),
-            "seed": settled_seed(options.get("seed")),
-            "target_accept": probability("target_accept", options["target_accept"]),
-            "executor": checked_executor(options.get("executor")),
-            "progress": flag("progress", options.get("progress", False)),
-            "retry": "target_accept" not in stated,
-        }
-        within_limit("chains", options["chains"], "Lower `chains`.")
-        stored = (options["draws"] + options["tune"]) * options["chains"] * (values + len(_STATS))
-        within_limit("stored values", stored, "Lower `draws`, `tune` or `chains`.")
-        return cls(**options)
-
-    def for_part(self, place: int) -> Settings:
-        """The same with an independent seed, for one stratum or replicate."""
-        return dataclasses.replace(self, seed=int(np.random.SeedSequence([self.seed, place]).generate_state(1)[0]))
-
-    def for_task(self) -> Settings:
-        """The same for a task that the executor runs. With none, tasks take turns, each on all local cores."""
-        return dataclasses.replace(self, executor=None, progress=self.progress and self.executor is None)
+def run_chains(study: Study, settings: Settings) -> Run:
+    """For a study of one stratum. Where a mesh turns out too coarse for the draws, it samples again on a finer one."""
+    exact, seen = study.first, None
+    for _ in range(ATTEMPTS):
+        fixed = exact.for_sampler(seen)
+        run = _run_once(study.alone(None, fixed), settings)
+        if fixed is exact:
+            break
+        draws = telling_draws(exact.working_values(run["values"]), *run["values"].values(), run["loglik"])
+        run["mesh_error"] = mesh_error(exact, fixed, draws)
+        if run["mesh_error"] < ACCURACY:
+            break
+        seen = joined(seen, draws)
+    return run
 
 
-def _nuts(compiled: Any, settings: Settings) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The sampler's own vector and its statistics, led by (chain, draw)."""
-    import nutpie
-    import pyarrow
-
-    options = {name: value for name, value in settings.recorded.items() if name != "retry"}
-    if settings.adaptation == "low_rank" and compiled.n_dim <= _FEW_PARAMETERS:
-        options["mass_matrix_eigval_cutoff"] = 1.2
-    with one_blas_thread(), working("Running chains", shown=not settings.progress):
-        # Run in the background: nutpie's blocking mode would swallow Ctrl-C and return a partial trace.
-        sampler = nutpie.sample(
-            compiled, progress_bar=settings.progress, blocking=False, return_raw_trace=True, **options
-        )
-        try:
-            trace = sampler.wait().get_arrow_trace()
-        except RuntimeError as error:
-            raise DataError(
-                f"The sampler could not run ({str(error).splitlines()[0]}). "
-                "Check that the priors allow values under which these data are possible."
-            ) from error
-        except BaseException:
-            sampler.cancel()
-            raise
-    draws, statistics = ([pyarrow.record_batch(chain)[settings.tune :] for chain in part] for part in trace)
-    free = [chain["free"].flatten().to_numpy().reshape(settings.draws, -1) for chain in draws]
-    stats = {
-        ours: np.array([chain[theirs].to_numpy(zero_copy_only=False) for chain in statistics])
-        for theirs, ours in _STATS.items()
-    }
-    return np.array(free), stats | {"target_accept": np.full(stats["lp"].shape, settings.target_accept)}
-
-
-def run_chains(likelihood: Likelihood, plan: PriorPlan, settings: Settings) -> dict[str, Any]:
-    """Sample, and return plain arrays led by (chain, draw).
-
-    The keys are `values` and `log_prior` (by sampled name), `loglik`, `stats`, and `prior`: as many draws from
-    the prior, as one chain.
-    """
+def _run_once(study: Study, settings: Settings) -> Run:
+    from .coordinates import Coordinates
     from .prior_math import draw_prior
-    from .target import Target
+    from .target import compile_stratum
 
-    target = Target(likelihood, plan)
+    likelihood, plan = study.first, study.first_plan
+    coordinates = Coordinates(likelihood, plan)
     prior = draw_prior(plan, likelihood.arrays, settings.chains * settings.draws, np.random.default_rng(settings.seed))
-    compiled = target.compiled()
-    free, stats = _nuts(compiled, settings)
-    if settings.retry and stats["diverging"].any():
-        careful = 1 - (1 - settings.target_accept) / 4
-        free, stats = _nuts(compiled, dataclasses.replace(settings, target_accept=careful, tune=2 * settings.tune))
-    values, log_prior, loglik = target.read(free, stats["lp"])
-    # The compiled function may have come from a cache, so NumPy has the last word.
-    expected = likelihood.loglik(working_values(likelihood, select(values, (slice(None), -1))))
-    if not np.allclose(loglik[:, -1], expected, rtol=1e-6, atol=1e-4):
-        raise RuntimeError(
-            f"The compiled log-likelihood ({loglik[0, -1]}) differs from NumPy's ({expected[0]}). "
-            "Delete PyTensor's cache folder (~/.pytensor) and try again; if it persists, please report it."
-        )
+    free, stats = run_nuts(compile_stratum(study, coordinates), settings)
+    values, log_prior, loglik = coordinates.read(free, stats["lp"])
+    check_compiled(loglik[:, -1], likelihood.loglik(likelihood.working_values(select(values, (slice(None), -1)))))
     return {
         "values": values,
         "log_prior": {item.name: log_prior[item.name] for item in plan.parameters if item.spread is None},
@@ -146,9 +57,3 @@ def run_chains(likelihood: Likelihood, plan: PriorPlan, settings: Settings) -> d
         "stats": stats,
         "prior": {name: value[None] for name, value in prior.items()},
     }
-
-
-def working_values(likelihood: Likelihood, sampled: Values) -> Values:
-    # Prior draws go far out, where a value rightly overflows to inf or 0.
-    with np.errstate(over="ignore", divide="ignore"):
-        return likelihood.natural(NUMPY, sampled, likelihood.arrays)

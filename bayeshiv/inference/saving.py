@@ -5,10 +5,12 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..catalog import model_class
 from ..errors import DataError
@@ -19,14 +21,16 @@ from ..notes import Note, quietly
 from ..priors import Prior
 from ..progress import working
 from .average import Average
+from .extended import ExtendedPosterior
 from .fit import Fit
 from .mle import MLE
 from .posterior import Posterior
+from .subjects import plain_ids
 
-FORMAT = 1
+FORMAT = 2
 _GROUP = "bayeshiv"
 # Importing these registers them; a model's own kinds of fit register when its package loads.
-_BUILT_IN = (Average, MLE, Posterior)
+_BUILT_IN = (Average, ExtendedPosterior, MLE, Posterior)
 
 
 def _reduce(value: Any) -> tuple[str, Any]:
@@ -43,6 +47,7 @@ def _reduce(value: Any) -> tuple[str, Any]:
         return "fit", {
             "model": next(kind.__name__ for kind in type(model).__mro__ if kind.__module__.startswith("bayeshiv.")),
             "data": model._data,
+            "ids": _index(model.study.ids),
             "arguments": model._arguments,
             "revision": getattr(model, "_revision", 0),
             "estimator": value._saved_as,
@@ -52,6 +57,11 @@ def _reduce(value: Any) -> tuple[str, Any]:
             "versions": value._versions,
         }
     raise DataError(f"A {type(value).__name__} among the model's arguments cannot be saved. Give plain values.")
+
+
+def _index(ids: pd.Index | pd.Series | None) -> np.ndarray | None:
+    """The names of the rows, unless the data give them: as a column, or as places from 0."""
+    return plain_ids(ids) if isinstance(ids, pd.Index) and not ids.equals(pd.RangeIndex(len(ids))) else None
 
 
 def _rebuild(tag: str, content: Any) -> Any:
@@ -71,6 +81,8 @@ def _rebuild(tag: str, content: Any) -> Any:
     vars(model)["_revision"] = content.get("revision", 0)
     with quietly():
         type(model).__init__(model, content["data"], **content["arguments"])
+    if content.get("ids") is not None:
+        vars(model)["study"] = replace(model.study, ids=pd.Index(content["ids"]))
     fit = Fit._classes[content["estimator"]](model, content["results"])
     fit.notes, fit._inferred, fit._versions = content["notes"], content["inferred"], content["versions"]
     return fit
@@ -117,7 +129,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     try:
         with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as opened:
             version = opened.attrs.get("bayeshiv_format")
-            tree = opened.load() if version == FORMAT else None
+            tree = opened.load() if version in range(1, FORMAT + 1) else None
             writer = opened.attrs.get("bayeshiv_version")
     except Exception as error:  # HDF5 fails on a damaged file in many ways
         raise DataError(
@@ -137,6 +149,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise DataError(
             f"{file.name} is damaged: its description cannot be read ({error}). Get a whole copy."
         ) from error
-    if isinstance(fit, Posterior):
+    # Format 1 has subjects in each model's own order, so its `idata` is made again from the draws.
+    if isinstance(fit, Posterior) and version > 1:
         fit.__dict__["idata"] = tree.drop_nodes(_GROUP)
     return fit

@@ -13,10 +13,10 @@ from ..errors import DataError
 from ..files.text import for_plot
 from ..notes import announce, quietly
 from .diagnostics import SENSITIVE
+from .nuts import Settings
 from .parallel import checked_executor, run_each
 from .parameters import base_name
 from .plots import COLOURS, PALETTE, finish
-from .sampling import Settings
 
 if TYPE_CHECKING:
     from .model import Model

@@ -1,156 +1,93 @@
-"""One stratum's posterior density, as the function of an unbounded vector that NUTS explores."""
+"""One stratum's PyMC model, compiled for NUTS. Importing this imports PyMC.
+
+The model comes from the same `generate` as `pymc_model`. Here the data and the priors' numbers are inputs, so the graph
+depends only on the model's form, and the subjects' terms are summed by the likelihood's own `total`.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from nutpie.compile_pymc import CompiledPyMCModel
+from pytensor.graph.replace import graph_replace
+from pytensor.tensor import TensorVariable
 
-from ..numerics import NUMPY, Array, Namespace
 from ..numerics.symbolic import SYMBOLIC
+from .builder import Builder
 from .compiling import compile_density, placeholder
+from .coordinates import Coordinates, piece
+from .layout import OBSERVED
 from .likelihood import Likelihood
-from .parameters import Arrays, Parameter, Values
-from .prior_math import constrain, distribution, draw_slot, log_density, slot_support, unconstrain
-from .prior_plan import PriorPlan, Slot
-
-_PEAK_WIDTH = 0.3
+from .parameters import Parameter
+from .replacements import Replacements
+from .study import Study
 
 
-@dataclass(frozen=True, eq=False)
-class _Run:
-    """Neighbouring elements of a parameter whose priors have one form, and so share a piece of the graph."""
+class _OnInputs(Builder[Likelihood]):
+    """Leaves out what no density needs, and keeps the sampler's value for each random variable."""
 
-    slots: list[Slot]
-    first: int
-    ends: tuple[bool, bool]
+    def __init__(
+        self, study: Study, coordinates: Coordinates, moved: TensorVariable, arrays: Mapping[str, TensorVariable]
+    ) -> None:
+        self._coordinates, self._inputs = coordinates, arrays
+        self._free, self.log_volume = coordinates.stretch(SYMBOLIC, moved, arrays)
+        self.sampled: dict[TensorVariable, TensorVariable] = {}
+        super().__init__(Replacements(study))
 
-    def key(self, part: str) -> str:
-        return f"prior_{self.first}_{part}"
+    def _arrays(self, likelihood: Likelihood) -> Mapping[str, TensorVariable]:
+        return self._inputs
 
+    def _share(self, parameter: Parameter, variable: TensorVariable) -> None:
+        self._variables[parameter.name] = self.groups[0].values[parameter.name] = variable
 
-class Target:
-    """All numbers, those of the priors too, are inputs, so the graph depends only on the form."""
+    def _latent(self, place: int) -> TensorVariable:
+        parameter, first, _ = self._coordinates.layout[place]
+        assert parameter.spread is not None
+        sd = parameter.spread(SYMBOLIC, self.groups[0].values, self._inputs)
+        variable = pm.Normal(parameter.name, 0, sd, shape=(parameter.size,))
+        self.sampled[variable] = piece(SYMBOLIC, self._free, first, parameter.size)
+        return variable
 
-    def __init__(self, likelihood: Likelihood, plan: PriorPlan) -> None:
-        self.likelihood, self.plan = likelihood, plan
-        self.size = sum(parameter.size for parameter in plan.parameters)
-        self.arrays = {name: np.asarray(array, order="C") for name, array in likelihood.arrays.items()}
-        self._layout: list[tuple[Parameter, int, list[_Run]]] = []
-        first = 0
-        for parameter in plan.parameters:
-            self._layout.append((parameter, first, self._runs(plan.slots_of(parameter), first)))
-            first += parameter.size
-        self.arrays["prior_centre"] = self.start()
-        self.arrays["prior_stretched"] = np.concatenate([[item.long_tailed] * item.size for item in plan.parameters])
+    def _prior(self, place: int) -> TensorVariable:
+        parts = []
+        for run in self._coordinates.layout[place][2]:
+            prior = run.slots[0].prior
+            numbers = {key: self._inputs[run.key(key)] for key in prior.parameters}
+            variable = getattr(pm, prior.distribution)(run.key("value"), **numbers, default_transform=None)
+            self.sampled[variable], log_slope = self._coordinates.constrained(SYMBOLIC, run, self._free, self._inputs)
+            self.log_volume += pt.sum(log_slope)
+            parts.append(pt.log(variable) if run.slots[0].exponentiated else variable)
+        return parts[0] if len(parts) == 1 else pt.concatenate(parts)
 
-    def _runs(self, slots: list[Slot], first: int) -> list[_Run]:
-        runs: list[_Run] = []
-        previous = None
-        for slot in slots:
-            lower, upper = slot_support(slot)
-            ends = (bool(np.isfinite(lower)), bool(np.isfinite(upper)))
-            form = (slot.prior.distribution, tuple(slot.prior.parameters), slot.exponentiated, ends)
-            if form != previous:
-                runs.append(_Run([], first + slot.place, ends))
-            runs[-1].slots.append(slot)
-            previous = form
-        for run in runs:
-            bounds = np.array([slot_support(slot) for slot in run.slots])
-            self.arrays[run.key("from")], self.arrays[run.key("to")] = bounds.T.copy()
-            self.arrays[run.key("step")] = np.array([_step(slot) for slot in run.slots])
-            for name in run.slots[0].prior.parameters:
-                self.arrays[run.key(name)] = np.array([slot.prior.parameters[name] for slot in run.slots])
-        return runs
+    def deterministic(self, name: str, parts: Sequence[TensorVariable]) -> None:
+        self.groups[0].values[name] = parts[0]
 
-    def evaluate(self, xp: Namespace, free: Array, arrays: Arrays) -> tuple[Values, Values]:
-        """The sampled values, and the log prior of each, as a density on the unbounded scale."""
-        values: Values = {}
-        log_prior: Values = {}
-        for parameter, first, runs in self._layout:
-            name = parameter.name
-            if parameter.spread is not None:
-                values[name] = _piece(xp, free, first, parameter.size)
-                spread = parameter.spread(xp, values, arrays)
-                log_prior[name] = -((values[name] / spread) ** 2) / 2 - xp.log(spread) - np.log(2 * np.pi) / 2
-                continue
-            pieces = [self._evaluate_run(xp, run, free, arrays) for run in runs]
-            values[name], log_prior[name] = (
-                parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1) for parts in zip(*pieces, strict=True)
-            )
-        return values, log_prior
+    def natural_parameters(self) -> None:
+        """`observe` makes them."""
 
-    def _evaluate_run(self, xp: Namespace, run: _Run, free: Array, arrays: Arrays) -> tuple[Array, Array]:
-        def numbers(part: str) -> Array:
-            return arrays[run.key(part)]
+    def observe(self, label: str) -> None:
+        natural = self.likelihood.natural(SYMBOLIC, self._variables, self._inputs)
+        pm.Potential(OBSERVED, self.likelihood.total(SYMBOLIC, natural, self._inputs))
 
-        stepped = _piece(xp, free, run.first, len(run.slots)) * numbers("step")
-        value, log_slope = constrain(xp, stepped, numbers("from"), numbers("to"), run.ends)
-        prior = run.slots[0].prior
-        if xp.symbolic:
-            density = pm.logp(distribution(prior.distribution, {key: numbers(key) for key in prior.parameters}), value)
-        else:
-            density = np.stack([log_density(slot.prior, value[..., at]) for at, slot in enumerate(run.slots)], axis=-1)
-        return xp.log(value) if run.slots[0].exponentiated else value, density + log_slope
-
-    def _stretch(self, xp: Namespace, moved: Array, arrays: Arrays) -> tuple[Array, Array]:
-        """From the sampler's own vector to the unbounded one, with the log of the map's volume."""
-        stretched = arrays["prior_stretched"]
-        if not self.arrays["prior_stretched"].any():
-            return arrays["prior_centre"] + moved, 0.0
-        bent = xp.where(stretched, moved, 0.0)
-        free = arrays["prior_centre"] + xp.where(stretched, _PEAK_WIDTH * xp.sinh(bent), moved)
-        return free, xp.sum(xp.log(xp.cosh(bent)), axis=-1)
-
-    def read(self, moved: np.ndarray, density: np.ndarray) -> tuple[Values, Values, np.ndarray]:
-        """The values, log priors and log-likelihood of the sampler's draws, given their log density."""
-        free, volume = self._stretch(NUMPY, moved, self.arrays)
-        values, log_prior = self.evaluate(NUMPY, free, self.arrays)
-        return values, log_prior, density - volume - sum(term.sum(axis=-1) for term in log_prior.values())
-
-    def compiled(self) -> Any:
-        """The model for `nutpie.sample`, whose chains start scattered around `start`."""
-        own, moved = self.likelihood.arrays, pt.tensor("free", shape=(self.size,))
-        inputs = {name: placeholder(name, array, fixed_shape=name not in own) for name, array in self.arrays.items()}
-        arrays = {name: pt.neq(item, 0) if self.arrays[name].dtype == bool else item for name, item in inputs.items()}
-        free, volume = self._stretch(SYMBOLIC, moved, arrays)
-        values, log_prior = self.evaluate(SYMBOLIC, free, arrays)
-        total = self.likelihood.total(SYMBOLIC, self.likelihood.natural(SYMBOLIC, values, arrays), arrays)
-        density = total + volume + sum(pt.sum(term) for term in log_prior.values())
-
-        def scattered(seed: int) -> np.ndarray:
-            return np.random.default_rng(seed).uniform(-0.7, 0.7, self.size)
-
-        return compile_density(moved, inputs, density, self.arrays, scattered)
-
-    def start(self) -> np.ndarray:
-        """The likelihood's own start, moved into the bulk of each prior that the user gave."""
-        given = self.likelihood.sampled_start()
-        rng = np.random.default_rng(0)
-        free = np.zeros(self.size)
-        for parameter, first, runs in self._layout:
-            value = np.broadcast_to(given.get(parameter.name, np.nan), parameter.size)
-            if parameter.spread is not None:
-                free[first : first + parameter.size] = np.nan_to_num(value)
-            for slot in (slot for run in runs for slot in run.slots):
-                bounds = slot_support(slot)
-                point = unconstrain(np.exp(value[slot.place]) if slot.exponentiated else value[slot.place], *bounds)
-                if not (slot.is_default and np.isfinite(point)):
-                    low, middle, high = np.quantile(unconstrain(draw_slot(slot, 400, rng), *bounds), [0.01, 0.5, 0.99])
-                    point = np.clip(point, low, high) if np.isfinite(point) else middle
-                free[first + slot.place] = point / _step(slot)
-        return free
+    def observe_stock(self, kind: type[pm.Distribution], **parts: Sequence[TensorVariable]) -> None:
+        self.observe(kind.__name__)
 
 
-def _step(slot: Slot) -> float:
-    """The parameter's own scale, unless the prior's range has changed what the unbounded scale means."""
-    usual = slot_support(slot) == (slot.domain.lower, slot.domain.upper)
-    return float(slot.parameter.scales[slot.place]) if usual else 1.0
+def compile_stratum(study: Study, coordinates: Coordinates) -> CompiledPyMCModel:
+    """For `nutpie.sample`, whose chains start scattered around the coordinates' centre."""
+    own, numbers, moved = study.first.arrays, coordinates.arrays, pt.tensor("free", shape=(coordinates.size,))
+    inputs = {name: placeholder(name, array, fixed_shape=name not in own) for name, array in numbers.items()}
+    arrays = {name: pt.neq(item, 0) if numbers[name].dtype == bool else item for name, item in inputs.items()}
+    with pm.Model(model=None) as model:
+        builder = _OnInputs(study, coordinates, moved, arrays)
+        builder.build()
+    terms = [pt.sum(pm.logp(variable, builder.sampled[variable], warn_rvs=False)) for variable in model.free_RVs]
+    density = graph_replace(sum([*model.potentials, *terms]), builder.sampled, strict=False) + builder.log_volume
 
+    def scattered(seed: int) -> np.ndarray:
+        return np.random.default_rng(seed).uniform(-0.7, 0.7, coordinates.size)
 
-def _piece(xp: Namespace, free: Array, first: int, size: int) -> Array:
-    piece = free[..., first : first + size]
-    return pt.specify_shape(piece, size) if xp.symbolic else piece
+    return compile_density(moved, inputs, density, numbers, scattered)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Self
+
 import numpy as np
 
 from ..errors import DataError
@@ -60,6 +63,7 @@ class ContinuousLikelihood(PlaneLikelihood):
         cases, kinds = cases.take(by_kind), kinds[by_kind]
         self.members = given.number, np.argsort(by_kind)[row_of], given.weight
         super().__init__(cases, study, shape, delay, lag)
+        self._given, self._delays = given, self._delay_of(cases)
         self.order, self._kinds = order, [int(kind) for kind in np.unique(kinds)]
         origin = np.minimum(cases.origin, study.until) - study.start
         limit = study.span - cases.lag * (study.lag_model == "stratified")
@@ -163,6 +167,9 @@ class ContinuousLikelihood(PlaneLikelihood):
             own = own + self.lag.seen(xp, values, arrays, None, 0).log_density(arrays["lag"])
         return own, self._log_z(xp, values, arrays)
 
+    def _rebuilt(self, cases: Cases, delay: FamilyDelay) -> Self:
+        return type(self)(cases, self.study, self.shape, delay, self.lag, self.order)
+
     def refined(self) -> ContinuousLikelihood:
         """The same with twice the nodes, to measure the error of integration."""
         return ContinuousLikelihood(self.cases, self.study, self.shape, self.delay, self.lag, 2 * self.order)
@@ -171,8 +178,7 @@ class ContinuousLikelihood(PlaneLikelihood):
 
     def _log_levels(self, values: Values, counted: bool = True) -> np.ndarray:
         """What multiplies the shape in each pattern; if `counted`, only origins within the maximum delay."""
-        count = values.get("expected_cases", self.arrays["count"])
-        levels = np.log(count) - self._log_z(NUMPY, values, self.arrays)
+        levels = np.log(self._expected_cases(values)) - self._log_z(NUMPY, values, self.arrays)
         if counted and np.isfinite(self.study.max_delay):
             seen = self.delay.seen(NUMPY, values, self.arrays, self.designs, 0)
             return levels + seen.log_cdf(np.full(len(self.designs), self.study.max_delay))
@@ -183,9 +189,8 @@ class ContinuousLikelihood(PlaneLikelihood):
 
     def _level_quantities(self) -> list[Quantity]:
         def at_start(values: Values) -> np.ndarray:
-            return np.exp(
-                self._log_levels(values) + self.shape.log_shape(NUMPY, values, np.zeros(1), self.shape.length)
-            )
+            shape = self.shape.log_shape(NUMPY, values, np.zeros(1), self.shape.length)
+            return self._by_group(np.exp(self._log_levels(values) + shape))
 
         first = Quantity(
             "initial_intensity", at_start, POSITIVE, "the intensity of origins at the start", "per time", self.labels
@@ -290,9 +295,10 @@ class ContinuousLikelihood(PlaneLikelihood):
             wanted -= np.bincount(patterns[kept], minlength=len(counts))
             if not wanted.any():
                 x, delays, lags, patterns = (np.concatenate(item) for item in zip(*parts, strict=True))
-                return Cases.exact(
+                cases = Cases.exact(
                     x + study.start, delays, self.designs[patterns], np.ones(len(x)), lags if study.lag_model else None
                 )
+                return replace(cases, source=patterns)
         raise DataError("At these values almost no case is seen, so none can be simulated. Give shorter delays.")
 
 

@@ -201,7 +201,8 @@ class FamilyDelay:
         design = self.delay.profile(covariates)
 
         def relative(values: Values, at: np.ndarray) -> np.ndarray:
-            return self.member(NUMPY, values, arrays, design)._relative_cdf(at, study.horizon)
+            member = self.delay.at_profile(NUMPY, self.natural(NUMPY, values, arrays), design)
+            return member._relative_cdf(at, study.horizon)
 
         return Curve(relative, FRACTION, np.linspace(0, study.horizon, 91), relative_axes(study))
 

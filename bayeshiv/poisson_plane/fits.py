@@ -8,12 +8,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from ..inference.extended import ExtendedPosterior
 from ..inference.likelihood import in_batches
 from ..inference.mle import MLE
+from ..inference.nuts import Settings
 from ..inference.outputs import Curve
 from ..inference.parameters import Level
 from ..inference.posterior import Posterior
-from ..inference.sampling import Settings, working_values
 from ..numerics.counts import count_quantile, draw_counts, excess_of
 from .gridded import GridLikelihood
 from .periods import PERIOD_TITLES
@@ -28,16 +29,16 @@ class PlanePosterior(Posterior):
         for level, run in runs.items():
             for values in (run["values"], run["prior"]):
                 if "walk" in values:
-                    values["log_levels"] = working_values(model._strata[level], values)["log_levels"]
+                    values["log_levels"] = model._strata[level].working_values(values)["log_levels"]
         return super()._from_runs(model, runs, settings, **more)
 
     def _curve_draws(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, Any, Any]]:
-        if name not in PERIOD_TITLES or not isinstance(next(iter(self.model._strata.values())), GridLikelihood):
+        if name not in PERIOD_TITLES or not isinstance(next(iter(self.study.strata.values())), GridLikelihood):
             yield from super()._curve_draws(name, at, options)
             return
-        rng = np.random.default_rng(self.seed)
+        rng = np.random.default_rng(self.seed or 0)
         for level, curve, times in self._curves(name, at, options):
-            likelihood: Any = self.model._strata[level]
+            likelihood: Any = self.study.strata[level]
 
             def final(values: Any, likelihood: GridLikelihood = likelihood) -> np.ndarray:
                 with np.errstate(over="ignore"):
@@ -48,12 +49,16 @@ class PlanePosterior(Posterior):
             yield level, curve, times, likelihood.spread_over(name, counts, times).reshape(-1, 1, len(times))
 
 
+class ExtendedPlanePosterior(ExtendedPosterior, PlanePosterior):
+    _saved_as = "extended_poisson_plane_posterior"
+
+
 class PlaneMLE(MLE):
     _saved_as = "poisson_plane_mle"
 
     def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
         frame = super()._curve(name, at, prob, **options)
-        if name not in PERIOD_TITLES or not isinstance(next(iter(self.model._strata.values())), GridLikelihood):
+        if name not in PERIOD_TITLES or not isinstance(next(iter(self.study.strata.values())), GridLikelihood):
             return frame
         parts = [self._chance(level, name, times, prob) for level, _, times in self._curves(name, at, options)]
         reported, mean, low, high = np.concatenate(parts, axis=1)
@@ -67,7 +72,7 @@ class PlaneMLE(MLE):
 
     def _chance(self, level: Level, name: str, times: np.ndarray, prob: float) -> np.ndarray:
         """What is reported, and the mean and limits of what is to come, if the parameters were known."""
-        likelihood: Any = self.model._strata[level]
+        likelihood: Any = self.study.strata[level]
         values = self._point(level)
         seen, mean, variance = (item.sum(axis=0) for item in likelihood.unreported(values))
         ends = [(mean, variance)] * 2

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..inference.outputs import Curve, Quantity
 from ..inference.parameters import Arrays, Parameter, Values
 from ..limits import within_limit
 from ..numerics import NUMPY, Array, Namespace
-from ..numerics.domains import POSITIVE
+from ..numerics.domains import POSITIVE, REAL
 from ..numerics.rows import collapse, run_starts, spread
 from .cases import Cases, Study
 from .delays import FamilyDelay, FreeDelay, longest_counted, step_arrays
@@ -64,6 +65,7 @@ class GridLikelihood(PlaneLikelihood):
         period, step, lags = _padded(cells, cells.period, cells.delay, cells.lag)
         rows, weight, row_of = collapse([period, step, lags, cases.design], cases.weight)
         self.members = None if overdispersed else (cases.number, row_of, cases.weight)
+        self._given, self._given_cells, self._delays = cases, cells, self._delay_of(cases)[rows]
         period, step, lags, design = period[rows], step[rows], lags[rows], cases.design[rows]
         kinds, _, kind = collapse([np.zeros(len(rows)), design], weight)
         self.arrays |= {
@@ -90,9 +92,13 @@ class GridLikelihood(PlaneLikelihood):
         if shape is None:
             self.arrays |= walk_arrays(self.reported)
             self.parameters = self.parameters[self.is_full :]
+            self.recorded += (Parameter("log_levels", REAL, labels=tuple(map(str, range(periods)))),)
             self.profiled = periods - (not self.is_full)
         if overdispersed:
             self._add_triangle()
+
+    def _rebuilt(self, cases: Cases, delay: FamilyDelay) -> Self:
+        return type(self)(cases, self.study, self.shape, delay, self.lag, self.grid, self._given_cells, False)
 
     def _add_normaliser(self) -> None:
         width, lags = np.diff(self._windows).max() + 1, self.grid.size if self.lag else 1
@@ -260,7 +266,7 @@ class GridLikelihood(PlaneLikelihood):
             scale = np.zeros(1)
         else:
             log_z = self._terms(NUMPY, values, self.arrays)[1]
-            scale = np.log(values.get("expected_cases", self.arrays["count"])) - log_z
+            scale = np.log(self._expected_cases(values)) - log_z
         period = np.arange(self.periods)
         inside = (period >= self._windows[:, :1]) & (period <= self._windows[:, 1:])
         masses = masses.reshape(*masses.shape[:-1], -1, self.grid.steps)[..., self._kinds, :]
@@ -327,6 +333,14 @@ class GridLikelihood(PlaneLikelihood):
             self.origin_axes(*PERIOD_TITLES[name]),
         )
 
+    def expected_curve(self, name: str, **options: Any) -> Curve:
+        curve = self.curve(name, **options)
+        if name not in PERIOD_TITLES:
+            return curve
+        return replace(
+            curve, function=lambda values, at: curve.function(values, at) + self.spread_over(name, self.reported, at)
+        )
+
     def expected_counts(self, values: Values, edges: np.ndarray) -> np.ndarray:
         means, masses = self._log_means(values)
         return by_calendar(np.exp(means).T @ np.exp(masses), self.grid, edges)
@@ -374,13 +388,31 @@ class GridLikelihood(PlaneLikelihood):
     def _replica(self, values: Values, rng: np.random.Generator) -> Cases:
         if not self.overdispersed:
             return super()._replica(values, rng)
+        period, step = self.arrays["period"], self.arrays["cell"]
+        cases = replace(self._cases_at(period, step, 0 * step, 0 * step), weight=self._cell_counts(values, rng))
+        return cases.take(cases.weight > 0)
+
+    def _cell_counts(self, values: Values, rng: np.random.Generator) -> np.ndarray:
         (means,), (masses,) = self._log_means(values)
         period, step, size = self.arrays["period"], self.arrays["cell"], 1 / values["overdispersion"] ** 2
         rates = np.exp(means[period] + masses[step]) * rng.gamma(size, 1 / size, len(step))
-        cases = replace(
-            self._cases_at(period, step, 0 * step, 0 * step), weight=rng.poisson(np.minimum(rates, 1e15)).astype(float)
-        )
-        return cases.take(cases.weight > 0)
+        return rng.poisson(np.minimum(rates, 1e15)).astype(float)
+
+    def outcomes(self) -> np.ndarray:
+        return self.arrays["cell_count"] if self.overdispersed else super().outcomes()
+
+    def draw_outcomes(self, values: Values, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self._cell_counts(values, rng) if self.overdispersed else super().draw_outcomes(values, counts, rng)
+
+    def row_names(self) -> list[str]:
+        """A cell's period of origin, and its delay in periods."""
+        origins = [self.study.clock.text(label) for label in self.grid.labels]
+        return [f"{origins[at]} + {step}" for at, step in zip(self.arrays["period"], self.arrays["cell"], strict=True)]
+
+    def _delay_of(self, cases: Cases) -> np.ndarray:
+        """In whole periods."""
+        steps = self.grid.periods(cases.event).mean(axis=1) - self.grid.periods(cases.origin).mean(axis=1)
+        return steps * self.grid.step
 
     def simulate(self, values: Values, rng: np.random.Generator) -> Cases:
         cases = self._replica(values, rng) if self.overdispersed else super().simulate(values, rng)
@@ -399,5 +431,5 @@ class GridLikelihood(PlaneLikelihood):
     def _histogram(self, cases: Cases, which: str) -> np.ndarray:
         if which != "delay":
             return super()._histogram(cases, which)
-        steps = self.grid.periods(cases.event).mean(axis=1) - self.grid.periods(cases.origin).mean(axis=1)
-        return super()._histogram(Cases.exact(steps, steps * self.grid.step, cases.design, cases.weight), which)
+        delays = self._delay_of(cases)
+        return super()._histogram(Cases.exact(0 * delays, delays, cases.design, cases.weight), which)

@@ -10,10 +10,12 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Collection, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
+from ..errors import DataError
 from ..families.base import lognormal_prior
 from ..inference.covariates import Covariates
 from ..inference.likelihood import Likelihood
@@ -45,6 +47,10 @@ def pattern_labels(covariates: Covariates, design: np.ndarray) -> tuple[str, ...
 
 
 class PlaneLikelihood(Likelihood):
+    #: The cases as they were given, and the delay of each distinct row.
+    _given: Cases
+    _delays: np.ndarray
+
     def __init__(
         self, cases: Cases, study: Study, shape: Smooth | None, delay: FamilyDelay | FreeDelay, lag: FamilyDelay | None
     ) -> None:
@@ -53,6 +59,10 @@ class PlaneLikelihood(Likelihood):
         self.covariates = delay.delay.covariates if isinstance(delay, FamilyDelay) else None
         self._parts: list[Any] = [delay] if lag is None else [delay, lag]
         self.alternatives = (*delay.alternatives, *([] if lag is None else [lag.delay.median_name]))
+        families = [part.delay for part in self._parts if isinstance(part, FamilyDelay)]
+        self.recorded = tuple(item for family in families for item in family.parameters)
+        #: With an effect for each row, each is a pattern. Those with the same covariates share `expected_cases`.
+        self._by_row = isinstance(delay, FamilyDelay) and delay.delay.row_effect
         few = shape is not None and isinstance(delay, FamilyDelay)
         self.sampler = (
             {"target_accept": 0.95, "tune": 400, "adaptation": "low_rank"} if few else {"target_accept": 0.98}
@@ -69,7 +79,11 @@ class PlaneLikelihood(Likelihood):
         rows, counts, self._pattern = collapse([np.zeros(len(weight)), design[:, ::-1], *conditions], weight)
         self.arrays |= {"weight": weight, "count": counts}
         self.designs = design[rows]
-        self.labels = pattern_labels(self.covariates, self.designs) if self.covariates and self.is_full else None
+        groups, self._group_counts = self.designs, counts
+        if self._by_row:
+            firsts, self._group_counts, self._group = collapse([0 * counts, self.designs[:, -2::-1]], counts)
+            groups = self.designs[firsts, :-1]
+        self.labels = pattern_labels(self.covariates, groups) if self.covariates and self.is_full else None
         self._level = (Parameter("expected_cases", POSITIVE, lognormal_prior(200, 3), self.labels),) * self.is_full
         own = self.shape.parameters if self.shape else ()
         self.parameters = (*self._level, *own, *(item for part in self._parts for item in part.parameters))
@@ -85,7 +99,7 @@ class PlaneLikelihood(Likelihood):
 
     @abstractmethod
     def _draw(self, values: Values, counts: np.ndarray, rng: np.random.Generator) -> Cases:
-        """That many exact cases of each pattern."""
+        """That many exact cases of each pattern. Sorted by `number`, they are in the order of the patterns."""
 
     @abstractmethod
     def origin_curve(self, name: str) -> Curve:
@@ -101,7 +115,32 @@ class PlaneLikelihood(Likelihood):
             return -log_z
         if "expected_cases" not in values:
             return -xp.exp(log_z) / arrays["count"]
+        if self._by_row:
+            expected = values["expected_cases"]
+            return (xp.log(expected) - expected / self._group_counts)[..., self._group] - log_z
         return xp.log(values["expected_cases"]) - values["expected_cases"] / arrays["count"] - log_z
+
+    def _expected_cases(self, values: Values) -> np.ndarray:
+        """Of each pattern."""
+        if "expected_cases" not in values:
+            return self.arrays["count"]
+        if self._by_row:
+            return (values["expected_cases"] / self._group_counts)[..., self._group] * self.arrays["count"]
+        return values["expected_cases"]
+
+    def _by_group(self, each: np.ndarray) -> np.ndarray:
+        """Sums over the patterns that share `expected_cases`."""
+        return each @ np.eye(len(self._group_counts))[self._group] if self._by_row else each
+
+    @abstractmethod
+    def _rebuilt(self, cases: Cases, delay: FamilyDelay) -> Self:
+        """With these in place of `_given` and `delay`."""
+
+    def with_row_effect(self) -> Self:
+        if not isinstance(self.delay, FamilyDelay) or self.members is None:
+            raise DataError("`effect` acts as a covariate does, so it needs a family for the delay and Poisson counts.")
+        cases = replace(self._given, design=np.column_stack([self._given.design, self._given.number]))
+        return self._rebuilt(cases, replace(self.delay, delay=replace(self.delay.delay, row_effect=True)))
 
     def row_terms(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
         own, log_z = self._terms(xp, values, arrays)
@@ -113,7 +152,7 @@ class PlaneLikelihood(Likelihood):
         return xp.sum(arrays["weight"] * own, axis=-1) + xp.sum(arrays["count"] * shared, axis=-1)
 
     def _all_starts(self) -> Values:
-        start = {"expected_cases": self.arrays["count"]} if self.is_full else {}
+        start = {"expected_cases": self._group_counts} if self.is_full else {}
         start |= self.shape.start() if self.shape else {}
         return start | {name: value for part in self._parts for name, value in part.start().items()}
 
@@ -162,7 +201,7 @@ class PlaneLikelihood(Likelihood):
             Quantity.of(self._level[0], "the expected number of cases seen"),
             Quantity(
                 "total_origins",
-                self._totals,
+                lambda values: self._by_group(self._totals(values)),
                 POSITIVE,
                 "the expected total of seen and unseen origins",
                 labels=self.labels,
@@ -189,7 +228,7 @@ class PlaneLikelihood(Likelihood):
     def _counts(self, values: Values, rng: np.random.Generator) -> np.ndarray:
         if not self.is_full:
             return self.arrays["count"].astype(np.int64)
-        return np.asarray(rng.poisson(np.minimum(values.get("expected_cases", self.arrays["count"]), 1e15)))
+        return np.asarray(rng.poisson(np.minimum(self._expected_cases(values), 1e15)))
 
     def simulate(self, values: Values, rng: np.random.Generator) -> Cases:
         counts = self._counts(values, rng)
@@ -216,13 +255,20 @@ class PlaneLikelihood(Likelihood):
         places = np.searchsorted(edges[1:-1], getattr(cases, which).mean(axis=1) - self.study.tolerance)
         return np.bincount(places, cases.weight, len(edges) - 1).astype(float)
 
-    def observed(self) -> np.ndarray:
-        """How many cases fall in each twelfth of the range of origins, then of events, then of delays."""
-        return np.concatenate([self._histogram(self.cases, which) for which in ("origin", "event", "delay")])
+    def _delay_of(self, cases: Cases) -> np.ndarray:
+        """The middle of what each row allows."""
+        return np.minimum(cases.delay, self.study.span).mean(axis=1)
 
-    def replicate(self, values: Values, rng: np.random.Generator) -> np.ndarray:
-        cases = self._replica(values, rng)
-        return np.concatenate([self._histogram(cases, which) for which in ("origin", "event", "delay")])
+    def outcomes(self) -> np.ndarray:
+        return self._delays
+
+    def draw_outcomes(self, values: Values, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Each from a new case of the same pattern."""
+        patterns = self._pattern.repeat(counts)
+        cases = self._draw(values, np.bincount(patterns, minlength=len(self.designs)), rng)
+        delays = np.empty(len(patterns))
+        delays[np.argsort(patterns, kind="stable")] = self._delay_of(cases)[np.argsort(cases.number, kind="stable")]
+        return delays
 
     def checks(self) -> list[Check]:
         def check(which: str, xlabel: str) -> Check:

@@ -23,7 +23,7 @@ from . import wording
 from .assembly import assemble, known_shares, length_doubts
 from .continuous import ContinuousLikelihood
 from .delays import AT_HORIZON
-from .fits import PlaneMLE, PlanePosterior
+from .fits import ExtendedPlanePosterior, PlaneMLE, PlanePosterior
 from .gridded import GridLikelihood
 from .intensity import INTENSITIES
 from .npmle import PlaneNPMLE, estimate
@@ -88,6 +88,8 @@ class PoissonPlane(Model):
     #: Revision 0 read every date as one day, and took no account of times that are finer than their periods.
     _revision = 1
     _posterior_type = PlanePosterior
+    _extended_type = ExtendedPlanePosterior
+    _generative = f"{__package__}.generative"
     _mle_type = PlaneMLE
 
     def __init__(
@@ -187,7 +189,7 @@ class PoissonPlane(Model):
         )
 
     def _announced[F: Fit](self, fit: F) -> F:
-        for level, likelihood in self._strata.items():
+        for level, likelihood in fit.study.strata.items():
             if isinstance(likelihood, ContinuousLikelihood) and isinstance(fit, PlaneMLE | PlanePosterior):
                 point = fit._point(level)
                 error = abs(likelihood.loglik(point) - likelihood.refined().loglik(point))

@@ -34,7 +34,7 @@ def _edges(fit: Any, period: float | None) -> np.ndarray:
 
 def _observed(fit: Any, level: Level, edges: np.ndarray) -> np.ndarray:
     model, table = fit.model, np.zeros((len(edges) - 1, len(edges) - 1))
-    cases = model._with_late[level] if isinstance(fit, PlaneNPMLE) else model._strata[level].cases
+    cases = model._with_late[level] if isinstance(fit, PlaneNPMLE) else fit.study.strata[level].cases
     grid = _grid_of(fit)
     if grid is not None:
         cells, placed = cells_of(cases, grid, grid.size)
@@ -46,7 +46,7 @@ def _observed(fit: Any, level: Level, edges: np.ndarray) -> np.ndarray:
 def _expected(fit: Any, level: Level, edges: np.ndarray) -> np.ndarray:
     if isinstance(fit, PlaneNPMLE):
         return fit._expected_counts(level, edges)
-    likelihood = fit.model._strata[level]
+    likelihood = fit.study.strata[level]
     if fit.kind == "mle":
         return likelihood.expected_counts(fit._point(level), edges)
     draws = fit._draws(level, 100, np.random.default_rng(0))

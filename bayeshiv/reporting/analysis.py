@@ -16,7 +16,7 @@ from ..errors import DataError, listing, plural
 from ..inference.fit import ESTIMATORS, Fit
 from ..inference.model import Model
 from ..inference.posterior import Posterior
-from ..notes import Note
+from ..notes import Note, quietly
 from ..progress import working
 from .figures import curve_block, exhibit_block, predictive_blocks, sensitivity_block, trace_block
 from .findings import estimates_block, finding_blocks, side_by_side
@@ -50,7 +50,8 @@ class Analysis:
     @cached_property
     def comparison(self) -> pd.DataFrame | None:
         both = isinstance(self.fits.get("posterior"), Posterior) and "mle" in self.fits
-        return compare(self.fits["posterior"], self.fits["mle"]) if both else None
+        with quietly():  # `all_notes` has what it would announce
+            return compare(self.fits["posterior"], self.fits["mle"]) if both else None
 
     def curves(self, name: str, fits: Mapping[str, Fit]) -> dict[str, tuple[Fit, pd.DataFrame]]:
         """The curve from each of the fits that has it."""
@@ -62,6 +63,8 @@ class Analysis:
 
     def all_notes(self) -> list[Note]:
         notes = [note for fit in self.fits.values() for note in fit.notes]
+        if isinstance(self.main, Posterior) and self.main.additions and len(self.fits) > 1:
+            notes.append(self.main.additions)
         for name, fit in (self.families | self.alternatives).items():
             trouble = [
                 note
@@ -172,7 +175,7 @@ def write_analysis(analysis: Analysis, path: str | os.PathLike[str]) -> Path:
     about = [" ".join(paragraph.split()) for paragraph in analysis.description.split("\n\n") if paragraph.strip()]
     own = {kind: fit for kind, fit in fits.items() if fit._saved_as != "average"}
     published = [Block(title, [caption], table=grid(table, exact=True)) for title, caption, table in analysis.tables]
-    priors = [Block("Priors", facts=model._prior_lines())] if "posterior" in fits else []
+    priors = [Block("Priors", facts=(posterior or model)._prior_lines())] if "posterior" in fits else []
     sections = [
         Section("Findings", [Block(paragraphs=about[:1]), *finding_blocks(fits, analysis.comparison)]),
         Section("Data", [Block(paragraphs=about[1:]), *data_blocks(model, main._inferred)]),
@@ -182,7 +185,10 @@ def write_analysis(analysis: Analysis, path: str | os.PathLike[str]) -> Path:
         Section("Choice of family", _families(analysis)),
         Section("Other assumptions", _alternatives(analysis)),
         Section("Predictive checks", predictive_blocks(main)),
-        Section("Prior sensitivity", [*priors, sensitivity_block(posterior)] if posterior else priors),
+        Section(
+            "Prior sensitivity",
+            [*priors, sensitivity_block(posterior)] if posterior and posterior._has_densities else priors,
+        ),
         Section("Sampler diagnostics", _diagnostics(posterior) if posterior else []),
         Section("Methods", [Block(paragraphs=[model._methods(), " ".join(fit._method() for fit in fits.values())])]),
         Section(

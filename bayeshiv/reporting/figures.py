@@ -85,7 +85,7 @@ def predictive_blocks(fit: Fit) -> list[Block]:
         picture(partial(fit.plot, "predictive", check=place, level=level), "Predictive check") for place, level in pairs
     ]
     blocks = [Block(paragraphs=[text], pictures=pictures)]
-    if fit.kind == "posterior":
+    if isinstance(fit, Posterior) and not fit.additions:
         text = "The same from the priors alone. A weak prior spreads far beyond the data."
         level = pairs[0][1]
         pictures = [

@@ -191,14 +191,16 @@ def _add_moments(adjoints: np.ndarray, column: int, stop: int, xs: np.ndarray, s
 @kernel
 def _entries(
     full: np.ndarray,
+    offsets: np.ndarray,
     index: np.ndarray,
     numbers: np.ndarray,
     weights: np.ndarray,
     gradient: bool,
     logs: np.ndarray,
     slopes: np.ndarray,
+    by_offset: np.ndarray,
 ) -> None:
-    """Each entry's log into `logs`; with `gradient`, add that of their weighted sum to `slopes`."""
+    """Each entry's log into `logs`; with `gradient`, add that of their weighted sum to `slopes` and `by_offset`."""
     sizes = index[index[SIZES] : index[SIZES + 1]]
     count, terms, weibull = sizes[0], sizes[1], sizes[2] > 0
     source, target = index[index[SOURCE] : index[SOURCE + 1]], index[index[TARGET] : index[TARGET + 1]]
@@ -233,7 +235,7 @@ def _entries(
             pattern = groups[g]
             exits[:] = 0.0
             for r in range(moves):
-                rates[r] = shape * log_bases[r]
+                rates[r] = shape * log_bases[r] + (offsets[pattern * moves + r] if len(offsets) else 0.0)
             for k in range(len(effects) // 2):
                 rates[effects[2 * k]] += full[moves + k] * patterns[pattern * terms + effects[2 * k + 1]]
             for r in range(moves):
@@ -313,6 +315,8 @@ def _entries(
         for m in range(used):
             pull[active[m]] += chances[m] * (by_chance[m] - by_stay[leaves[m]])
         for r in range(moves):
+            if len(offsets):
+                by_offset[pattern * moves + r] += pull[r]
             if full[r] > 0:
                 slopes[r] += pull[r] * shape / full[r]
                 slopes[len(full) - 2] += pull[r] * log_bases[r]
@@ -379,7 +383,8 @@ def evaluate(
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The log-likelihood, its gradient in `free` if asked for, and the logs of all its factors.
 
-    Those are, in order: 1, the entries, the scalars, the emissions and the nodes.
+    Those are, in order: 1, the entries, the scalars, the emissions and the nodes. After the parameters, `free` may
+    hold an offset to the log rate for each pattern and transition.
     """
     slots, given = index[index[SLOTS] : index[SLOTS + 1]], numbers[index[WEIGHTS] : index[WEIGHTS + 1]]
     scalars, full, weights = numbers[index[SCALARS] : index[SCALARS + 1]], np.empty(len(slots)), np.empty(len(given))
@@ -388,6 +393,7 @@ def evaluate(
     for place in range(len(given)):
         weights[place] = given[place]
     logs, slopes, death = np.zeros(len(given)), np.zeros(len(full)), full[len(full) - 1]
+    result, count = np.zeros(len(free)), slots.max() + 1
     first_scalar = 1 + len(index[index[COLUMNS] : index[COLUMNS + 1]])
     first_emission = first_scalar + len(scalars) // 3
     misreads, hidden = (index[MISREADS + 1] - index[MISREADS]) // 2, index[EDGES + 1] > index[EDGES]
@@ -403,14 +409,15 @@ def evaluate(
         ):
             logs[:] = -np.inf
             return -np.inf, np.zeros(len(free)), logs
-        _entries(full, index, numbers, weights[1:], gradient and sweep == hidden, logs[1:], slopes)
+        last = gradient and sweep == hidden
+        _entries(full, free[count:], index, numbers, weights[1:], last, logs[1:], slopes, result[count:])
         if hidden and sweep == 0:
             _forward_backward(index, logs, weights)
     for s in range(len(scalars) // 3):
         if death > 0:
             slopes[len(full) - 1] += weights[first_scalar + s] * (scalars[3 * s + 1] / death - scalars[3 * s + 2])
 
-    total, result = 0.0, np.zeros(len(free))
+    total = 0.0
     for place in range(len(given)):
         if given[place] != 0:
             total += given[place] * logs[place]
@@ -425,3 +432,10 @@ def total_and_gradient(free: np.ndarray, index: np.ndarray, numbers: np.ndarray)
     """`evaluate` in the form that PyTensor calls."""
     total, slopes, _ = evaluate(free, index, numbers, np.bool_(True))
     return np.full(1, total), slopes
+
+
+@kernel
+def factor_logs(free: np.ndarray, index: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`evaluate` in the form that PyTensor calls for each subject's term."""
+    _, slopes, logs = evaluate(free, index, numbers, np.bool_(False))
+    return logs, slopes

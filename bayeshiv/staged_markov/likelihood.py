@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.sparse import csgraph
 
 from ..errors import DataError
-from ..inference.likelihood import Likelihood
+from ..inference.likelihood import ROW_EFFECT, Likelihood
 from ..inference.outputs import Check, Curve, Quantity
 from ..inference.parameters import Arrays, Given, Values
-from ..numerics import Array, Namespace
+from ..numerics import NUMPY, Array, Namespace
 from ..numerics.domains import POSITIVE
+from ..numerics.rows import spread
 from . import kernel
 from .network import Edges, assemble, find_edges
 from .observed import predictive_checks
@@ -30,16 +31,16 @@ class PanelLikelihood(Likelihood):
     outputs_class: ClassVar[type[Outputs]] = Outputs
     sampler: Mapping[str, Any] = {"tune": 250, "target_accept": 0.8, "adaptation": "low_rank"}
 
-    def __init__(self, scheme: Scheme, panel: Panel | None) -> None:
+    def __init__(self, scheme: Scheme, panel: Panel | None, by_row: bool = False) -> None:
         self.scheme, self.panel, self.parameters = scheme, panel, scheme.parameters
         self.arrays = {"weight": np.empty(0)}
-        longest = None
+        self._by_row, longest = by_row, None
         if panel is not None:
             points = panel.cut(scheme.terms.breakpoints)
             edges, segments = find_edges(points, scheme)
-            network = assemble(points, scheme, self._edges(edges), segments)
+            network = assemble(points, scheme, self._edges(edges), segments, by_row)
             self.arrays = {"index": network.index, "numbers": network.numbers, "weight": panel.weight[panel.first]}
-            self._uses = network.uses
+            self._uses, self._pattern_rows = network.uses, network.pattern_rows
             self.members = panel.row[panel.first], np.arange(network.uses.shape[0]), self.arrays["weight"]
             # Misread states can swap roles, which gives rival maxima; otherwise a second start is a safeguard.
             self.starts = 5 if scheme.recording.misreads else 2
@@ -50,11 +51,24 @@ class PanelLikelihood(Likelihood):
         """A hook for a model whose transition probabilities are sums of the kernel's."""
         return edges
 
+    def with_row_effect(self) -> Self:
+        return type(self)(self.scheme, self.panel, by_row=True)
+
+    def _free(self, xp: Namespace, values: Values) -> Array:
+        """The kernel's vector."""
+        parts = [values[parameter.name] for parameter in self.parameters]
+        if ROW_EFFECT in values:
+            assert self._by_row, "rows that were merged cannot have effects of their own"
+            moves = len(self.scheme.shifted)
+            rows, acts = self._pattern_rows.repeat(moves), np.tile(self.scheme.shifted, len(self._pattern_rows))
+            parts.append(values[ROW_EFFECT][..., rows] * acts)
+        return xp.concatenate(parts, axis=-1).astype("float64")
+
     def _evaluate(self, free: np.ndarray, gradient: bool) -> tuple[float, np.ndarray, np.ndarray]:
         return kernel.evaluate(free, self.arrays["index"], self.arrays["numbers"], gradient)
 
     def _each_draw(self, values: Values) -> tuple[np.ndarray, tuple[int, ...]]:
-        free = self.scheme.free(values)
+        free = self._free(NUMPY, values)
         return np.array(free.reshape(-1, free.shape[-1]), order="C"), free.shape[:-1]
 
     def total(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
@@ -63,12 +77,16 @@ class PanelLikelihood(Likelihood):
         if xp.symbolic:
             from ..numerics.kernel_op import KernelOp
 
-            free = xp.concatenate([values[parameter.name] for parameter in self.parameters])
+            free = self._free(xp, values)
             return KernelOp(kernel.total_and_gradient, 1)(free, arrays["index"], arrays["numbers"])[0][0]
         draws, batch = self._each_draw(values)
         return np.reshape([self._evaluate(free, False)[0] for free in draws], batch)
 
     def row_terms(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
+        if xp.symbolic:
+            from .symbolic import subject_terms
+
+            return subject_terms(self._free(xp, values), arrays["index"], arrays["numbers"], self._uses)
         draws, batch = self._each_draw(values)
         if self.panel is None:
             return np.zeros((*batch, 0))
@@ -149,12 +167,14 @@ class PanelLikelihood(Likelihood):
     def design(self) -> Design:
         return Design(self.scheme, self.panel)
 
-    def observed(self) -> np.ndarray:
-        """What each visit recorded, as a place among the states and then the sets."""
-        return np.empty(0) if self.panel is None else self.panel.code.astype(float)
+    def outcomes(self) -> np.ndarray:
+        """What each subject's last row recorded, as a place among the states and then the sets."""
+        return np.empty(0) if self.panel is None else self.panel.code[self.panel.last].astype(float)
 
-    def replicate(self, values: Values, rng: np.random.Generator) -> np.ndarray:
-        return self.design.snapshots(values, rng).astype(float)
+    def draw_outcomes(self, values: Values, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        cohort = self.design.cohort(values, rng)
+        subject, copy = spread(self.arrays["weight"].astype(np.int64))
+        return cohort.code[cohort.last][copy < counts[subject]]
 
 
 def crude_rates(panel: Panel, scheme: Scheme) -> np.ndarray:

@@ -87,6 +87,7 @@ class StagedMarkov(Model):
     ['mean_stay[4]', 'median', 'mean']
     """
 
+    _generative = f"{__package__}.generative"
     _curve_names: tuple[str, ...] = ("occupancy", *PASSAGE_CURVES)
     _report_curves: tuple[str, ...] = ("occupancy", "cdf", "density", "hazard")
     _tables: ClassVar[Mapping[str, Any]] = TABLES
@@ -254,6 +255,9 @@ class StagedMarkov(Model):
     def _simulate(self, values: Mapping[Level, Values], rng: np.random.Generator) -> pd.DataFrame:
         strata: Any = self._strata
         return self._frame([strata[level].design.cohort(values[level], rng) for level in strata])
+
+    def _ids(self, table: Table) -> pd.Series:
+        return table.kept()[self._columns.subject]
 
     def _resample(self, rng: np.random.Generator) -> pd.DataFrame:
         """Whole subjects, drawn with replacement within each stratum."""

@@ -62,11 +62,15 @@ class Edges:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """`uses` says how often each subject's log-likelihood holds each of the kernel's logs."""
+    """`uses` says how often each subject's log-likelihood holds each of the kernel's logs.
+
+    `pattern_rows` gives a row of the user's table for each pattern of covariates.
+    """
 
     index: np.ndarray
     numbers: np.ndarray
     uses: sparse.csr_array
+    pattern_rows: np.ndarray
 
 
 def find_edges(points: Panel, scheme: Scheme) -> tuple[Edges, np.ndarray]:
@@ -99,11 +103,12 @@ def find_edges(points: Panel, scheme: Scheme) -> tuple[Edges, np.ndarray]:
     return edges.take(np.flatnonzero(opening | recording.leads[origin, column])), np.cumsum(closes) - closes
 
 
-def assemble(points: Panel, scheme: Scheme, edges: Edges, segments: np.ndarray) -> Network:
+def assemble(points: Panel, scheme: Scheme, edges: Edges, segments: np.ndarray, by_row: bool = False) -> Network:
+    """With `by_row`, no two rows of the table share a pattern."""
     recording, graph = scheme.recording, scheme.graph
     edges = edges.take(np.argsort(edges.target, kind="stable"))
     design = scheme.terms.design(points.design, points.time)
-    pattern_rows, pattern = _distinct([*design.T], ~points.last)
+    pattern_rows, pattern = _distinct([*design.T, *[points.row] * by_row], ~points.last)
 
     real = edges.column >= 0
     if scheme.weibull:
@@ -147,7 +152,7 @@ def assemble(points: Panel, scheme: Scheme, edges: Edges, segments: np.ndarray) 
     numbers += [scalars[scalar_rows], points.weight[points.first] @ uses]
     ends = [np.cumsum([0, *(np.size(part) for part in store)]) for store in (index, numbers)]
     directory = [ends[0] + len(ends[0]) + len(ends[1]), ends[1]]
-    return Network(_flat([*directory, *index], np.int64), _flat(numbers, np.float64), uses)
+    return Network(_flat([*directory, *index], np.int64), _flat(numbers, np.float64), uses, points.row[pattern_rows])
 
 
 def _flat(parts: list, dtype: type) -> np.ndarray:

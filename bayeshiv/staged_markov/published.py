@@ -70,7 +70,7 @@ class PublishedEstimates(ParametricFit):
         return pd.DataFrame(self._delta(quantity, quantity.domain, prob).T, names, COLUMNS)
 
     def _summary(self, prob: float) -> pd.DataFrame:
-        return pd.concat([self._interval(None, item, prob) for item in self.model._strata[None].quantities()])
+        return pd.concat([self._interval(None, item, prob) for item in self.study.strata[None].quantities()])
 
     def wald(self, prob: float = 0.95) -> pd.DataFrame:
         """The same as `summary`, whose intervals are already Wald intervals."""

@@ -100,6 +100,14 @@ class Scheme:
         return int(np.argmin(self.graph.absorbing))
 
     @property
+    def shifted(self) -> np.ndarray:
+        """Which transitions a row's own effect acts on: the stages whose rates are not fixed."""
+        moves = range(len(self.graph.labels))
+        return np.array(
+            [(slot := self.names[at]) is not None and slot.name == "rate" and self.slots[at] >= 0 for at in moves]
+        )
+
+    @property
     def homogeneous(self) -> bool:
         return not self.weibull and not self.terms.periods
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import DataError
+from ..inference.likelihood import ROW_EFFECT
 from ..inference.parameters import Values
 from ..limits import within_limit
 from ..numerics.rows import spread
@@ -63,25 +64,22 @@ class Design:
     def cohort(self, values: Values, rng: np.random.Generator) -> Panel:
         """Each history ends at its last visit, or when an absorbing state is first recorded."""
         recording, points = self.scheme.recording, self._points
-        point, time, code, entered = self._histories(points, values, recording.exact, rng)
+        point, time, code, entered = self._histories(points, values, rng)
         holder = point - entered
         first = points.first[point] & ~entered
         ended = np.cumsum(recording.ends[code]) - recording.ends[code]
         panel = points.take(holder, first=first, time=time, code=code, entry=find_entries(code, first, recording))
         return panel.take(np.flatnonzero(ended == ended[first][np.cumsum(first) - 1]))
 
-    def snapshots(self, values: Values, rng: np.random.Generator) -> np.ndarray:
-        """A code for each row of the study's own table, all taken as visits."""
-        points = self.panel.cut(self.scheme.terms.breakpoints)
-        return self._histories(points, values, np.zeros(self.scheme.graph.size, dtype=bool), rng)[2]
-
     def _histories(
-        self, points: Panel, values: Values, exact: np.ndarray, rng: np.random.Generator
+        self, points: Panel, values: Values, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """For each new row: the point at or after it, its time, its code, and whether it is an exact entry."""
         scheme, recording, graph = self.scheme, self.scheme.recording, self.scheme.graph
-        full = scheme.full(values)
+        full, exact = scheme.full(values), recording.exact
         rates = scheme.operational_rates(full[None], scheme.terms.design(points.design, points.time))[0]
+        if ROW_EFFECT in values:
+            rates = rates * np.exp(values[ROW_EFFECT][points.row, None] * scheme.shifted)
         starts = np.full(len(points), -1)
         starts[points.first] = _choose(recording.first_chances[points.code[points.first]], rng)
         # Dates are written to the second.

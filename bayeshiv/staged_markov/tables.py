@@ -39,7 +39,7 @@ def _with_intervals(*own: str) -> Callable[[Callable[..., Iterable[Quantity]]], 
             prob = probability("prob", options.pop("prob", 0.95))
             setting = fit.model._scheme.setting(options.pop("covariates", None), options.pop("since", None))
             wanted = list(quantities(setting, **options))
-            parts = [_parametric(fit)._interval(level, item, prob) for level in fit.model._strata for item in wanted]
+            parts = [_parametric(fit)._interval(level, item, prob) for level in fit.study.strata for item in wanted]
             frame = pd.concat(parts).rename_axis("quantity")
             frame.attrs = fit.model._about.copy()
             return frame
@@ -149,7 +149,7 @@ def prevalence_table(fit: Any, **options: Any) -> pd.DataFrame:
         within_limit("grid cells", count * len(at) * len(recording.codes), "Lower `replicates`, or give fewer `at`.")
         # An MLE that is not identified has no draws, so every MLE is simulated at its estimate alone.
         draws = _parametric(fit)._draws(level, count, rng) if fit.kind == "posterior" else None
-        point, design = _parametric(fit)._point(level), fit.model._strata[level].design
+        point, design = _parametric(fit)._point(level), fit.study.strata[level].design
         cohorts = (design.cohort(point if draws is None else select(draws, place), rng) for place in range(count))
         names, holds = pools(panel, recording)
         simulated = np.array([prevalence(cohort, recording, at) @ holds for cohort in cohorts])

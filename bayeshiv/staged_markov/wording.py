@@ -105,7 +105,7 @@ def observation_sentences(model: StagedMarkov) -> str:
 
 def figure(fit: Fit, name: str, title: str, caption: str, height: float = 3.6) -> Exhibit:
     """One of the model's plots, with a panel for each of the first few levels."""
-    levels = list(fit.model._strata)
+    levels = list(fit.study.strata)
     if levels == [None]:
         return Exhibit(title, caption, draw=lambda canvas: fit.plot(name, canvas.subplots()), size=(6.0, height))
 

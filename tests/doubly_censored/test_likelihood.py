@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import bayeshiv as bh
-from bayeshiv.doubly_censored.sampling import mesh_error
+from bayeshiv.inference.accuracy import mesh_error
 from bayeshiv.numerics import NUMPY
 
 INF = np.inf

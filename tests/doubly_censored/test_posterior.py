@@ -90,7 +90,7 @@ def test_the_pymc_model_has_the_same_likelihood_and_finite_gradients(windows):
         value, *gradient = function(shape_log__=np.log(shape), scale_log__=0.0, origin_hazard_logodds__=np.zeros(2))
         assert value == pytest.approx(model.loglik({"shape": shape, "scale": 1, "origin_hazard": 0.5}), abs=1e-5)
         assert np.isfinite(np.hstack(gradient)).all()
-    assert pm.draw(built["observed"], random_seed=1, mode="FAST_COMPILE").shape == (5, 4)
+    assert pm.draw(built["observed_windows"], random_seed=1, mode="FAST_COMPILE").shape == (5, 4)
 
 
 @pytest.mark.slow

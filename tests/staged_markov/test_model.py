@@ -330,7 +330,7 @@ def test_a_weibull_posterior_matches_a_grid(cohort):
     density = built.compile_logp([built["observed"]], mode="FAST_COMPILE")(point)
     assert density == approx(model.loglik({"rate": [0.3, 0.4], "shape": 1.5}))
     drawn = pm.draw(built["observed"], draws=3, random_seed=1, mode="FAST_COMPILE")
-    assert drawn.shape == (3, len(model.data)) and set(np.unique(drawn)) <= {0, 1, 2}
+    assert drawn.shape == (3, 300) and set(np.unique(drawn)) <= {0, 1, 2}
 
 
 def test_a_cohort_simulated_from_the_model_passes_its_check_of_prevalence():
