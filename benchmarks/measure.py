@@ -21,7 +21,7 @@ ROOT = Path(__file__).resolve().parents[1]
 _STAGES = {
     "importing": ("<frozen importlib",),
     "compiling, or loading compiled code": (":_compile_for_args", ":compile_density", ":compile_pymc_model"),
-    "building the graph": ("inference/target.py:compiled",),
+    "building the graph": (":compile_stratum",),
     "NUTS": ("nutpie/sample.py",),
     "R-hat and effective sample sizes": (":convergence",),
     "summary rows for each draw": (":_compute_row_draws",),

@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 import bayeshiv as bh
-from bayeshiv.doubly_censored import sampling
 from bayeshiv.doubly_censored.likelihood import WindowLikelihood
+from bayeshiv.inference import sampling
 
 INF = np.inf
 
@@ -56,7 +56,7 @@ def test_a_coarse_mesh_is_refined_or_reported(windows, monkeypatch):
     fit = model.sample(**options)
     exact = model._windows[None].loglik(fit._values(None))
     assert fit._results["strata"][None]["loglik"] == pytest.approx(exact, abs=40e-6)
-    monkeypatch.setattr(sampling, "_ATTEMPTS", 1)
+    monkeypatch.setattr(sampling, "ATTEMPTS", 1)
     with pytest.warns(bh.NoteWarning, match="integration over the origin is off"):
         model.sample(**options)
 
