@@ -15,16 +15,16 @@ from .notes import Note, NoteWarning
 
 if TYPE_CHECKING:
     from . import datasets
-    from .backcalculation import BackCalculation
     from .checks import average, calibrate, compare, rank_models
-    from .competing_mortality import CompetingMortality
-    from .doubly_censored import DoublyCensored
+    from .core.priors import Prior
     from .families import Exponential, Gamma, Gompertz, LinearHazard, LogLogistic, LogNormal, Weibull
-    from .inference.saving import load
-    from .poisson_plane import PoissonPlane
-    from .priors import Prior
+    from .models.backcalculation import BackCalculation
+    from .models.competing_mortality import CompetingMortality
+    from .models.doubly_censored import DoublyCensored
+    from .models.poisson_plane import PoissonPlane
+    from .models.staged_markov import StagedMarkov
     from .reporting import report
-    from .staged_markov import StagedMarkov
+    from .results.loading import load
 
 __version__ = "0.1.0"
 
@@ -32,11 +32,11 @@ ensure_writable_cache()
 
 _FAMILIES = ("Exponential", "Gamma", "Gompertz", "LinearHazard", "LogLogistic", "LogNormal", "Weibull")
 _HOMES = {
-    **MODELS,
+    **{name: f"models.{package}" for name, package in MODELS.items()},
     **dict.fromkeys(_FAMILIES, "families"),
-    "Prior": "priors",
+    "Prior": "core.priors",
     **dict.fromkeys(("average", "calibrate", "compare", "rank_models"), "checks"),
-    "load": "inference.saving",
+    "load": "results.loading",
     "report": "reporting",
 }
 
@@ -68,8 +68,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name == "datasets":
-        return import_module("bayeshiv.datasets")
+    if name in ("datasets", "doubly_censored"):
+        return import_module(f"bayeshiv.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'bayeshiv' has no attribute {name!r}")
     return getattr(import_module(f"bayeshiv.{_HOMES[name]}"), name)

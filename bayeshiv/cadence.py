@@ -52,7 +52,7 @@ def are_days(clock: Clock, windows: np.ndarray) -> bool:
 
 def named_by(clock: Clock, times: np.ndarray) -> Cadence | None:
     """The periods that three or more days name, if all share a weekday or a day of the month, or all end a month."""
-    days = np.unique(clock.show(times).astype("datetime64[D]"))
+    days = np.unique(clock.show(pd.unique(times)).astype("datetime64[D]"))
     if len(days) < 3:
         return None
     months = days.astype("datetime64[M]")

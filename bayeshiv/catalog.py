@@ -19,4 +19,4 @@ MODELS = {
 def model_class(name: object) -> Any:
     """The model class of that name."""
     known = one_of("model", name, list(MODELS))
-    return getattr(import_module(f"bayeshiv.{MODELS[known]}"), known)
+    return getattr(import_module(f"bayeshiv.models.{MODELS[known]}"), known)

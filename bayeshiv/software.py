@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import hashlib
+import sys
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 from platform import python_version
-
-import bayeshiv
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "pymc", "pytensor", "nutpie", "arviz")
 
@@ -19,7 +18,7 @@ def _library_versions() -> dict[str, str]:
 
 
 def current_versions() -> dict[str, str]:
-    return {"bayeshiv": bayeshiv.__version__, **_library_versions()}
+    return {"bayeshiv": sys.modules["bayeshiv"].__version__, **_library_versions()}
 
 
 @cache

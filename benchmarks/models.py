@@ -14,7 +14,7 @@ from .results import Figure, duration, shown
 
 def _gradient_seconds(model: Any) -> float:
     """One value and gradient, called from Python as the optimiser calls it."""
-    likelihood = model._strata[None]
+    likelihood = model.study.strata[None]
     values = likelihood.start()
     return best_seconds(lambda: likelihood.value_and_gradient(values), number=10, repeat=30)
 

@@ -35,7 +35,7 @@ class Stan:
 
 def _priors(model: Any) -> dict[str, Any]:
     """The numbers of our default priors, as Stan's data. A wrong form shows as a different posterior."""
-    numbers = {slot.name: list(slot.prior.parameters.values()) for slot in model._plans[None].slots}
+    numbers = {slot.name: list(slot.prior.parameters.values()) for slot in model.study.plans[None].slots}
     return {f"{name}_prior": found if len(found) > 1 else found[0] for name, found in numbers.items()}
 
 

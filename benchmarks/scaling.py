@@ -13,7 +13,7 @@ from unittest import mock
 
 import numpy as np
 
-from bayeshiv.inference.surface import Surface
+from bayeshiv.mle.surface import Surface
 from bayeshiv.notes import quietly
 
 from . import examples
@@ -35,7 +35,7 @@ class _Reached(Exception):
 
 
 def _mle_gradient(model: Any) -> Callable[[], object]:
-    surface = Surface(model._strata[None])
+    surface = Surface(model.study.strata[None])
     if not surface.value_and_gradient(surface.start)[1].any():
         raise RuntimeError("The likelihood has no gradient at its start.")
     return lambda: surface.value_and_gradient(surface.start)

@@ -64,7 +64,7 @@ def _compilations(model: Any) -> int:
     """The functions that numba compiles during a short fit, and the densities that are built or read from disk."""
     from numba.core import event
 
-    from bayeshiv.inference.compiling import _CALLBACKS
+    from bayeshiv.mcmc.compiling import _CALLBACKS
 
     before = len(_CALLBACKS)
     with event.install_recorder("numba:compile") as recorder:
@@ -73,7 +73,7 @@ def _compilations(model: Any) -> int:
 
 
 def refit() -> list[Figure]:
-    from bayeshiv.inference.compiling import _CALLBACKS
+    from bayeshiv.mcmc.compiling import _CALLBACKS
 
     figures = []
     for name, (build, table, other, _) in EXAMPLES.items():

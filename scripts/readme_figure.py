@@ -10,7 +10,7 @@ def main() -> None:
     cases = bh.datasets.load("transfusion")
     model = bh.PoissonPlane(cases, "infection", "induction", by="age_group", observed_until=8.5, origins_until=7.5)
     fits = model.sample(seed=1), model.mle(), model.npmle(step=1 / 12)
-    curves = {fit._label: (fit, fit.curve("cdf")) for fit in fits}
+    curves = {fit.label: (fit, fit.curve("cdf")) for fit in fits}
     figure, axes = plt.subplots(1, 2, figsize=(8.4, 3.0), layout="constrained")
     for ax, group in zip(axes, ("children", "adults"), strict=True):
         overlay(ax, curves, (group,), by_estimator=True)

@@ -33,7 +33,7 @@ def test_summaries_curves_and_plots(name):
         summary = fit.summary()
         assert list(summary.columns[:4]) == ["estimate", "se", "lower", "upper"]
         assert (summary["lower"] <= summary["estimate"]).all() and (summary["estimate"] <= summary["upper"]).all()
-        curve = fit.curve(fit._curve_names[0])
+        curve = fit.curve(fit.curve_names[0])
         assert list(curve.columns[:4]) == ["at", "estimate", "lower", "upper"] and not curve.isna().any().any()
         ax = fit.plot()
         assert "years" in ax.get_xlabel() and "simulated" in ax.get_title("left")
@@ -61,7 +61,7 @@ for folder in sys.argv[1:]:
 
 def results(three):
     tables = [bh.compare(*three[:2])]
-    tables += [table for fit in three for table in (fit.summary(), fit.curve(fit._curve_names[0], at=[1, 2]))]
+    tables += [table for fit in three for table in (fit.summary(), fit.curve(fit.curve_names[0], at=[1, 2]))]
     return "\n".join([*(table.to_csv(float_format="%.10g") for table in tables), *(str(fit.notes) for fit in three)])
 
 
@@ -86,7 +86,7 @@ def test_fits_saved_by_earlier_releases_open_whole(path):
     summary = pd.DataFrame(expected["summary"])
     np.testing.assert_allclose(fit.summary().loc[summary.index, summary.columns], summary, rtol=1e-4)
     np.testing.assert_allclose(fit.curve(expected["curve"], at=[1, 2])["estimate"], expected["estimates"], rtol=1e-6)
-    assert [note.kind for note in fit.notes] == expected["notes"] and fit.model._data_hash == expected["data"]
+    assert [note.kind for note in fit.notes] == expected["notes"] and fit.model.study.data_hash == expected["data"]
 
 
 def test_there_is_a_saved_fit_of_each_kind_for_each_model():

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import bayeshiv as bh
-from bayeshiv.backcalculation.delays import Continuous
+from bayeshiv.models.backcalculation.delays import Continuous
 from tests.examples import INTERPRETED, MODELS, posterior_of, small_model, study
 
 every_model = pytest.mark.parametrize("name", MODELS)
@@ -89,7 +89,7 @@ def test_an_extended_fit_compares_reports_and_saves(joined, tmp_path):
 
 def test_power_scaling_tells_the_prior_from_all_the_data(joined):
     fit, _, _, effect, (alpha, beta) = joined
-    rate, (prior, likelihood) = fit.draws("rate").to_numpy(), fit._log_densities(None)
+    rate, (prior, likelihood) = fit.draws("rate").to_numpy(), fit.log_densities(None)
     np.testing.assert_allclose(prior, stats.gamma.logpdf(rate, 2, scale=1 / 3) + np.log(rate))
     constant = effect.sum() + stats.poisson.logpmf(9, 5) + 5
     np.testing.assert_allclose(likelihood, (alpha - 2) * np.log(rate) - (beta - 3) * rate + constant)

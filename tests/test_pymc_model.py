@@ -211,7 +211,7 @@ def test_a_level_with_infinite_draws_leaves_the_others_in_idata():
 @every_model
 def test_draws_agree_with_the_summary_and_the_curves(name):
     fit = posterior_of(name)
-    for key, row in fit._rows().items():
+    for key, row in fit.rows().items():
         own = fit.draws(row.quantity.name)
         own = own if row.label is None else own.sel({own.dims[-1]: row.label})
         assert own.dims == ("chain", "draw") and np.array_equal(own, fit.draws(key))

@@ -13,15 +13,17 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..arguments import whole_number
-from ..errors import DataError, listing
-from ..inference.display import html_block
-from ..inference.model import Model
-from ..inference.parallel import Checkpoint, run_replicates
-from ..inference.plots import COLOURS, finish
-from ..inference.saving import digest
-from ..limits import within_limit
-from ..notes import Note, announce
+from bayeshiv.arguments import whole_number
+from bayeshiv.errors import DataError, listing
+from bayeshiv.limits import within_limit
+from bayeshiv.mcmc.sampling import checked_settings
+from bayeshiv.models.base import Model
+from bayeshiv.notes import Note, announce
+from bayeshiv.parallel import Checkpoint, run_replicates
+from bayeshiv.plotting.style import COLOURS, finish
+from bayeshiv.results.display import html_block
+from bayeshiv.results.saving import digest, fingerprint
+
 from .replicates import PROBS, replicate, true_values
 from .uniformity import POINTS, rank_ecdf, simultaneous_band, uniformity_p
 
@@ -140,10 +142,10 @@ class Calibration:
         return notes
 
     @property
-    def _panels(self) -> list[str]:
+    def panels(self) -> list[str]:
         return list(self._table.index.get_level_values("quantity").unique())
 
-    def _draw(self, ax: Any, name: str) -> None:
+    def draw_panel(self, ax: Any, name: str) -> None:
         if self._truth is None:
             ranks = self.ranks[name].dropna().to_numpy(dtype=int)
             lower, upper = simultaneous_band(len(ranks)) / len(ranks) - POINTS
@@ -165,14 +167,14 @@ class Calibration:
         """A matplotlib figure: each rank ECDF in its 95% simultaneous band, or with `at` each coverage."""
         import matplotlib.pyplot as plt
 
-        columns = 2 if len(self._panels) == 4 else min(3, len(self._panels))
-        rows = -(-len(self._panels) // columns)
+        columns = 2 if len(self.panels) == 4 else min(3, len(self.panels))
+        rows = -(-len(self.panels) // columns)
         figure, axes = plt.subplots(
             rows, columns, figsize=(3.2 * columns, 2.3 * rows), layout="constrained", squeeze=False
         )
-        for ax, name in zip(axes.ravel(), self._panels, strict=False):
-            self._draw(ax, name)
-        for ax in axes.ravel()[len(self._panels) :]:
+        for ax, name in zip(axes.ravel(), self.panels, strict=False):
+            self.draw_panel(ax, name)
+        for ax in axes.ravel()[len(self.panels) :]:
             ax.remove()
         figure.suptitle(f"{len(self._done):,} simulated studies", fontsize="medium")
         return figure
@@ -217,14 +219,14 @@ def calibrate(
     checkpoint
         A folder that keeps finished replicates, from which an interrupted run resumes.
     """
-    if not isinstance(model, Model) or model._data is None:
+    if not isinstance(model, Model) or model.study.data is None:
         raise DataError(
             "calibrate takes a model with data, whose design the simulated studies copy. For a fit, give fit.model."
         )
     within_limit("replicates", whole_number("replicates", replicates, least=1), "Lower `replicates`.")
-    values = None if at is None else model._read_values(at)
-    settings = model._settings(draws=whole_number("draws", draws, least=50), chains=2, tune=tune, seed=0)
-    store = Checkpoint(checkpoint, f"calibrate {digest([model._fingerprint, values, settings.recorded])}", seed)
+    values = None if at is None else model.study.read_values(at)
+    settings = checked_settings(model.study, draws=whole_number("draws", draws, least=50), chains=2, tune=tune, seed=0)
+    store = Checkpoint(checkpoint, f"calibrate {digest([fingerprint(model.study), values, settings.recorded])}", seed)
     results = run_replicates(
         replicate, (model, values, settings), int(replicates), store, executor, "Calibrating" if progress else None
     )

@@ -3,28 +3,34 @@
 from __future__ import annotations
 
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, listing
-from ..inference.diagnostics import linked
-from ..inference.display import html_block
-from ..inference.fit import Fit
-from ..inference.maximum import BOUNDARY, NOT_IDENTIFIED
-from ..inference.mle import MLE
-from ..inference.parameters import row_listing
-from ..inference.posterior import Posterior
-from ..inference.saving import digest
-from ..notes import Note, announce
-from ..numerics.domains import REAL
-from ..numerics.rounding import interval_text, rounded
-from ..progress import working
+from bayeshiv.core.parameters import row_listing
+from bayeshiv.errors import DataError, listing
+from bayeshiv.mcmc.diagnostics import linked
+from bayeshiv.mle.maximum import BOUNDARY, NOT_IDENTIFIED
+from bayeshiv.notes import Note, announce
+from bayeshiv.numerics.domains import REAL
+from bayeshiv.numerics.rounding import interval_text, rounded
+from bayeshiv.progress import working
+from bayeshiv.results.display import html_block
+from bayeshiv.results.fit import Fit
+from bayeshiv.results.mle import MLE
+from bayeshiv.results.posterior import Posterior
+from bayeshiv.results.saving import digest
 
 #: The two differ if their centres are this many posterior standard deviations apart, or their interval ends twice that.
 _NOTICEABLE = 0.35
-PLATEAU = "The log-likelihood levels off"
+
+
+class _Verdict(NamedTuple):
+    verdict: str
+    explanation: str = ""
+    #: Whether the explanation is that the likelihood levels off.
+    plateau: bool = False
 
 
 class Comparison(pd.DataFrame):
@@ -50,12 +56,15 @@ def same_analysis(first: Fit, second: Fit) -> None:
     one, other = first.model, second.model
     if one is other:
         return
-    if type(one) is not type(other) or (one._data_hash, one._references) != (other._data_hash, other._references):
+    if type(one) is not type(other) or (one.study.data_hash, one.study.references) != (
+        other.study.data_hash,
+        other.study.references,
+    ):
         raise DataError("These fits are of different models or data. Make both from one model.")
     differing = [
         name
-        for name, value in one._arguments.items()
-        if name != "priors" and digest(value) != digest(other._arguments.get(name))
+        for name, value in one.study.arguments.items()
+        if name != "priors" and digest(value) != digest(other.study.arguments.get(name))
     ]
     if differing:
         raise DataError(
@@ -72,7 +81,7 @@ def _noted(fit: Fit, kind: str, name: str) -> bool:
 
 def status(mle: Fit, name: str, prob: float = 0.95) -> str:
     """`NOT_IDENTIFIED`, `BOUNDARY` or empty, for one row of a frequentist fit."""
-    found = mle._maxima[mle._row(name).level].estimate(mle._row(name), prob).status if isinstance(mle, MLE) else ""
+    found = mle.maxima[mle.row(name).level].estimate(mle.row(name), prob).status if isinstance(mle, MLE) else ""
     if found or _noted(mle, "boundary", name):
         return found or BOUNDARY
     endless = not isinstance(mle, MLE) and np.isinf(mle.summary(prob).loc[name, ["lower", "upper"]]).any()
@@ -87,20 +96,20 @@ def _plateau(mle: Fit, name: str, ours: np.ndarray, theirs: np.ndarray, domain: 
     for side, sign, word in ((2, 1, "above"), (1, -1, "below")):
         if np.isfinite(ours[side]) and sign * (ours[side] - theirs[side]) > width / 3:
             profile = mle.profile(name, prob=prob)
-            near, far = (profile._drop_at(float(domain.unlink(ours[side] + sign * step))) for step in (2, 4))
+            near, far = (profile.drop_at(float(domain.unlink(ours[side] + sign * step))) for step in (2, 4))
             if far - near < 0.5:
                 return (
-                    f" {PLATEAU} only {far:.1f} below its maximum for values far {word} the estimate. That is low "
-                    "enough to end the profile interval, but a wide prior puts enough mass there to give the "
-                    "posterior a long tail."
+                    f"The log-likelihood levels off only {far:.1f} below its maximum for values far {word} the "
+                    "estimate. That is low enough to end the profile interval, but a wide prior puts enough mass there "
+                    "to give the posterior a long tail."
                 )
     return ""
 
 
-def _judge(posterior: Posterior, mle: Fit, name: str, table: pd.DataFrame, prob: float) -> tuple[str, str]:
-    row, draws = posterior._row_draws()[name]
+def _judge(posterior: Posterior, mle: Fit, name: str, table: pd.DataFrame, prob: float) -> _Verdict:
+    row, draws = posterior.row_draws()[name]
     if _noted(mle, "not_converged", name):
-        return "not converged", "The optimiser did not converge, so the MLE cannot be trusted."
+        return _Verdict("not converged", "The optimiser did not converge, so the MLE cannot be trusted.")
     unconverged = _noted(posterior, "not_converged", name)
     if found := status(mle, name, prob):
         added = " and on what you added, which the MLE lacks" * bool(posterior.additions)
@@ -108,9 +117,9 @@ def _judge(posterior: Posterior, mle: Fit, name: str, table: pd.DataFrame, prob:
             BOUNDARY: "The MLE lies at the edge of its range; a continuous prior never puts the posterior there.",
             NOT_IDENTIFIED: f"The data alone do not bound this, so the posterior's interval rests on the prior{added}.",
         }
-        return found, reasons[found] + " The sampler also did not converge." * unconverged
+        return _Verdict(found, reasons[found] + " The sampler also did not converge." * unconverged)
     if unconverged:
-        return "not converged", "The sampler did not converge, so the posterior cannot be trusted."
+        return _Verdict("not converged", "The sampler did not converge, so the posterior cannot be trusted.")
 
     domain = row.quantity.domain
     ours, theirs = (
@@ -125,34 +134,38 @@ def _judge(posterior: Posterior, mle: Fit, name: str, table: pd.DataFrame, prob:
     gaps = np.fmin(_gaps(ours, theirs, values), _gaps(raw[:3], raw[3:], draws))
     agree = gaps[0] < _NOTICEABLE and gaps[1:].max() < 2 * _NOTICEABLE
     if posterior.additions:
-        return ("agree", "") if agree and not _noted(posterior, "prior_driven", name) else _extended(posterior, name)
+        return (
+            _Verdict("agree") if agree and not _noted(posterior, "prior_driven", name) else _extended(posterior, name)
+        )
     plateau = _plateau(mle, name, ours, theirs, domain, prob)
     if plateau:
-        return "prior-driven", plateau.strip()
-    sensitivity = posterior._sensitivity.loc[name]
+        return _Verdict("prior-driven", plateau, plateau=True)
+    sensitivity = posterior.power_scaling.loc[name]
     if not sensitivity["prior_driven"] and _noted(posterior, "prior_driven", name):
-        return "prior-driven", "Part of it lies where the data say little; see the notes."
+        return _Verdict("prior-driven", "Part of it lies where the data say little; see the notes.")
     if sensitivity["prior_driven"]:
-        return (
+        return _Verdict(
             "prior-driven",
             f"The posterior moves with the prior (sensitivity {rounded(sensitivity['prior'], 2)}).",
         )
     if agree:
-        return "agree", ""
+        return _Verdict("agree")
     # To first order, dropping the prior moves the posterior mean by minus its covariance with the log prior.
-    pull = np.cov(values.ravel(), posterior._log_densities(row.level)[0].ravel())[0, 1]
+    pull = np.cov(values.ravel(), posterior.log_densities(row.level)[0].ravel())[0, 1]
     if gaps[0] >= _NOTICEABLE and pull / (ours[0] - theirs[0]) > 0.5:
-        return "prior-driven", "The prior's pull accounts for most of the shift from the MLE."
-    return (
+        return _Verdict("prior-driven", "The prior's pull accounts for most of the shift from the MLE.")
+    return _Verdict(
         "skewed likelihood",
         "The likelihood is skewed, so its peak and its mass lie apart; the prior matters little.",
     )
 
 
-def _extended(posterior: Posterior, name: str) -> tuple[str, str]:
+def _extended(posterior: Posterior, name: str) -> _Verdict:
     if _noted(posterior, "prior_driven", name):
-        return "prior-driven", "The posterior moves with the prior, and the MLE lacks what you added to the model."
-    return "extended", "The MLE lacks what you added to the model or replaced in it."
+        return _Verdict(
+            "prior-driven", "The posterior moves with the prior, and the MLE lacks what you added to the model."
+        )
+    return _Verdict("extended", "The MLE lacks what you added to the model or replaced in it.")
 
 
 def _gaps(ours: np.ndarray, theirs: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -179,7 +192,7 @@ def compare(posterior: Fit, mle: Fit, prob: float = 0.95) -> pd.DataFrame:
         raise DataError("compare takes a posterior from sample() and a fit from mle().")
     same_analysis(posterior, mle)
     summaries = {"posterior": posterior.summary(prob), "mle": mle.summary(prob)}
-    summaries = {"prior": posterior._prior_summary(prob), **summaries}
+    summaries = {"prior": posterior.prior_summary(prob), **summaries}
     index = summaries["posterior"].index.intersection(summaries["mle"].index, sort=False)
     suffixes = {"estimate": "", "lower": "_lower", "upper": "_upper"}
     columns = {
@@ -193,9 +206,10 @@ def compare(posterior: Fit, mle: Fit, prob: float = 0.95) -> pd.DataFrame:
         equal, 0.0
     )
     verdicts = [_judge(posterior, mle, name, table, prob) for name in index]
-    table[["verdict", "explanation"]] = pd.DataFrame(verdicts, index=index, columns=["verdict", "explanation"])
+    table[["verdict", "explanation"]] = pd.DataFrame([item[:2] for item in verdicts], index, ["verdict", "explanation"])
     result = Comparison(table.rename_axis("quantity"))
-    result.attrs = dict(posterior.model._about)
+    result.attrs = dict(posterior.study.about)
+    result.attrs["plateaus"] = [name for name, item in zip(index, verdicts, strict=True) if item.plateau]
     if posterior.additions:
         result.attrs["note"] = posterior.additions.message
         announce([posterior.additions])

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from ..errors import DataError, listing, one_of, plural
-from ..inference.average import Average
-from ..inference.diagnostics import convergence
-from ..inference.fit import Fit
-from ..inference.posterior import Posterior
-from ..inference.saving import digest
-from ..limits import within_limit
-from ..notes import Note, announce, quietly
-from ..progress import working
+from bayeshiv.errors import DataError, listing, one_of, plural
+from bayeshiv.limits import within_limit
+from bayeshiv.mcmc.diagnostics import convergence
+from bayeshiv.notes import Note, announce, quietly
+from bayeshiv.progress import working
+from bayeshiv.results.average import Average
+from bayeshiv.results.fit import Fit
+from bayeshiv.results.posterior import Posterior
+from bayeshiv.results.saving import digest
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +44,9 @@ def _leave_one_out(fit: Posterior) -> _Loo:
 
     parts = []
     for place, (level, likelihood) in enumerate(fit.study.strata.items()):
-        weight, loglik = likelihood.arrays["weight"], fit._results["strata"][level]["loglik"]
+        weight, loglik = likelihood.arrays["weight"], fit.runs[level]["loglik"]
         within_limit("stored values", len(weight) * loglik.size, "Lower `draws`, or rank the MLEs by AIC.")
-        terms = likelihood.pointwise(fit._values(level)).reshape(loglik.size, -1).T
+        terms = likelihood.pointwise(fit.values_of(level)).reshape(loglik.size, -1).T
         efficiency = min(np.nan_to_num(convergence(loglik)["ess_bulk"] / loglik.size, nan=1.0), 1.0)
         varies = np.ptp(terms, axis=1) > 1e-9
         log_weights, k = np.full(terms.shape, -np.log(loglik.size)), np.zeros(len(terms))
@@ -87,18 +87,20 @@ def _by_kind(fits: Any) -> dict[str, dict[str, Fit]]:
 def _difference(one: Any, other: Any) -> str:
     if type(one) is not type(other):
         return "they are different kinds of model"
-    if one._data is None or other._data is None:
+    if one.study.data is None or other.study.data is None:
         return "one has no data"
-    shared = [name for name in one._data.columns if name in other._data.columns]
-    if not one._data[shared].astype(object).equals(other._data[shared].astype(object)):
+    shared = [name for name in one.study.data.columns if name in other.study.data.columns]
+    if not one.study.data[shared].astype(object).equals(other.study.data[shared].astype(object)):
         return "their data differ"
-    changed = [name for name, value in one._arguments.items() if digest(value) != digest(other._arguments.get(name))]
-    if changed := [f"`{name}`" for name in changed if name not in (*one._assumptions, "by", "priors")]:
+    changed = [
+        name for name, value in one.study.arguments.items() if digest(value) != digest(other.study.arguments.get(name))
+    ]
+    if changed := [f"`{name}`" for name in changed if name not in (*one.study.assumptions, "by", "priors")]:
         return f"they differ in {listing(changed)}, which changes the data that the likelihood is of"
     return (
         ""
-        if one._outcome == other._outcome
-        else f"one likelihood is of {one._outcome}, and the other of {other._outcome}"
+        if one.study.outcome == other.study.outcome
+        else f"one likelihood is of {one.study.outcome}, and the other of {other.study.outcome}"
     )
 
 
@@ -151,7 +153,7 @@ def _loo_table(posteriors: Mapping[str, Any], loos: Mapping[str, _Loo]) -> tuple
         scores = [*_total_and_error(item.elpd, weight), *_total_and_error(item.elpd - best.elpd, weight)]
         rows[name] = [*scores, weight @ (item.lppd - item.elpd), unreliable]
         if unreliable:
-            records = plural(unreliable, posteriors[name].model._record)
+            records = plural(unreliable, posteriors[name].model.study.record)
             message = (
                 f"LOO is unreliable for {name!r}: Pareto k is above {item.good_k:.2g} "
                 f"(up to {item.pareto_k.max():.2f}) for {records}."
@@ -220,7 +222,7 @@ def average(fits: Mapping[str, Any], method: str = "stacking") -> Average:
     posteriors = {name: own["posterior"] for name, own in found.items()}
     first = next(iter(posteriors.values())).model
     if any(
-        list(fit.study.strata) != list(first._strata) or fit.model._references != first._references
+        list(fit.study.strata) != list(first.study.strata) or fit.study.references != first.study.references
         for fit in posteriors.values()
     ):
         raise DataError("To be averaged, models need the same `by` and `covariates`, so that their rows mean the same.")

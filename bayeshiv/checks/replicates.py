@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataError
-from ..inference.likelihood import select
-from ..inference.mle import MLE
-from ..inference.model import Model
-from ..inference.nuts import Settings
-from ..inference.parameters import Level, Values, row_label
-from ..inference.posterior import Posterior, quantiles
-from ..notes import quietly
-from ..progress import working
+from bayeshiv.core.likelihood import select
+from bayeshiv.core.parameters import Level, Values, row_label
+from bayeshiv.errors import DataError
+from bayeshiv.mcmc.nuts import Settings
+from bayeshiv.mcmc.sampling import prior_values
+from bayeshiv.models.base import Model
+from bayeshiv.notes import quietly
+from bayeshiv.progress import working
+from bayeshiv.results.intervals import quantiles
+from bayeshiv.results.mle import MLE
+from bayeshiv.results.posterior import Posterior
 
 #: A rank is taken among this many draws, evenly spaced so that they are close to independent.
 RANK_DRAWS = 99
@@ -25,28 +27,28 @@ LOGLIK = "log_likelihood"
 _MOST_R_HAT, _LEAST_ESS = 1.05, 100
 
 
-def _study(model: Model, values: Mapping[Level, Values], rng: np.random.Generator) -> Model:
+def _simulated_model(model: Model, values: Mapping[Level, Values], rng: np.random.Generator) -> Model:
     # Some default priors depend on the table's time span; the fit must use the ones that the truth came from.
     priors = {
         row_label(slot.name, level, slot.label): slot.prior
-        for level, plan in model._plans.items()
+        for level, plan in model.study.plans.items()
         for slot in plan.slots
     }
     with np.errstate(over="ignore", divide="ignore"):
-        table = model._simulated_table(values, rng)
+        table = model.simulated(values, rng)
     if len(table) > max(20 * len(model.data), 5000):
         raise DataError("The simulated table is over 20 times the size of the real one. Tighten the priors.")
-    study = model._on_new_data(table, priors=priors)
-    if list(study._strata) != list(model._strata):
-        raise DataError(f"A level of {model._by!r} has no rows in the simulated table.")
-    return study
+    again = model.remade(table, priors=priors)
+    if list(again.study.strata) != list(model.study.strata):
+        raise DataError(f"A level of {model.study.by!r} has no rows in the simulated table.")
+    return again
 
 
 def true_values(model: Model, values: Mapping[Level, Values]) -> dict[str, float]:
     """The parameters and headline quantities."""
     truth = {}
-    for level, likelihood in model._strata.items():
-        parameters = (*likelihood.parameters, *model._plans[level].parameters)
+    for level, likelihood in model.study.strata.items():
+        parameters = (*likelihood.parameters, *model.study.plans[level].parameters)
         names = {name for parameter in parameters for name in (parameter.name, parameter.alias)}
         for row in likelihood.rows(level):
             if row.quantity.headline or row.quantity.name in names:
@@ -58,8 +60,8 @@ def true_values(model: Model, values: Mapping[Level, Values]) -> dict[str, float
 
 def _converged(fit: Posterior, names: list[str]) -> bool:
     """A looser test than a final analysis needs, since a replicate has fewer draws and gives only a rank."""
-    table = fit._convergence.loc[names]
-    diverged = any(run["stats"]["diverging"].any() for run in fit._results["strata"].values())
+    table = fit.convergence.loc[names]
+    diverged = any(run["stats"]["diverging"].any() for run in fit.runs.values())
     return not (diverged or (table["r_hat"] > _MOST_R_HAT).any() or (table["ess_bulk"] < _LEAST_ESS).any())
 
 
@@ -74,7 +76,7 @@ def _scored(truth: float, estimate: float, intervals: list[Any]) -> list[float]:
 
 
 def _posterior_scores(fit: Posterior, truth: Mapping[str, float]) -> dict[str, list[float]]:
-    found = {name: [quantiles(fit._row_draws()[name][1].ravel(), prob) for prob in PROBS] for name in truth}
+    found = {name: [quantiles(fit.row_draws()[name][1].ravel(), prob) for prob in PROBS] for name in truth}
     return {name: _scored(truth[name], item[0][0], [ends[1:] for ends in item]) for name, item in found.items()}
 
 
@@ -89,11 +91,11 @@ def _frequentist_scores(fit: Any, truth: Mapping[str, float]) -> dict[str, dict[
         }
 
     if not isinstance(fit, MLE):
-        return {fit._label.lower(): from_tables([fit.summary(prob) for prob in PROBS])}
+        return {fit.label.lower(): from_tables([fit.summary(prob) for prob in PROBS])}
     profile = {}
-    for name, row in fit._rows().items():
+    for name, row in fit.rows().items():
         if name in truth:
-            found = [fit._maxima[row.level].estimate(row, prob) for prob in PROBS]
+            found = [fit.maxima[row.level].estimate(row, prob) for prob in PROBS]
             profile[name] = _scored(truth[name], found[0].estimate, [(item.lower, item.upper) for item in found])
     return {"wald": from_tables([fit.wald(prob) for prob in PROBS]), "profile": profile}
 
@@ -104,21 +106,21 @@ def replicate(
 ) -> dict[str, Any]:
     """Plain results: a `failure`; or `scores` by estimator, whether it `converged`, and with no `at` the `ranks`."""
     rng = np.random.default_rng([seed, place])
-    values = at or {level: select(item, 0) for level, item in model._prior_values(1, rng).items()}
+    values = at or {level: select(item, 0) for level, item in prior_values(model.study, 1, rng).items()}
     try:
         with quietly():
-            study, truth = _study(model, values, rng), true_values(model, values)
-            fit = study._sample(settings.for_part(int(rng.integers(2**31))))
-            truth = {name: value for name, value in truth.items() if name in fit._row_draws()}
+            again, truth = _simulated_model(model, values, rng), true_values(model, values)
+            fit = again.run(settings.for_part(int(rng.integers(2**31))))
+            truth = {name: value for name, value in truth.items() if name in fit.row_draws()}
             scores, converged = {"posterior": _posterior_scores(fit, truth)}, _converged(fit, list(truth))
             if at is not None:
-                mle = study.mle()
+                mle = again.mle()
                 converged &= not any(note.kind == "not_converged" for note in mle.notes)
                 return {"scores": scores | _frequentist_scores(mle, truth), "converged": converged}
     except DataError as error:
         return {"failure": str(error)}
-    ranks = {name: _rank(fit._row_draws()[name][1], value, rng) for name, value in truth.items()}
+    ranks = {name: _rank(fit.row_draws()[name][1], value, rng) for name, value in truth.items()}
     # The log-likelihood catches a posterior that ignores the data, whose other ranks would be perfect.
-    at_truth = sum(float(likelihood.loglik(values[level])) for level, likelihood in study._strata.items())
-    ranks[LOGLIK] = _rank(np.sum([run["loglik"] for run in fit._results["strata"].values()], axis=0), at_truth, rng)
+    at_truth = sum(float(likelihood.loglik(values[level])) for level, likelihood in again.study.strata.items())
+    ranks[LOGLIK] = _rank(np.sum([run["loglik"] for run in fit.runs.values()], axis=0), at_truth, rng)
     return {"scores": scores, "ranks": ranks, "converged": converged}

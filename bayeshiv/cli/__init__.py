@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
-from .. import __version__
-from ..errors import DataError
-from ..notes import quietly
+from bayeshiv import __version__
+from bayeshiv.errors import DataError
+from bayeshiv.notes import quietly
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -15,6 +15,6 @@ def main(options: argparse.Namespace) -> int:
     for entry in spec.content.get("alternative", []):
         spec.alternative(entry, model)
     print(model)
-    if len(table := model._data_summary()):
+    if len(table := model.presentation.data_summary(model.study)):
         print(f"\n{table.to_string()}")
     return 0

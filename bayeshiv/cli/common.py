@@ -12,9 +12,9 @@ from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..errors import DataError
-from ..files.atomic import remove_partial_files
-from ..notes import Note
+from bayeshiv.errors import DataError
+from bayeshiv.files.atomic import remove_partial_files
+from bayeshiv.notes import Note
 
 
 def output_folder(options: argparse.Namespace) -> Path:

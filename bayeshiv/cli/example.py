@@ -8,9 +8,9 @@ import re
 import tomllib
 from pathlib import Path
 
-from .. import datasets
-from ..errors import DataError, listing, one_of
-from ..files.atomic import write_atomically
+from bayeshiv import datasets
+from bayeshiv.errors import DataError, listing, one_of
+from bayeshiv.files.atomic import write_atomically
 
 
 def _specs() -> dict[str, Path]:

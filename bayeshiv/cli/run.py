@@ -10,15 +10,16 @@ from typing import Any
 
 import pandas as pd
 
-from ..arguments import settled_seed
-from ..checks.ranking import average, ranked
-from ..errors import DataError, listing
-from ..files.atomic import write_atomically
-from ..files.text import for_file_name, for_spreadsheet
-from ..inference.fit import ESTIMATORS, Fit
-from ..inference.model import Model
-from ..numerics.rounding import interval_text
-from ..reporting.analysis import Analysis, by_kind, write_analysis
+from bayeshiv.arguments import settled_seed
+from bayeshiv.checks.ranking import average, ranked
+from bayeshiv.errors import DataError, listing
+from bayeshiv.files.atomic import write_atomically
+from bayeshiv.files.text import for_file_name, for_spreadsheet
+from bayeshiv.models.base import Model
+from bayeshiv.numerics.rounding import interval_text
+from bayeshiv.reporting.analysis import Analysis, by_kind, write_analysis
+from bayeshiv.results.fit import ESTIMATORS, Fit
+
 from .common import beside_earlier_run, cluster, exit_status, output_folder, print_notes
 from .spec import Spec, read_spec
 
@@ -93,7 +94,7 @@ def _summary(analysis: Analysis) -> pd.DataFrame:
     table = pd.concat(parts, axis=1)
     if analysis.comparison is not None:
         table = table.join(analysis.comparison.drop(columns=table.columns, errors="ignore"))
-    return table.assign(data="simulated") if analysis.main.model._simulated else table
+    return table.assign(data="simulated") if analysis.main.study.simulated else table
 
 
 def _printed(table: pd.DataFrame, fits: dict[str, Fit]) -> str:
@@ -101,7 +102,7 @@ def _printed(table: pd.DataFrame, fits: dict[str, Fit]) -> str:
         return "" if row.isna().all() else interval_text(*row)
 
     columns = {
-        fit._label: table[[kind, f"{kind}_lower", f"{kind}_upper"]].apply(text, axis=1)
+        fit.label: table[[kind, f"{kind}_lower", f"{kind}_upper"]].apply(text, axis=1)
         for kind, fit in fits.items()
         if table[kind].notna().any()
     }
@@ -110,10 +111,10 @@ def _printed(table: pd.DataFrame, fits: dict[str, Fit]) -> str:
 
 
 def _write_curves(analysis: Analysis, folder: Path) -> None:
-    for name in dict.fromkeys(name for fit in analysis.fits.values() for name in fit._curve_names):
+    for name in dict.fromkeys(name for fit in analysis.fits.values() for name in fit.curve_names):
         frames = [frame.assign(estimator=kind) for kind, (_, frame) in analysis.curves(name, analysis.fits).items()]
         table = pd.concat(frames, ignore_index=True)
-        table = table.assign(data="simulated") if analysis.main.model._simulated else table
+        table = table.assign(data="simulated") if analysis.main.study.simulated else table
         write_atomically(folder / f"curve_{for_file_name(name)}.csv", for_spreadsheet(table))
 
 
@@ -133,8 +134,8 @@ def main(options: argparse.Namespace) -> int:
         if families:
             run.add_families(analysis, families)
         run.add_alternatives(analysis, alternatives)
-        print(f"\n{analysis.title or type(model).__name__}{' (simulated data)' * model._simulated}")
-        print(f"Estimates with 95% intervals, in {model._clock.units}\n\n{_printed(table, analysis.fits)}\n")
+        print(f"\n{analysis.title or type(model).__name__}{' (simulated data)' * model.study.simulated}")
+        print(f"Estimates with 95% intervals, in {model.study.clock.units}\n\n{_printed(table, analysis.fits)}\n")
         print_notes(analysis.all_notes())
         _write_curves(analysis, folder)
         write_analysis(analysis, folder / "report.html")

@@ -11,12 +11,12 @@ from typing import Any
 
 import pandas as pd
 
-from .. import datasets
-from ..catalog import model_class
-from ..errors import DataError, listing, unknown
-from ..inference.model import Model
-from ..inference.parameters import base_name
-from ..limits import within_limit
+from bayeshiv import datasets
+from bayeshiv.catalog import model_class
+from bayeshiv.core.parameters import base_name
+from bayeshiv.errors import DataError, listing, unknown
+from bayeshiv.limits import within_limit
+from bayeshiv.models.base import Model
 
 _KEYS: dict[str, type] = {
     **dict.fromkeys(("title", "description", "model", "data", "dataset", "source"), str),
@@ -85,20 +85,20 @@ class Spec:
             own["priors"] = {key: item for key, item in base.items() if base_name(key) not in (priors or {})} | dict(
                 priors or {}
             )
-        own = kind._from_spec(own, self.path.parent)
+        own = kind.spec_arguments(own, self.path.parent)
         check_call(kind, own, "[arguments]")
         model = kind(self.data if data is None else data, **own)
         about = {key: self.content[key] for key in ("source", "simulated") if key in self.content}
-        model._about.update(about)
-        if model._data is not None:
-            model._data.attrs.update(about)
+        model.study.about.update(about)
+        if model.study.data is not None:
+            model.study.data.attrs.update(about)
         return model
 
     def alternative(self, entry: Mapping[str, Any], main: Model) -> Model:
         data = None
         if "levels" in entry:
-            levels = [main._level(level) for level in entry["levels"]]
-            data = main.data[main.data[main._by].astype(str).isin(levels)] if main._by else None
+            levels = [main.study.level(level) for level in entry["levels"]]
+            data = main.data[main.data[main.study.by].astype(str).isin(levels)] if main.study.by else None
         return self.model(entry.get("arguments"), entry.get("priors"), data)
 
     def tables(self) -> list[tuple[str, str, pd.DataFrame]]:

@@ -6,7 +6,7 @@ from importlib import import_module
 
 import pandas as pd
 
-from ..errors import one_of
+from bayeshiv.errors import one_of
 
 __all__ = ["load", "names"]
 

@@ -1,6 +1,7 @@
 """Distributions for a delay. Parameters carry flexsurv's names."""
 
-from ..errors import one_of
+from bayeshiv.errors import one_of
+
 from .base import Family
 from .hazard_scaled import Exponential, Gompertz, LinearHazard
 from .time_scaled import Gamma, LogLogistic, LogNormal, Weibull

@@ -9,12 +9,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..arguments import number
-from ..errors import DataError
-from ..numerics import NUMPY, Array, Namespace
-from ..numerics.domains import POSITIVE, Domain
-from ..priors import Prior
-from ..units import unit_name
+from bayeshiv.arguments import number
+from bayeshiv.core.priors import Prior
+from bayeshiv.errors import DataError
+from bayeshiv.numerics import NUMPY, Array, Namespace
+from bayeshiv.numerics.domains import POSITIVE, Domain
+from bayeshiv.units import unit_name
 
 LOG_2 = math.log(2)
 # Stands for log 0 inside likelihoods, where −inf would turn gradients into NaN.
@@ -26,8 +26,8 @@ _LOG_CEILING = 600.0
 class Family:
     """A delay distribution.
 
-    A family gives `_log_hazard` and `_log_cumulative_hazard`, or else `_log_density`, `_log_cdf` and
-    `_log_survival`, for 0 < t < inf over `self.xp`. The `log_*` methods add the edges.
+    A family gives `inner_log_hazard` and `_log_cumulative_hazard`, or else `inner_log_density`, `inner_log_cdf` and
+    `inner_log_survival`, for 0 < t < inf over `self.xp`. The `log_*` methods add the edges.
 
     Parameters
     ----------
@@ -49,9 +49,9 @@ class Family:
     prior_on_median: ClassVar[bool] = True
     #: Positive parameters that may also be 0.
     may_be_zero: ClassVar[tuple[str, ...]] = ()
-    #: Whether it gives `_area`, and `_tilted_area`.
-    _has_area: ClassVar[bool] = False
-    _has_tilted_area: ClassVar[bool] = False
+    #: Whether it gives `area`, and `tilted_area`.
+    has_area: ClassVar[bool] = False
+    has_tilted_area: ClassVar[bool] = False
     xp: ClassVar[Namespace] = NUMPY
 
     def __post_init__(self) -> None:
@@ -120,26 +120,26 @@ class Family:
     def _log_cumulative_hazard(self, t: Array) -> Array:
         raise TypeError(f"{type(self).__name__} must define _log_cumulative_hazard")
 
-    def _area(self, t: Array) -> Array:
+    def area(self, t: Array) -> Array:
         """∫ S(u) du from t to some fixed time, for t > 0: in closed form, or NaN. Its gradient is finite."""
-        raise TypeError(f"{type(self).__name__} must define _area")
+        raise TypeError(f"{type(self).__name__} must define area")
 
-    def _tilted_area(self, t: np.ndarray, growth: np.ndarray) -> list[np.ndarray]:
+    def tilted_area(self, t: np.ndarray, growth: np.ndarray) -> list[np.ndarray]:
         """Terms that add up to ∫ exp(−growth × (u − t)) S(u) du from t to some fixed time, or are not finite."""
-        raise TypeError(f"{type(self).__name__} must define _tilted_area")
+        raise TypeError(f"{type(self).__name__} must define tilted_area")
 
-    def _log_hazard(self, t: Array) -> Array:
-        return self._log_density(t) - self._log_survival(t)
+    def inner_log_hazard(self, t: Array) -> Array:
+        return self.inner_log_density(t) - self.inner_log_survival(t)
 
-    def _log_survival(self, t: Array) -> Array:
+    def inner_log_survival(self, t: Array) -> Array:
         return -self.xp.exp(self.xp.minimum(self._log_cumulative_hazard(t), _LOG_CEILING))
 
-    def _log_cdf(self, t: Array) -> Array:
+    def inner_log_cdf(self, t: Array) -> Array:
         xp, log_total = self.xp, self._log_cumulative_hazard(t)
         return xp.where(log_total < -40, log_total, xp.log1mexp(-xp.exp(xp.clip(log_total, -41, _LOG_CEILING))))
 
-    def _log_density(self, t: Array) -> Array:
-        return self._log_hazard(t) + self._log_survival(t)
+    def inner_log_density(self, t: Array) -> Array:
+        return self.inner_log_hazard(t) + self.inner_log_survival(t)
 
     # For likelihoods: any time, finite values and gradients. An infinite time includes "never".
 
@@ -149,13 +149,13 @@ class Family:
         return xp.where(t > 0, xp.where(t < np.inf, value, never), before)
 
     def log_survival(self, t: Array) -> Array:
-        return self._inside(self._log_survival, t, 0.0, LOG_ZERO)
+        return self._inside(self.inner_log_survival, t, 0.0, LOG_ZERO)
 
     def log_cdf(self, t: Array) -> Array:
-        return self._inside(self._log_cdf, t, LOG_ZERO, 0.0)
+        return self._inside(self.inner_log_cdf, t, LOG_ZERO, 0.0)
 
     def log_density(self, t: Array) -> Array:
-        return self._inside(self._log_density, t, LOG_ZERO, LOG_ZERO)
+        return self._inside(self.inner_log_density, t, LOG_ZERO, LOG_ZERO)
 
     def log_interval(self, left: Array, right: Array) -> Array:
         """log P(left < delay ≤ right) for left < right, from whichever tail is accurate."""
@@ -166,7 +166,7 @@ class Family:
         gap = xp.where(early, below_left - below_right, above_right - above_left)
         return xp.where(early, below_right, above_left) + xp.log1mexp(xp.minimum(gap, -1e-100))
 
-    def _relative_cdf(self, t: np.ndarray, limit: float) -> np.ndarray:
+    def relative_cdf(self, t: np.ndarray, limit: float) -> np.ndarray:
         """The distribution function of the delays that are at most `limit`."""
         return np.exp(self.log_cdf(np.minimum(t, limit)) - self.log_cdf(np.array(limit)))
 
@@ -181,19 +181,19 @@ class Family:
 
     def cdf(self, t: Any) -> Any:
         """The probability that the delay is at most `t`."""
-        return np.where(np.asarray(t) == 0, 0.0, self._evaluate(self._log_cdf, t, 0.0))[()]
+        return np.where(np.asarray(t) == 0, 0.0, self._evaluate(self.inner_log_cdf, t, 0.0))[()]
 
     def survival(self, t: Any) -> Any:
         """The probability that the delay exceeds `t`."""
-        return np.where(np.asarray(t) == 0, 1.0, self._evaluate(self._log_survival, t, 1.0))[()]
+        return np.where(np.asarray(t) == 0, 1.0, self._evaluate(self.inner_log_survival, t, 1.0))[()]
 
     def density(self, t: Any) -> Any:
         """The density at `t`, per time unit."""
-        return self._at_zero(self._log_density, t)
+        return self._at_zero(self.inner_log_density, t)
 
     def hazard(self, t: Any) -> Any:
         """The hazard at `t`, per time unit."""
-        return self._at_zero(self._log_hazard, t)
+        return self._at_zero(self.inner_log_hazard, t)
 
     def _at_zero(self, function: Any, t: Any) -> Any:
         value, at_zero = self._evaluate(function, t, 0.0), np.asarray(t) == 0

@@ -8,10 +8,11 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from ..errors import DataError
-from ..numerics import Array, Namespace
-from ..numerics.domains import FRACTION, POSITIVE, REAL, Domain
-from ..priors import Prior
+from bayeshiv.core.priors import Prior
+from bayeshiv.errors import DataError
+from bayeshiv.numerics import Array, Namespace
+from bayeshiv.numerics.domains import FRACTION, POSITIVE, REAL, Domain
+
 from .base import LOG_2, Family, lognormal_prior
 
 
@@ -30,7 +31,7 @@ class Exponential(Family):
     dimensions: ClassVar = {"rate": "per time"}
     acts_on = "hazard"
     size = "rate"
-    _has_area = _has_tilted_area = True
+    has_area = has_tilted_area = True
 
     @classmethod
     def default_priors(cls, span: float) -> dict[str, Prior]:
@@ -43,7 +44,7 @@ class Exponential(Family):
     def shifted(self, log_ratio: Array) -> Self:
         return self._with(rate=self.rate * self.xp.exp(log_ratio))
 
-    def _log_hazard(self, t: Array) -> Array:
+    def inner_log_hazard(self, t: Array) -> Array:
         return self.xp.log(self.rate) + self.xp.zeros_like(t)
 
     def _log_cumulative_hazard(self, t: Array) -> Array:
@@ -55,10 +56,10 @@ class Exponential(Family):
     def _mean(self) -> Array:
         return 1 / self.rate
 
-    def _area(self, t: Array) -> Array:
+    def area(self, t: Array) -> Array:
         return self.xp.expm1(-self.rate * t) / self.rate
 
-    def _tilted_area(self, t: np.ndarray, growth: np.ndarray) -> list[np.ndarray]:
+    def tilted_area(self, t: np.ndarray, growth: np.ndarray) -> list[np.ndarray]:
         return [np.exp(-self.rate * t) / (self.rate + growth)]
 
 
@@ -80,7 +81,7 @@ class Gompertz(Family):
     size = "rate"
     # A prior on the median would rule out the curves that level off above one half.
     prior_on_median = False
-    _has_area = True
+    has_area = True
 
     @classmethod
     def default_priors(cls, span: float) -> dict[str, Prior]:
@@ -97,7 +98,7 @@ class Gompertz(Family):
     def shifted(self, log_ratio: Array) -> Self:
         return self._with(rate=self.rate * self.xp.exp(log_ratio))
 
-    def _log_hazard(self, t: Array) -> Array:
+    def inner_log_hazard(self, t: Array) -> Array:
         return self.xp.log(self.rate) + self.shape * t
 
     def _log_cumulative_hazard(self, t: Array) -> Array:
@@ -113,11 +114,11 @@ class Gompertz(Family):
         bend = np.clip(self.shape / self.rate, 0, 1e300)
         return np.where(self.shape < 0, np.inf, self.xp.scaled_e1(bend) / self.rate)
 
-    def _area(self, t: Array) -> Array:
+    def area(self, t: Array) -> Array:
         # S(t) exp(x) E1(x) / shape, with x = hazard / shape.
-        xp, log_hazard = self.xp, self._log_hazard(t)
+        xp, log_hazard = self.xp, self.inner_log_hazard(t)
         inverse = self.shape * xp.exp(xp.minimum(-log_hazard, 200.0))
-        area = xp.exp(xp.minimum(self._log_survival(t) - log_hazard, 200.0)) * xp.scaled_e1(inverse)
+        area = xp.exp(xp.minimum(self.inner_log_survival(t) - log_hazard, 200.0)) * xp.scaled_e1(inverse)
         return xp.where(log_hazard > -200, area, np.nan)
 
 
@@ -139,7 +140,7 @@ class LinearHazard(Family):
     size = "slope"
     prior_on_median = False
     may_be_zero = ("intercept", "slope")
-    _has_area = _has_tilted_area = True
+    has_area = has_tilted_area = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -168,7 +169,7 @@ class LinearHazard(Family):
         ratio = self.xp.exp(log_ratio)
         return self._with(intercept=self.intercept * ratio, slope=self.slope * ratio)
 
-    def _log_hazard(self, t: Array) -> Array:
+    def inner_log_hazard(self, t: Array) -> Array:
         return self.xp.log(self.intercept + self.slope * t)
 
     def _log_cumulative_hazard(self, t: Array) -> Array:
@@ -179,13 +180,13 @@ class LinearHazard(Family):
         return 2 * level / (self.intercept + np.sqrt(self.intercept**2 + 2 * self.slope * level))
 
     def _mean(self) -> Array:
-        return self._area(0.0)
+        return self.area(0.0)
 
-    def _area(self, t: Array, growth: Array = 0.0) -> Array:
+    def area(self, t: Array, growth: Array = 0.0) -> Array:
         xp = self.xp
         root = xp.sqrt(2 * xp.maximum(self.slope, 1e-40 * self.intercept**2))
         survival = xp.exp(-t * (self.intercept + self.slope * t / 2))
         return np.sqrt(np.pi) / root * xp.erfcx((self.intercept + growth + self.slope * t) / root) * survival
 
-    def _tilted_area(self, t: np.ndarray, growth: np.ndarray) -> list[np.ndarray]:
-        return [self._area(t, growth)]
+    def tilted_area(self, t: np.ndarray, growth: np.ndarray) -> list[np.ndarray]:
+        return [self.area(t, growth)]

@@ -10,9 +10,10 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import special
 
-from ..numerics import Array, Namespace
-from ..numerics.domains import POSITIVE, REAL
-from ..priors import Prior
+from bayeshiv.core.priors import Prior
+from bayeshiv.numerics import Array, Namespace
+from bayeshiv.numerics.domains import POSITIVE, REAL
+
 from .base import Family, lognormal_prior
 
 
@@ -50,13 +51,13 @@ class Weibull(_ShapeAndScale):
     """
 
     name = "weibull"
-    _has_area = True
+    has_area = True
 
     @classmethod
     def size_for(cls, xp: Namespace, time: Array, p: Array, others: Mapping[str, Array]) -> Array:
         return time * xp.exp(-xp.log(-xp.log1p(-p)) / others["shape"])
 
-    def _log_hazard(self, t: Array) -> Array:
+    def inner_log_hazard(self, t: Array) -> Array:
         return self._log_power_slope(t)
 
     def _log_cumulative_hazard(self, t: Array) -> Array:
@@ -68,7 +69,7 @@ class Weibull(_ShapeAndScale):
     def _mean(self) -> Array:
         return self.scale * special.gamma(1 + 1 / self.shape)
 
-    def _area(self, t: Array) -> Array:
+    def area(self, t: Array) -> Array:
         xp, power = self.xp, self._log_power(t)
         hazard, order = xp.exp(xp.clip(power, -37.0, 300.0)), 1 + 1 / self.shape
         ended = self.scale * xp.exp(xp.gammaln(order) + xp.log_gamma_tail(order, hazard, upper=False))
@@ -94,14 +95,14 @@ class LogLogistic(_ShapeAndScale):
     def size_for(cls, xp: Namespace, time: Array, p: Array, others: Mapping[str, Array]) -> Array:
         return time * xp.exp((xp.log1p(-p) - xp.log(p)) / others["shape"])
 
-    def _log_survival(self, t: Array) -> Array:
+    def inner_log_survival(self, t: Array) -> Array:
         return -self.xp.softplus(self._log_power(t))
 
-    def _log_cdf(self, t: Array) -> Array:
+    def inner_log_cdf(self, t: Array) -> Array:
         return -self.xp.softplus(-self._log_power(t))
 
-    def _log_hazard(self, t: Array) -> Array:
-        return self._log_power_slope(t) + self._log_survival(t)
+    def inner_log_hazard(self, t: Array) -> Array:
+        return self._log_power_slope(t) + self.inner_log_survival(t)
 
     def _quantile(self, p: Array) -> Array:
         return self.scale * np.exp(special.logit(p) / self.shape)
@@ -126,7 +127,7 @@ class Gamma(Family):
     dimensions: ClassVar = {"shape": "", "rate": "per time"}
     acts_on = "time"
     size = "rate"
-    _has_area = _has_tilted_area = True
+    has_area = has_tilted_area = True
 
     @classmethod
     def default_priors(cls, span: float) -> dict[str, Prior]:
@@ -139,20 +140,20 @@ class Gamma(Family):
     def shifted(self, log_ratio: Array) -> Self:
         return self._with(rate=self.rate * self.xp.exp(-log_ratio))
 
-    def _log_density(self, t: Array) -> Array:
+    def inner_log_density(self, t: Array) -> Array:
         xp = self.xp
         power = self.shape * xp.log(self.rate) + (self.shape - 1) * xp.log(t)
         return power - self.rate * t - xp.gammaln(self.shape)
 
-    def _log_survival(self, t: Array) -> Array:
+    def inner_log_survival(self, t: Array) -> Array:
         return self.xp.log_gamma_tail(self.shape, self.rate * t, upper=True)
 
-    def _log_cdf(self, t: Array) -> Array:
+    def inner_log_cdf(self, t: Array) -> Array:
         return self.xp.log_gamma_tail(self.shape, self.rate * t, upper=False)
 
-    def _log_hazard(self, t: Array) -> Array:
+    def inner_log_hazard(self, t: Array) -> Array:
         # Far out, density and survival cancel to no digits, and the hazard has reached the rate.
-        return super()._log_hazard(self.xp.minimum(t, 1e8 * (1 + self.shape) / self.rate))
+        return super().inner_log_hazard(self.xp.minimum(t, 1e8 * (1 + self.shape) / self.rate))
 
     def _quantile(self, p: Array) -> Array:
         return special.gammaincinv(self.shape, p) / self.rate
@@ -160,16 +161,16 @@ class Gamma(Family):
     def _mean(self) -> Array:
         return self.shape / self.rate
 
-    def _area(self, t: Array) -> Array:
+    def area(self, t: Array) -> Array:
         xp, x = self.xp, self.xp.maximum(self.rate * t, 1e-300)
         ended = self.shape / self.rate * xp.exp(xp.log_gamma_tail(self.shape + 1, x, upper=False))
         return -ended - t * xp.exp(xp.log_gamma_tail(self.shape, x, upper=True))
 
-    def _tilted_area(self, t: np.ndarray, growth: np.ndarray) -> list[np.ndarray]:
+    def tilted_area(self, t: np.ndarray, growth: np.ndarray) -> list[np.ndarray]:
         # By parts: the tilted density is a gamma density again, if its rate is still positive.
         rate = np.where(self.rate + growth > 0, self.rate + growth, np.nan)
-        tilted = growth * t + self.shape * np.log(self.rate / rate) + self._with(rate=rate)._log_survival(t)
-        return [np.exp(self._log_survival(t)) / growth, -np.exp(tilted) / growth]
+        tilted = growth * t + self.shape * np.log(self.rate / rate) + self._with(rate=rate).inner_log_survival(t)
+        return [np.exp(self.inner_log_survival(t)) / growth, -np.exp(tilted) / growth]
 
 
 @dataclass(frozen=True)
@@ -188,7 +189,7 @@ class LogNormal(Family):
     dimensions: ClassVar = {"meanlog": "", "sdlog": ""}
     acts_on = "time"
     size = "meanlog"
-    _has_area = True
+    has_area = True
 
     @classmethod
     def default_priors(cls, span: float) -> dict[str, Prior]:
@@ -204,14 +205,14 @@ class LogNormal(Family):
     def _score(self, t: Array) -> Array:
         return (self.xp.log(t) - self.meanlog) / self.sdlog
 
-    def _log_density(self, t: Array) -> Array:
+    def inner_log_density(self, t: Array) -> Array:
         xp = self.xp
         return -(self._score(t) ** 2) / 2 - xp.log(t) - xp.log(self.sdlog) - 0.5 * math.log(2 * math.pi)
 
-    def _log_survival(self, t: Array) -> Array:
+    def inner_log_survival(self, t: Array) -> Array:
         return self.xp.log_ndtr(-self._score(t))
 
-    def _log_cdf(self, t: Array) -> Array:
+    def inner_log_cdf(self, t: Array) -> Array:
         return self.xp.log_ndtr(self._score(t))
 
     def _quantile(self, p: Array) -> Array:
@@ -220,7 +221,7 @@ class LogNormal(Family):
     def _mean(self) -> Array:
         return np.exp(self.meanlog + self.sdlog**2 / 2)
 
-    def _area(self, t: Array) -> Array:
+    def area(self, t: Array) -> Array:
         xp, score = self.xp, self._score(t)
         ended = xp.exp(self.meanlog + self.sdlog**2 / 2 + xp.log_ndtr(score - self.sdlog))
         return -ended - t * xp.exp(xp.log_ndtr(-score))

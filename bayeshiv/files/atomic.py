@@ -8,7 +8,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from ..errors import DataError
+from bayeshiv.errors import DataError
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview | str) -> Path:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arguments import as_float
+from bayeshiv.arguments import as_float
 
 #: Turns an object that this module does not know into a tag and plain content.
 Reduce = Callable[[Any], tuple[str, Any]]

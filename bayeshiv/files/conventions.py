@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arguments import as_float
-from ..errors import DataError
+from bayeshiv.arguments import as_float
+from bayeshiv.errors import DataError
+
 from .cells import Cells, is_missing, is_number_object, microseconds
 from .dates import CLEAR_FORMATS, AmbiguousDate, Stretch, is_date_format, likely_formats, order_shown, parse_date
 from .numbers import decimal_evidence, parse_number

@@ -13,8 +13,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, listing, plural
-from ..limits import within_limit
+from bayeshiv.errors import DataError, listing, plural
+from bayeshiv.limits import within_limit
+
 from .source import HEADER_SEARCH_ROWS, Source, find_header
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..errors import listing
+from bayeshiv.errors import listing
+
 from .conventions import Conventions
 from .dates import POSSIBLE_FORMATS
 from .problems import Problems

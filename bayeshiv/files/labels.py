@@ -9,7 +9,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from ..errors import listing
+from bayeshiv.errors import listing
+
 from .cells import Cells, is_missing, label_order, label_text, looks_garbled
 from .problems import Problems
 from .source import Source, folded

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, listing
-from ..notes import Note
+from bayeshiv.errors import DataError, listing
+from bayeshiv.notes import Note
+
 from .source import Unreadable, tidy
 
 _SHOWN = 5

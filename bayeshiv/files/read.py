@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError
-from ..limits import within_limit
+from bayeshiv.errors import DataError
+from bayeshiv.limits import within_limit
+
 from .cells import label_order
 from .delimited import read_delimited
 from .source import Source, header_key
@@ -119,7 +120,7 @@ def _read_binary(path: Path, kind: str, wanted: Sequence[str], sheet: str | None
         frame = _with_named_index(pd.read_parquet(path), wanted)
         return Source(frame.set_axis(np.arange(1, len(frame) + 1)), path.name)
     if kind == "R":
-        from .r_data import read_r  # its library imports xarray, which is slow to load
+        from .r_data import read_r
 
         return read_r(path, wanted, sheet)
     return read_statistical(path, kind)

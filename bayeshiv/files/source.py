@@ -11,7 +11,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..errors import DataError, listing, unknown
+from bayeshiv.errors import DataError, listing, unknown
+
 from .dates import EXCEL_EPOCH
 
 HEADER_SEARCH_ROWS = 50

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..units import Clock, conversion
+from bayeshiv.units import Clock, conversion
+
 from .problems import Problems
 
 _MOST_STRAYS = 3

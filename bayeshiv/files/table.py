@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arguments import number
-from ..errors import DataError, listing, plural, unknown
-from ..limits import within_limit
-from ..units import Clock, unit_name
+from bayeshiv.arguments import number
+from bayeshiv.errors import DataError, listing, plural, unknown
+from bayeshiv.limits import within_limit
+from bayeshiv.units import Clock, unit_name
+
 from .cells import Cells, is_number_object, label_text
 from .conventions import Conventions
 from .disguises import check_numbers_for_dates, note_periods_named_by_a_day, note_years
@@ -25,6 +26,8 @@ from .rows import blank_rows, ends_in_total
 from .source import Unreadable, folded, header_key, tidy
 from .strays import note_stray_numbers, note_stray_times, note_stray_weight
 
+#: Arguments that only say how to read the file; the cleaned data no longer need them.
+READING = ("date_format", "decimal", "sheet")
 #: The key in a DataFrame's `attrs` under which a replicate inherits the centres of its covariates.
 REFERENCES = "_bayeshiv_references"
 _SHEET_ERROR = re.compile(r"#(REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!|#+)|Err:\d{3}")

@@ -21,7 +21,8 @@ from xml.etree import ElementTree
 
 import pandas as pd
 
-from ..errors import DataError
+from bayeshiv.errors import DataError
+
 from .dates import EXCEL_EPOCH, stored_periods
 from .source import HEADER_SEARCH_ROWS, Source, Unreadable, choose_table, find_header
 

@@ -11,13 +11,14 @@ from typing import Any
 
 import pandas as pd
 
-from ..checks.comparison import compare, same_analysis
-from ..errors import DataError, listing, plural
-from ..inference.fit import ESTIMATORS, Fit
-from ..inference.model import Model
-from ..inference.posterior import Posterior
-from ..notes import Note, quietly
-from ..progress import working
+from bayeshiv.checks.comparison import compare, same_analysis
+from bayeshiv.errors import DataError, listing, plural
+from bayeshiv.notes import Note, quietly
+from bayeshiv.progress import working
+from bayeshiv.results.average import Average
+from bayeshiv.results.fit import ESTIMATORS, Fit, Fittable
+from bayeshiv.results.posterior import Posterior
+
 from .figures import curve_block, exhibit_block, predictive_blocks, sensitivity_block, trace_block
 from .findings import estimates_block, finding_blocks, side_by_side
 from .page import Block, Cell, Grid, Section, grid, write_page
@@ -55,7 +56,7 @@ class Analysis:
 
     def curves(self, name: str, fits: Mapping[str, Fit]) -> dict[str, tuple[Fit, pd.DataFrame]]:
         """The curve from each of the fits that has it."""
-        having = {label: fit for label, fit in fits.items() if name in fit._curve_names}
+        having = {label: fit for label, fit in fits.items() if name in fit.curve_names}
         for fit in having.values():
             if (id(fit), name) not in self._curves:
                 self._curves[id(fit), name] = fit.curve(name)
@@ -76,9 +77,13 @@ class Analysis:
 
 
 def _curves(analysis: Analysis) -> list[Block]:
-    labelled = {fit._label: fit for fit in analysis.fits.values()}
-    names = [name for name in analysis.main.model._report_curves if analysis.curves(name, labelled)]
-    blocks = [curve_block(analysis.curves(name, labelled)) for name in names or analysis.main._curve_names[:1]]
+    labelled = {fit.label: fit for fit in analysis.fits.values()}
+    names = [
+        name
+        for name in analysis.main.model.presentation.curves(analysis.main.model.study)
+        if analysis.curves(name, labelled)
+    ]
+    blocks = [curve_block(analysis.curves(name, labelled)) for name in names or analysis.main.curve_names[:1]]
     text = (
         "Heavy lines are estimates. The shaded band and the dotted lines are their 95% pointwise intervals; one that "
         "leaves the top of a panel is wider than shown."
@@ -92,10 +97,10 @@ def _beside(analysis: Analysis, fits: Mapping[str, Fit], curve_names: Sequence[s
     others = list(summaries.values())[1:]
     names = [
         name
-        for name, row in main._rows().items()
+        for name, row in main.rows().items()
         if row.quantity.headline and any(name in table.index for table in others)
     ]
-    header = [Cell("Quantity"), *(Cell(label, fit._label, "number") for label, fit in fits.items())]
+    header = [Cell("Quantity"), *(Cell(label, fit.label, "number") for label, fit in fits.items())]
     found = [analysis.curves(name, fits) for name in curve_names]
     figures = [curve_block(curves, by_estimator=False) for curves in found if len(curves) > 1]
     return [Block(table=Grid(header, side_by_side(summaries, main, names))), *figures]
@@ -108,7 +113,7 @@ def _families(analysis: Analysis) -> list[Block]:
     if "elpd" in analysis.ranking:
         text += " So is a higher elpd (leave-one-out); a difference under twice its standard error decides nothing."
     text += " Families that fit alike within the data can part widely beyond it."
-    curves = analysis.main.model._report_curves[:2]
+    curves = analysis.main.model.presentation.curves(analysis.main.model.study)[:2]
     scores = analysis.ranking.round(
         {"aic": 1, "aic_diff": 1, "elpd": 1, "elpd_se": 1, "elpd_diff": 1, "diff_se": 1, "p_loo": 1, "weight": 2}
     )
@@ -127,18 +132,22 @@ def _alternatives(analysis: Analysis) -> list[Block]:
     fits = mains | analysis.alternatives
     rows = _beside(analysis, fits, ())
     alike = {label: fit for label, fit in fits.items() if fit.kind == analysis.main.kind}
-    figures = _beside(analysis, alike, analysis.main.model._report_curves[:3])[1:] if len(alike) > 1 else []
+    figures = (
+        _beside(analysis, alike, analysis.main.model.presentation.curves(analysis.main.model.study)[:3])[1:]
+        if len(alike) > 1
+        else []
+    )
     return [Block(paragraphs=["The same data under other assumptions, with 95% intervals."]), *rows, *figures]
 
 
-def data_blocks(model: Model, inferred: Sequence[str]) -> list[Block]:
-    table = model._data_summary()
-    blocks = [Block(facts=model._lines(), table=grid(table) if len(table) else None)]
+def data_blocks(model: Fittable, inferred: Sequence[str]) -> list[Block]:
+    table = model.presentation.data_summary(model.study)
+    blocks = [Block(facts=model.presentation.lines(model.study), table=grid(table) if len(table) else None)]
     return blocks + [Block("How the file was read", inferred, folded=True)] * bool(inferred)
 
 
 def _diagnostics(fit: Posterior) -> list[Block]:
-    table, runs = fit._convergence, fit._results["strata"].values()
+    table, runs = fit.convergence, fit.runs.values()
     divergences = sum(int(run["stats"]["diverging"].sum()) for run in runs)
     text = (
         f"The largest R-hat is {table['r_hat'].max():.3f} (it should be at most 1.01). The smallest effective sample "
@@ -153,18 +162,18 @@ def _diagnostics(fit: Posterior) -> list[Block]:
     ]
 
 
-def reproduction_block(model: Model, seed: int | None, versions: Mapping[str, str]) -> Block:
+def reproduction_block(model: Fittable, seed: int | None, versions: Mapping[str, str]) -> Block:
     def shown(value: Any) -> str:
-        return value._heading() if isinstance(value, Fit) else " ".join(repr(value).split())[:400]
+        return value.heading() if isinstance(value, Fit) else " ".join(repr(value).split())[:400]
 
     arguments = ", ".join(
         f"{name}={shown(value)}"
-        for name, value in model._arguments.items()
+        for name, value in model.study.arguments.items()
         if value is not None and not (isinstance(value, dict) and not value)
     )
-    facts = {"Model": f"{type(model).__name__}(data, {arguments})"}
+    facts = {"Model": f"{model.study.name}(data, {arguments})"}
     facts |= {} if seed is None else {"Seed": str(seed)}
-    facts |= {} if model._data is None else {"SHA-256 of the columns used": model._data_hash}
+    facts |= {} if model.study.data is None else {"SHA-256 of the columns used": model.study.data_hash}
     return Block(facts=facts | {"Versions": ", ".join(f"{name} {version}" for name, version in versions.items())})
 
 
@@ -173,33 +182,50 @@ def write_analysis(analysis: Analysis, path: str | os.PathLike[str]) -> Path:
     fits, main = analysis.fits, analysis.main
     model, posterior = main.model, main if isinstance(main, Posterior) else None
     about = [" ".join(paragraph.split()) for paragraph in analysis.description.split("\n\n") if paragraph.strip()]
-    own = {kind: fit for kind, fit in fits.items() if fit._saved_as != "average"}
+    own = {kind: fit for kind, fit in fits.items() if not isinstance(fit, Average)}
     published = [Block(title, [caption], table=grid(table, exact=True)) for title, caption, table in analysis.tables]
-    priors = [Block("Priors", facts=(posterior or model)._prior_lines())] if "posterior" in fits else []
+    priors = (
+        [Block("Priors", facts=posterior.prior_lines() if posterior else model.presentation.priors(model.study))]
+        if "posterior" in fits
+        else []
+    )
     sections = [
         Section("Findings", [Block(paragraphs=about[:1]), *finding_blocks(fits, analysis.comparison)]),
-        Section("Data", [Block(paragraphs=about[1:]), *data_blocks(model, main._inferred)]),
+        Section("Data", [Block(paragraphs=about[1:]), *data_blocks(model, main.inferred)]),
         Section("Curves", _curves(analysis)),
         Section("Estimates", estimates_block(fits, analysis.comparison)),
-        Section("A closer look", [*map(exhibit_block, model._exhibits(own) if own else []), *published]),
+        Section(
+            "A closer look",
+            [*map(exhibit_block, model.presentation.exhibits(model.study, own) if own else []), *published],
+        ),
         Section("Choice of family", _families(analysis)),
         Section("Other assumptions", _alternatives(analysis)),
         Section("Predictive checks", predictive_blocks(main)),
         Section(
             "Prior sensitivity",
-            [*priors, sensitivity_block(posterior)] if posterior and posterior._has_densities else priors,
+            [*priors, sensitivity_block(posterior)] if posterior and posterior.has_densities else priors,
         ),
         Section("Sampler diagnostics", _diagnostics(posterior) if posterior else []),
-        Section("Methods", [Block(paragraphs=[model._methods(), " ".join(fit._method() for fit in fits.values())])]),
+        Section(
+            "Methods",
+            [
+                Block(
+                    paragraphs=[
+                        model.presentation.methods(model.study),
+                        " ".join(fit.method_text() for fit in fits.values()),
+                    ]
+                )
+            ],
+        ),
         Section(
             "Reproducing this report",
-            [reproduction_block(model, posterior.seed if posterior else None, main._versions)],
+            [reproduction_block(model, posterior.seed if posterior else None, main.versions)],
         ),
     ]
-    labels = [fit._label for fit in fits.values()]
-    subtitle = f"bayeshiv’s {type(model).__name__} model. Estimates: {listing(labels)}."
-    title = analysis.title or f"{type(model).__name__} analysis"
-    return write_page(path, title, subtitle, SIMULATED * model._simulated, analysis.all_notes(), sections)
+    labels = [fit.label for fit in fits.values()]
+    subtitle = f"bayeshiv’s {model.study.name} model. Estimates: {listing(labels)}."
+    title = analysis.title or f"{model.study.name} analysis"
+    return write_page(path, title, subtitle, SIMULATED * model.study.simulated, analysis.all_notes(), sections)
 
 
 def by_kind(fits: Sequence[Any]) -> dict[str, Fit]:

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..checks.calibration import FALSE_ALARM, Calibration
-from ..software import current_versions
+from bayeshiv.checks.calibration import FALSE_ALARM, Calibration
+from bayeshiv.software import current_versions
+
 from .analysis import data_blocks, reproduction_block
 from .page import Block, Section, grid, picture, write_page
 
@@ -41,7 +42,9 @@ def write_calibration(calibration: Calibration, path: str | os.PathLike[str], ti
         "Failed": calibration.failed,
         "Not converged": calibration.not_converged,
     }
-    pictures = [picture(partial(calibration._draw, name=name), name, (4.0, 2.6)) for name in calibration._panels[:60]]
+    pictures = [
+        picture(partial(calibration.draw_panel, name=name), name, (4.0, 2.6)) for name in calibration.panels[:60]
+    ]
     rule = (
         f"A row fails if its p is below {FALSE_ALARM} divided by the number of rows. Columns ending in _se are Monte "
         "Carlo errors."
@@ -60,7 +63,10 @@ def write_calibration(calibration: Calibration, path: str | os.PathLike[str], ti
             ],
         ),
         Section("Failed replicates", [Block(table=grid(failures))] * bool(len(failures))),
-        Section("Design", [*data_blocks(model, model._inferred), Block("Priors", facts=model._prior_lines())]),
+        Section(
+            "Design",
+            [*data_blocks(model, model.study.inferred), Block("Priors", facts=model.presentation.priors(model.study))],
+        ),
         Section("Reproducing this report", [reproduction_block(model, calibration.seed, current_versions())]),
     ]
     banner = "Every result here comes from simulated data, under the design of the study below."

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..inference.diagnostics import linked
-from ..inference.fit import Fit
-from ..inference.outputs import Exhibit
-from ..inference.parametric import ParametricFit
-from ..inference.plots import PALETTE, draw_line, finish, fit_height, lines_of, shade
-from ..inference.posterior import Posterior
-from ..inference.sensitivity import draw_sensitivity
-from ..numerics.domains import FRACTION, POSITIVE
+from bayeshiv.core.outputs import Exhibit
+from bayeshiv.mcmc.diagnostics import linked
+from bayeshiv.numerics.domains import FRACTION, POSITIVE
+from bayeshiv.plotting.sensitivity import draw_sensitivity
+from bayeshiv.plotting.style import PALETTE, draw_line, finish, fit_height, lines_of, shade
+from bayeshiv.results.fit import Fit
+from bayeshiv.results.parametric import ParametricFit
+from bayeshiv.results.posterior import Posterior
+
 from .page import Block, grid, picture
 
 #: The most panels of one figure; the curves' CSV files and the fits have the rest.
@@ -72,7 +73,7 @@ def exhibit_block(exhibit: Exhibit) -> Block:
 
 def predictive_blocks(fit: Fit) -> list[Block]:
     model = fit.model
-    pairs = [(place, level) for level, item in model._strata.items() for place in range(len(item.checks()))]
+    pairs = [(place, level) for level, item in model.study.strata.items() for place in range(len(item.checks()))]
     pairs = sorted(pairs, key=lambda pair: pair[0])[:MOST_PANELS]
     if not pairs or not isinstance(fit, ParametricFit):
         return []
@@ -98,7 +99,7 @@ def predictive_blocks(fit: Fit) -> list[Block]:
 
 
 def sensitivity_block(fit: Posterior) -> Block:
-    rows, table = fit._rows(), fit._sensitivity
+    rows, table = fit.rows(), fit.power_scaling
     pictures = []
     for level in list(dict.fromkeys(row.level for row in rows.values()))[:MOST_PANELS]:
         own = table.loc[[name for name, row in rows.items() if row.level == level][:40]]
@@ -114,7 +115,7 @@ def sensitivity_block(fit: Posterior) -> Block:
 
 
 def _trace(ax: Any, fit: Posterior, name: str) -> None:
-    row, draws = fit._row_draws()[name]
+    row, draws = fit.row_draws()[name]
     step = max(1, draws.shape[1] // 250)
     for place, chain in enumerate(linked(draws, row.quantity.domain)[:8]):
         ax.plot(np.arange(len(chain))[::step], chain[::step], color=PALETTE[place], linewidth=0.5, alpha=0.8)
@@ -127,6 +128,6 @@ def _trace(ax: Any, fit: Posterior, name: str) -> None:
 
 
 def trace_block(fit: Posterior) -> Block:
-    names = fit._convergence["ess_bulk"].dropna().nsmallest(3).index
+    names = fit.convergence["ess_bulk"].dropna().nsmallest(3).index
     pictures = [picture(partial(_trace, fit=fit, name=name), f"Trace of {name}", (4.0, 2.3)) for name in names]
     return Block(paragraphs=["The chains of the quantities that mixed most slowly:"], pictures=pictures)

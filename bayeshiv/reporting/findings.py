@@ -8,13 +8,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..checks.comparison import PLATEAU, status
-from ..inference.fit import Fit
-from ..inference.maximum import BOUNDARY, NOT_IDENTIFIED
-from ..inference.outputs import Row
-from ..inference.parameters import row_label, row_listing
-from ..inference.plots import unit_text
-from ..numerics.rounding import rounded
+from bayeshiv.checks.comparison import status
+from bayeshiv.core.outputs import Row
+from bayeshiv.core.parameters import row_label, row_listing
+from bayeshiv.mle.maximum import BOUNDARY, NOT_IDENTIFIED
+from bayeshiv.numerics.rounding import rounded
+from bayeshiv.plotting.style import unit_text
+from bayeshiv.results.fit import Fit
+
 from .page import Block, Cell, Grid, interval
 
 _STYLES = {"agree": "good", "skewed likelihood": "warn", "prior-driven": "warn", "extended": "warn"}
@@ -53,7 +54,7 @@ def _finding(
     row: Row, fits: Mapping[str, Fit], summaries: Mapping[str, pd.DataFrame], comparison: pd.DataFrame | None
 ) -> Cell:
     name, first = row.name, next(iter(fits.values()))
-    unit = unit_text(row.quantity.unit, first.model._clock)
+    unit = unit_text(row.quantity.unit, first.model.study.clock)
     unit, subject = f" {unit}" * bool(unit), row.quantity.meaning + f" for {row.label}" * (row.label is not None)
     own = {kind: table.loc[name] for kind, table in summaries.items() if name in table.index}
     compared = comparison is not None and name in comparison.index
@@ -78,7 +79,7 @@ def _finding(
         named = {"posterior": "95% credible interval "}.get(kind, "95% interval ")
         text = f"{subject[:1].upper()}{subject[1:]} is {_stated(own[kind], unit, named)}"
         text += (
-            f"; the {fits['mle']._label} estimate is {_stated(own['mle'], '')}.".replace("MLE estimate", "MLE")
+            f"; the {fits['mle'].label} estimate is {_stated(own['mle'], '')}.".replace("MLE estimate", "MLE")
             if kind == "posterior" and "mle" in own
             else "."
         )
@@ -92,7 +93,7 @@ def _finding(
 def finding_blocks(fits: Mapping[str, Fit], comparison: pd.DataFrame | None) -> list[Block]:
     summaries = {kind: fit.summary() for kind, fit in fits.items()}
     main = next(iter(fits))
-    rows = [row for name, row in fits[main]._rows().items() if row.quantity.headline and name in summaries[main].index]
+    rows = [row for name, row in fits[main].rows().items() if row.quantity.headline and name in summaries[main].index]
     blocks = [
         Block(
             level or "",
@@ -108,14 +109,14 @@ def finding_blocks(fits: Mapping[str, Fit], comparison: pd.DataFrame | None) -> 
 def row_title(row: Row | None, name: str, fit: Fit) -> Cell:
     if row is None:
         return Cell(name)
-    return Cell(row_label(row.quantity.name, None, row.label), unit_text(row.quantity.unit, fit.model._clock))
+    return Cell(row_label(row.quantity.name, None, row.label), unit_text(row.quantity.unit, fit.study.clock))
 
 
 def side_by_side(
     columns: Mapping[str, pd.DataFrame], fit: Fit, names: list[str], last: Mapping[str, list[Cell]] | None = None
 ) -> list[list[Cell]]:
     """A row for each name with an interval from each summary, under a heading for each level."""
-    meanings, rows = fit._rows(), []
+    meanings, rows = fit.rows(), []
     levels = {name: meanings[name].level if name in meanings else None for name in names}
     for level in dict.fromkeys(levels.values()):
         rows += [[Cell(level or "Other rows")]] * any(levels.values())
@@ -138,7 +139,7 @@ def side_by_side(
 
 def estimates_block(fits: Mapping[str, Fit], comparison: pd.DataFrame | None) -> list[Block]:
     main = next(iter(fits.values()))
-    columns = {fit._label: fit.summary() for fit in fits.values()}
+    columns = {fit.label: fit.summary() for fit in fits.values()}
     columns = {label: table for label, table in columns.items() if len(table)}
     names = list(dict.fromkeys(name for table in columns.values() for name in table.index))
     text = "Each estimate has its 95% interval below it; ∞ marks an interval with no end."
@@ -174,11 +175,11 @@ def estimates_block(fits: Mapping[str, Fit], comparison: pd.DataFrame | None) ->
             line[place] = replace(line[place], style="number optional")
     table = Grid(lines[0], lines[1:])
     plateaus: dict[str, list[str]] = {}
-    for name, explanation in () if comparison is None else comparison["explanation"].items():
-        if PLATEAU in explanation:
-            plateaus.setdefault(explanation[explanation.index(PLATEAU) + 4 :], []).append(name)
-    footnotes = [f"For {row_listing(rows)}, the {sentence}" for sentence, rows in plateaus.items()]
-    glossary = {row.quantity.name: row.quantity.meaning for name, row in main._rows().items() if name in names}
+    if comparison is not None:
+        for name in comparison.attrs["plateaus"]:
+            plateaus.setdefault(comparison.at[name, "explanation"], []).append(name)
+    footnotes = [f"For {row_listing(rows)}, {sentence[0].lower()}{sentence[1:]}" for sentence, rows in plateaus.items()]
+    glossary = {row.quantity.name: row.quantity.meaning for name, row in main.rows().items() if name in names}
     return [
         Block(paragraphs=[text], facts=legend, table=table),
         Block(paragraphs=footnotes),

@@ -14,9 +14,9 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from ..files.atomic import write_atomically
-from ..notes import Note
-from ..numerics.rounding import rounded
+from bayeshiv.files.atomic import write_atomically
+from bayeshiv.notes import Note
+from bayeshiv.numerics.rounding import rounded
 
 PANEL_SIZE = (4.0, 3.05)
 _MOST_ROWS = 300

@@ -6,13 +6,13 @@ import pytest
 from scipy import stats
 
 import bayeshiv as bh
-from bayeshiv.backcalculation.chosen_draws import _support_points, chosen_draws
+from bayeshiv.models.backcalculation.chosen_draws import _support_points, chosen_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshiv.NoteWarning")
 
 
 def chosen(build, men, incubation, count):
-    course = build(men, incubation=incubation, unit="years")._first.outputs.course
+    course = build(men, incubation=incubation, unit="years").study.first.outputs.course
     return course, chosen_draws([course], count)[course]
 
 

@@ -20,7 +20,7 @@ def test_smoothed_em_matches_backprojnp(yearly):
 
 
 def test_plain_em_reaches_the_maximum(yearly):
-    fit, matrix, counts = yearly.npmle(replicates=20), yearly._first.matrix, yearly.data["diagnoses"].to_numpy()
+    fit, matrix, counts = yearly.npmle(replicates=20), yearly.study.first.matrix, yearly.data["diagnoses"].to_numpy()
     infections = fit.curve("infections")["estimate"].to_numpy()
     means = matrix @ infections
     slopes = np.divide(counts, means, out=np.zeros(len(counts)), where=counts > 0) @ matrix / matrix.sum(axis=0) - 1

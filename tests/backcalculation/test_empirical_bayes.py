@@ -26,8 +26,8 @@ def fit(model):
 def penalised(model, men, logs, precision, order=1):
     """The penalised log-likelihood, written out afresh."""
     infections = np.exp(logs) * men["population"].to_numpy() * np.array([3] + [1] * 15) / 1e7
-    means = model._first.matrix @ infections
-    loglik = np.sum(special.xlogy(model._first.counts, means) - means)
+    means = model.study.first.matrix @ infections
+    loglik = np.sum(special.xlogy(model.study.first.counts, means) - means)
     return loglik - precision / 2 * np.sum(np.diff(logs, order) ** 2), infections
 
 
@@ -67,7 +67,7 @@ def test_marginal_likelihood_is_close_to_the_integral(build):
         terms = stats.poisson.logpmf(200, np.exp(first)) + stats.poisson.logpmf(300, np.exp(second))
         return special.logsumexp(terms + stats.norm.logpdf(second - first, scale=scale))
 
-    smoother = build([200, 300], incubation=[1])._first.smoother
+    smoother = build([200, 300], incubation=[1]).study.first.smoother
     small, large = (smoother.mode(np.log([scale])).marginal for scale in (0.1, 2))
     assert small - large == pytest.approx(exact(0.1) - exact(2), abs=0.005)
 
@@ -168,7 +168,7 @@ def test_totals_add_estimates_and_variances(build, dutch, haart):
 
 def test_deaths_and_prevalence_follow_from_the_diagnoses(model):
     fit = model._changed(model.data[1:], survival=[0.25, 0.75]).mle()
-    curve = {name: fit.curve(name)["estimate"] for name in fit._curve_names}
+    curve = {name: fit.curve(name)["estimate"] for name in fit.curve_names}
     np.testing.assert_allclose(curve["prevalence"], curve["cumulative_infections"] - curve["deaths"].cumsum())
     np.testing.assert_allclose(curve["prevalence"] - curve["undiagnosed"], 0.75 * curve["diagnoses"])
 
@@ -181,7 +181,7 @@ def test_a_survival_time_that_was_not_given_is_announced(fit):
 
 def test_an_uncertain_incubation_widens_the_intervals(model, cohort_fit):
     uncertain = model._changed(incubation=cohort_fit)
-    known = model._changed(incubation=uncertain._first.matrix)
+    known = model._changed(incubation=uncertain.study.first.matrix)
     for method in (lambda x: x.mle(), lambda x: x.npmle(smoothing=2, seed=1)):
         wide, narrow = (method(item).summary().loc["informed_infections"] for item in (uncertain, known))
         assert wide["estimate"] == pytest.approx(narrow["estimate"]) and wide["se"] > 1.5 * narrow["se"]
@@ -207,7 +207,7 @@ def test_a_spec_names_a_saved_fit(model, men, cohort_fit, tmp_path):
     cohort_fit.save(tmp_path / "cohort.nc")
     arguments = bh.BackCalculation._from_spec({"incubation": {"fit": "cohort.nc"}}, tmp_path)
     np.testing.assert_allclose(
-        model._changed(**arguments)._first.matrix, model._changed(incubation=cohort_fit)._first.matrix
+        model._changed(**arguments).study.first.matrix, model._changed(incubation=cohort_fit).study.first.matrix
     )
 
 

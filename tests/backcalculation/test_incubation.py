@@ -6,14 +6,14 @@ import pytest
 from scipy import integrate, optimize
 
 import bayeshiv as bh
-from bayeshiv.backcalculation.stages import ECDC
+from bayeshiv.models.backcalculation.stages import ECDC
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshiv.NoteWarning")
 
 
 def test_reference_probabilities(build, men):
     expected = [[0.010974, 0, 0], [0.018472, 0.000711, 0], [0.031603, 0.006599, 0.000711]]
-    np.testing.assert_allclose(build(men)._first.matrix[:3, :3], expected, atol=5e-7)
+    np.testing.assert_allclose(build(men).study.first.matrix[:3, :3], expected, atol=5e-7)
 
 
 @pytest.mark.parametrize(
@@ -28,7 +28,7 @@ def test_reference_probabilities(build, men):
 def test_matrix_is_the_integral_over_unequal_periods(build, family):
     edges = np.array([0, 3, 3.5, 4.5, 7, 12])
     table = pd.DataFrame({"start": edges[:-1], "end": edges[1:], "diagnoses": 0})
-    matrix = build(table, incubation=family)._first.matrix
+    matrix = build(table, incubation=family).study.first.matrix
     for i, j in np.ndindex(matrix.shape):
         area, _ = integrate.quad(
             lambda s, i=i: family.cdf(edges[i + 1] - s) - family.cdf(edges[i] - s),
@@ -48,7 +48,7 @@ def test_published_cd4_model_has_its_mean_and_median():
 
 def test_forms_of_one_incubation_agree(build):
     def matrix(incubation):
-        return build([0] * 8, incubation=incubation, unit="years")._first.matrix
+        return build([0] * 8, incubation=incubation, unit="years").study.first.matrix
 
     expected = matrix(bh.Gamma(shape=3, rate=0.5))
     for form in [
@@ -64,8 +64,8 @@ def test_forms_of_one_incubation_agree(build):
 
 def test_a_fit_is_used_at_its_estimate_in_the_unit_of_the_counts(build, men, cohort_fit):
     shape, scale = cohort_fit.summary().loc[["shape", "scale"], "estimate"]
-    expected = build(men, incubation=bh.Weibull(shape=shape, scale=scale / 12))._first.matrix
-    np.testing.assert_allclose(build(men, incubation=cohort_fit)._first.matrix, expected, atol=1e-6)
+    expected = build(men, incubation=bh.Weibull(shape=shape, scale=scale / 12)).study.first.matrix
+    np.testing.assert_allclose(build(men, incubation=cohort_fit).study.first.matrix, expected, atol=1e-6)
 
 
 def test_a_unit_that_cannot_be_converted_is_refused(build, cohort_fit):
@@ -107,7 +107,7 @@ def test_each_group_can_have_its_own(build, dutch):
     own = {level: bh.Exponential(rate=rate) for rate, level in enumerate(dutch["risk_group"].unique(), start=1)}
     model = build(dutch, by="risk_group", incubation={"by_level": own})
     for level, family in own.items():
-        assert model._strata[level].matrix[1, 1] == pytest.approx(1 - family.cdf(1) / family.rate, abs=1e-7)
+        assert model.study.strata[level].matrix[1, 1] == pytest.approx(1 - family.cdf(1) / family.rate, abs=1e-7)
 
 
 def test_groups_share_each_draw_of_a_fit(build, dutch, cohort_fit):

@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 import bayeshiv as bh
-from bayeshiv.backcalculation.kernel import walk_loglik
-from bayeshiv.backcalculation.laplace import CEILING
-from bayeshiv.backcalculation.walk import spread
 from bayeshiv.cli.spec import read_spec
+from bayeshiv.components.walk import spread
+from bayeshiv.models.backcalculation.numerics.kernel import walk_loglik
+from bayeshiv.models.backcalculation.numerics.laplace import CEILING
 from bayeshiv.numerics import NUMPY
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshiv.NoteWarning")
@@ -32,7 +32,7 @@ def test_the_samplers_coordinates_leave_the_prior_a_plain_random_walk(build, epi
     """The map from latent values is linear, so the covariance of the log rate can be found exactly."""
 
     def covariance(counts):
-        item, scale = build(counts, order=order, forecast_until=27)._first, {"walk_scale": np.array([0.3])}
+        item, scale = build(counts, order=order, forecast_until=27).study.first, {"walk_scale": np.array([0.3])}
         latent = np.diag(spread(NUMPY, scale, item.arrays)) / 100
         values = item.natural(NUMPY, scale | {"walk": latent, "expected_cases": np.ones(1)}, item.arrays)
         return (
@@ -47,7 +47,7 @@ def test_the_samplers_coordinates_leave_the_prior_a_plain_random_walk(build, epi
 
 @pytest.mark.parametrize(("order", "size"), [(1, 0.0), (2, 7.0), (3, 0.0)])
 def test_the_kernel_matches_scipy_and_its_own_differences(build, order, size):
-    item = build([0, 1, 4, None, 15, 12, 8], order=order, infections_from=-2, forecast_until=9)._first
+    item = build([0, 1, 4, None, 15, 12, 8], order=order, infections_from=-2, forecast_until=9).study.first
     names = ("from_latent", "to_periods", "log_exposure", "log_seen", "design", "counted", "counts")
     fixed = [*(np.ascontiguousarray(item.arrays[name]) for name in names), np.array([order, CEILING])]
     point = np.append(np.random.default_rng(1).normal(0, 0.2, 10), [35, size])
@@ -109,7 +109,7 @@ def test_every_other_treatment_era_in_the_spec_changes_the_incubation():
     spec = read_spec(SPEC)
     main = spec.model()
     for entry in (entry for entry in spec.content["alternative"] if "treatment" in entry["arguments"]):
-        assert np.abs(spec.alternative(entry, main)._first.matrix - main._first.matrix).max() > 0.003
+        assert np.abs(spec.alternative(entry, main).study.first.matrix - main.study.first.matrix).max() > 0.003
 
 
 @pytest.mark.parametrize("size", [5, 20_000])
@@ -130,7 +130,7 @@ def test_posterior_matches_importance_sampling_from_the_prior(build):
     model = build(counts, incubation=[0.3, 0.4, 0.2], counts="negative_binomial", priors=priors)
     scale, extra = np.abs(rng.normal(0, [[[1]], [[0.5]]], (2, 400_000, 1)))
     infections = np.exp(np.cumsum(scale * rng.normal(size=(400_000, 6)), axis=1))
-    means = infections @ model._first.matrix.T
+    means = infections @ model.study.first.matrix.T
     level = rng.lognormal(3, 0.5, (400_000, 1)) / means.sum(axis=1, keepdims=True)
     weights = stats.nbinom.pmf(counts, extra**-2, 1 / (1 + extra**2 * level * means)).prod(axis=1)
     summary = model.sample(seed=1, progress=False).summary(prob=0.5)
@@ -149,7 +149,7 @@ def test_an_uncertain_incubation_widens_the_bands_and_groups_share_it(build, epi
     table["diagnoses"] = np.concatenate([epidemic(500, seed)[0] for seed in (1, 2)])
     model = build(table, by="group", incubation=cohort_fit, incubation_draws=8, unit="years", forecast_until=31)
     pooled = model.sample(draws=500, seed=1, progress=False)
-    known = model._changed(incubation=model._first.matrix).sample(draws=250, seed=1, progress=False)
+    known = model._changed(incubation=model.study.first.matrix).sample(draws=250, seed=1, progress=False)
     widths = [fit.curve("cumulative_infections", at=8).eval("upper - lower") for fit in (pooled, known)]
     assert np.all(widths[0] > 1.5 * widths[1])
     early = pooled.idata["posterior"]["infections"].to_numpy()[..., :9].sum(axis=-1).reshape(-1, 2)
@@ -168,7 +168,7 @@ def test_pooled_runs_that_are_too_short_are_noted_whatever_the_executor(build, e
 
 
 def test_feedback_components_reproduce_the_incubations_draws(build, men, cohort_fit):
-    item = build(men, incubation=cohort_fit, feedback=True)._first
+    item = build(men, incubation=cohort_fit, feedback=True).study.first
     course, rng = item.outputs.course, np.random.default_rng(1)
     level = {"walk_scale": np.ones(1), "walk": np.zeros((4000, 15)), "expected_cases": np.ones(1)}
     values = item.natural(NUMPY, level | {"incubation": rng.normal(size=(4000, 6))}, item.arrays)
@@ -183,7 +183,7 @@ def test_feedback_components_reproduce_the_incubations_draws(build, men, cohort_
 def test_feedback_widens_the_bands(build, epidemic, cohort_fit):
     model = build(epidemic(500, 1)[0], incubation=cohort_fit, feedback=True, unit="years")
     known = model._changed(
-        incubation=model._changed(forecast_until=31)._first.matrix, feedback=False, forecast_until=31
+        incubation=model._changed(forecast_until=31).study.first.matrix, feedback=False, forecast_until=31
     )
     fits = [item.sample(draws=200, chains=2, tune=400, seed=1, progress=False) for item in (model, known)]
     wide, narrow = (fit.curve("cumulative_infections", at=8).eval("upper - lower").item() for fit in fits)

@@ -160,4 +160,4 @@ def test_any_table_ends_in_a_fit_or_a_data_error(build, counts, incubation, orde
         assert np.all(curve["estimate"] >= 0) and np.all((curve["lower"] >= 0) & (curve["lower"] <= curve["upper"]))
     if kind == "poisson":
         assert mle.summary()[["lower", "upper"]].notna().all().all()
-    assert all(np.isfinite(array).all() for array in model._first.arrays.values())
+    assert all(np.isfinite(array).all() for array in model.study.first.arrays.values())

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import bayeshiv as bh
-from bayeshiv.backcalculation.gumbel import moment_match, pathway_cdf
+from bayeshiv.models.backcalculation.numerics.gumbel import moment_match, pathway_cdf
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshiv.NoteWarning")
 
@@ -42,7 +42,7 @@ def test_staged_mixture_matches_simulated_people(build):
     pathways = [{"share": 0.6, "legs": [[6, 4, 1]]}, {"share": 0.3, "legs": [1, 2]}]
     treated = {"uptake": [[3.5, list(late / 4)], [6, list(late)]], "pathways": pathways, "scale": 1.5}
     incubation = {"mean_stay": stay, "entry": entry, "primary": 0.4}
-    matrix = build([0] * 12, incubation=incubation, treatment={"classes": {"drug": treated}})._first.matrix
+    matrix = build([0] * 12, incubation=incubation, treatment={"classes": {"drug": treated}}).study.first.matrix
 
     rng, size = np.random.default_rng(1), 200_000
     for cohort in (0, 3, 7):
@@ -61,7 +61,7 @@ def test_staged_mixture_matches_simulated_people(build):
 
 def test_treatment_changes_nothing_before_it_begins_or_at_no_uptake(build, dutch, haart):
     def matrix(**arguments):
-        return build(dutch.query("risk_group == 'others'"), incubation="cd4", **arguments)._first.matrix
+        return build(dutch.query("risk_group == 'others'"), incubation="cd4", **arguments).study.first.matrix
 
     untreated, treated = matrix(), matrix(treatment={"classes": {"haart": haart}})
     np.testing.assert_allclose(treated[:16], untreated[:16], atol=1e-8)
@@ -76,7 +76,7 @@ def test_two_equal_classes_are_one(build):
         classes = {
             f"drug {at}": {"uptake": [[2, x / 2], [5, x]], "location": 6, "scale": 2} for at, x in enumerate(shares)
         }
-        return build([0] * 10, incubation={"mean_stay": [1] * 6}, treatment={"classes": classes})._first.matrix
+        return build([0] * 10, incubation={"mean_stay": [1] * 6}, treatment={"classes": classes}).study.first.matrix
 
     np.testing.assert_allclose(matrix(0.2, 0.5), matrix(0.7), atol=1e-12)
 
@@ -84,11 +84,11 @@ def test_two_equal_classes_are_one(build):
 def test_down_weighting_has_the_papers_weights_and_loses_no_mass(build):
     def matrix(location):
         classes = {"haart": {"uptake": {4: 0.4}, "location": location, "scale": 1}}
-        return build([0] * 60, treatment={"classes": classes, "kappa": 0.1})._first.matrix
+        return build([0] * 60, treatment={"classes": classes, "kappa": 0.1}).study.first.matrix
 
     i, j = np.indices((60, 60))
     weights = np.where(i < 4, 1, np.where(j < 4, 0.6 * np.exp(0.1 * (j - i)), 0.6))
-    np.testing.assert_allclose(matrix(location=1000), weights * build([0] * 60)._first.matrix, atol=1e-9)
+    np.testing.assert_allclose(matrix(location=1000), weights * build([0] * 60).study.first.matrix, atol=1e-9)
     np.testing.assert_allclose(matrix(location=8).sum(axis=0)[:10], 1, atol=1e-8)
 
 
@@ -107,7 +107,7 @@ def test_probabilities_stay_probabilities(build, shares, location, scale, begins
         for name, (early, late) in zip("ab", shares, strict=True)
     }
     model = build([0] * 10, incubation={"mean_stay": [1, 0.5]}, treatment={"classes": classes, "kappa": kappa})
-    matrix = model._first.matrix
+    matrix = model.study.first.matrix
     assert matrix.min() >= 0 and matrix.sum(axis=0).max() <= 1 + 1e-9 and not np.triu(matrix, 1).any()
 
 

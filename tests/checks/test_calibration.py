@@ -26,13 +26,13 @@ class IgnoresTruncation(bh.PoissonPlane):
     """Simulates the real study, and then fits it as if observation had gone on for long after."""
 
     def _on_new_data(self, data, **arguments):
-        return super()._on_new_data(data, **arguments, observed_until=200, origins_until=self._study.until)
+        return super()._on_new_data(data, **arguments, observed_until=200, origins_until=self.study.setup.plane.until)
 
 
 def test_a_likelihood_that_ignores_truncation_fails():
     right = DESIGNS["PoissonPlane"].model()
     with pytest.warns(bh.NoteWarning, match="ranks of .*median.* are not uniform"):
-        result = calibrate(IgnoresTruncation(right.data, **right._arguments), 24)
+        result = calibrate(IgnoresTruncation(right.data, **right.study.arguments), 24)
     assert result.verdict == "not calibrated"
 
 

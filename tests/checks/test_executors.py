@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 
 import bayeshiv as bh
+from bayeshiv import parallel
 from bayeshiv.cli import main
-from bayeshiv.inference import parallel
 from tests.plane_examples import transfusion
 from validation.designs import DESIGNS
 

@@ -62,7 +62,7 @@ def test_the_report_says_it_in_words_and_needs_no_network(fits, tmp_path):
         "Power-scaling",
         "R-hat",
         "Kalbfleisch",
-        fits[0].model._data_hash,
+        fits[0].model.study.data_hash,
     ):
         assert part in text
     assert all(target.startswith(("data:", "#")) for target in re.findall(r'(?:src|href)="([^"]*)', page))

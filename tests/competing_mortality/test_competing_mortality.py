@@ -13,7 +13,7 @@ from pytest import approx
 from scipy import integrate, optimize
 
 import bayeshiv as bh
-from bayeshiv.inference.surface import Surface, differences
+from bayeshiv.mle.surface import Surface, differences
 
 PAPER = {"rate[1->2]": 7.221e-3, "rate[2->3]": 3.691e-2, "shape": 1.194}
 NAMES = {"constant": "death_rate", "weibull": "weibull_death_rate"}
@@ -159,8 +159,8 @@ def test_the_likelihood_against_the_differential_equations(death, exact):
     data = pd.DataFrame(rows, columns=["subject", "time", "state"])
     model = bh.CompetingMortality(data, death=death, exact_entry=exact, state_sets={12: [1, 2]})
     assert model.loglik(values) == approx(expected, abs=1e-8)
-    surface = Surface(model._strata[None])
-    point = surface.point(model._read_values(values)[None])
+    surface = Surface(model.study.strata[None])
+    point = surface.point(model.study.read_values(values)[None])
     assert surface.value_and_gradient(point)[1] == approx(differences(surface.loglik, point)[1], abs=1e-6)
 
 
@@ -207,11 +207,11 @@ def test_the_posterior_without_data_is_the_papers_uncertainty(tmp_path):
 @given(st.lists(st.floats(-25, 15), min_size=3, max_size=3), st.floats(-2.5, 2.5), st.sampled_from(list(NAMES)))
 def test_extreme_values_give_no_nan(logs, log_shape, death):
     model = bh.CompetingMortality(None, death=death, published={"death_rate": (0.001, 0.0001)})
-    likelihood, at = model._strata[None], np.array([0.0, 0.01, 50.0, 1e4])
+    likelihood, at = model.study.strata[None], np.array([0.0, 0.01, 50.0, 1e4])
     values = {"rate": np.exp(logs[:2]), "death_rate": np.exp(logs[2:]), "shape": np.exp([log_shape])}
     assert all(np.all(quantity(values) >= 0) for quantity in likelihood.quantities())
     assert likelihood.curve("occupancy")(values, at).sum(axis=0) == approx(1)
-    assert all(np.all(likelihood.curve(name)(values, at) >= 0) for name in model._curve_names)
+    assert all(np.all(likelihood.curve(name)(values, at) >= 0) for name in model.study.curves)
 
 
 def test_an_incubation_whose_total_is_below_one():

@@ -7,10 +7,10 @@ import pytensor.tensor as pt
 import pytest
 
 import bayeshiv as bh
-from bayeshiv.doubly_censored.closed_forms import closed_form
-from bayeshiv.doubly_censored.pieces import Pieces
-from bayeshiv.doubly_censored.quadrature import adapt
-from bayeshiv.inference.surface import Surface
+from bayeshiv.mle.surface import Surface
+from bayeshiv.models.doubly_censored.numerics.closed_forms import closed_form
+from bayeshiv.models.doubly_censored.numerics.pieces import Pieces
+from bayeshiv.models.doubly_censored.numerics.quadrature import adapt
 from bayeshiv.numerics import NUMPY
 from bayeshiv.numerics.symbolic import SYMBOLIC
 
@@ -40,7 +40,7 @@ MEMBERS = [
 ]
 WINDOWS = [(0.0, 1.0, 1.0), (1.0, 2.5, 0.5), (-INF, 1.0, 2.0), (0.0, INF, 2.0), (1.5, INF, 1.0)]
 CASES = [(member, None) for member in MEMBERS] + [
-    (member, growth) for member in MEMBERS if member._has_tilted_area for growth in (0.8, -0.3)
+    (member, growth) for member in MEMBERS if member.has_tilted_area for growth in (0.8, -0.3)
 ]
 
 
@@ -69,7 +69,7 @@ def test_the_samplers_areas_and_their_gradients_match_numpy(member):
     times, free = np.array([1e-300, 0.3, 2.0, 7.0]), pt.dvector()
 
     def area(xp, values):
-        return member.bind(xp, dict(zip(member.domains, values, strict=True)))._area(times)
+        return member.bind(xp, dict(zip(member.domains, values, strict=True))).area(times)
 
     point = np.array(list(member.parameters.values()))
     found = area(SYMBOLIC, [free[place] for place in range(len(point))])
@@ -82,7 +82,7 @@ def test_the_samplers_areas_and_their_gradients_match_numpy(member):
 
 @pytest.mark.parametrize("scale", [0.2, 3000.0], ids=["right tail", "left tail"])
 def test_the_mesh_takes_over_where_the_samplers_closed_forms_cancel(windows, scale):
-    likelihood = windows([(0, 1, 1, 2), (0, 1, 2, 3)], family="weibull")._windows[None]
+    likelihood = windows([(0, 1, 1, 2), (0, 1, 2, 3)], family="weibull").study.strata[None]
     fixed = likelihood.meshed({"shape": np.array([[2.0]]), "scale": np.array([[2.0]])})
     assert not fixed.arrays["mesh_counts"][1].any()
 
@@ -99,7 +99,7 @@ def test_the_mesh_takes_over_where_the_samplers_closed_forms_cancel(windows, sca
 @pytest.mark.parametrize("growing", [False, True])
 def test_a_closed_form_that_is_relied_on_is_right_wherever_a_search_may_go(windows, family, growing):
     rows = [(0, 1, 0, 1), (0, 3, 1, 2), (0, 2, 4, 5.5), (0, 2, 3, INF), (0, 0.1, 7, 7.1), (0, 2, 3, 3)]
-    likelihood = windows(rows, family=family, origin_model="growth" if growing else "uniform")._windows[None]
+    likelihood = windows(rows, family=family, origin_model="growth" if growing else "uniform").study.strata[None]
     surface, rng = Surface(likelihood), np.random.default_rng(0)
     reach = (surface.box.upper - surface.start) * rng.choice([0.03, 0.2, 1.0, 1.5], (150, surface.size))
     members, growth, draws = likelihood._batched(
@@ -115,4 +115,4 @@ def test_a_closed_form_that_is_relied_on_is_right_wherever_a_search_may_go(windo
                 judged = (share > 0) & (members(part.profile).quantile(0.5)[:, 0] > 1e-25)
             np.testing.assert_allclose(np.where(judged, logs, adaptive), adaptive, atol=1e-6, rtol=0)
             relied_on += judged.sum()
-    assert (relied_on > draws) == (not growing or likelihood.delay.family._has_tilted_area)
+    assert (relied_on > draws) == (not growing or likelihood.delay.family.has_tilted_area)

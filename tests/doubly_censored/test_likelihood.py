@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import bayeshiv as bh
-from bayeshiv.inference.accuracy import mesh_error
+from bayeshiv.mcmc.accuracy import mesh_error
 from bayeshiv.numerics import NUMPY
 
 INF = np.inf
@@ -78,8 +78,8 @@ def plain(member, first, last, low, high, density=lambda c: 1.0, breaks=()):
 
 
 def row_terms(model, values):
-    likelihood = model._windows[None]
-    return likelihood.pointwise(model._read_values(values)[None])[likelihood.members[1]]
+    likelihood = model.study.strata[None]
+    return likelihood.pointwise(model.study.read_values(values)[None])[likelihood.members[1]]
 
 
 def within_window(member, row, rate=0.0):
@@ -95,7 +95,7 @@ def test_every_kind_of_row(windows, member, rate):
     expected = np.log([within_window(member, row, rate) for row in ROWS])
     assert row_terms(model, member.parameters) == pytest.approx(expected, abs=1e-6)
 
-    likelihood, draws = model._windows[None], {name: np.array([[x]]) for name, x in member.parameters.items()}
+    likelihood, draws = model.study.strata[None], {name: np.array([[x]]) for name, x in member.parameters.items()}
     assert mesh_error(likelihood, likelihood.meshed(draws), draws) < 1e-7
 
 
@@ -196,18 +196,18 @@ def test_covariates_shift_each_row(windows, family):
 
 
 def test_draws_in_a_batch_match_draws_alone(windows):
-    likelihood = windows(ROWS, family="weibull")._windows[None]
+    likelihood = windows(ROWS, family="weibull").study.strata[None]
     draws = {"shape": np.array([[[0.4], [9.0]]]), "scale": np.array([[[1.0], [2.0]]])}
     alone = [likelihood.row_terms(NUMPY, {k: v[0, at] for k, v in draws.items()}, likelihood.arrays) for at in (0, 1)]
     assert likelihood.pointwise(draws)[0] == pytest.approx(np.array(alone), abs=1e-12)
 
 
 def test_the_value_does_not_jump_as_the_mesh_changes(windows):
-    likelihood, shape = windows([(0, 1, 0, 1)], family="weibull")._windows[None], np.linspace(0.7, 1.7, 20_001)
+    likelihood, shape = windows([(0, 1, 0, 1)], family="weibull").study.strata[None], np.linspace(0.7, 1.7, 20_001)
     found = likelihood.loglik({"shape": shape[:, None], "scale": np.ones((len(shape), 1))})
     assert np.abs(np.diff(found, 3)).max() < 1e-10
 
 
 def test_rows_on_a_lattice_share_their_pieces(cohort):
-    small, large = (cohort(size)._windows[None] for size in (200, 20_000))
+    small, large = (cohort(size).study.strata[None] for size in (200, 20_000))
     assert len(large.pieces) == len(small.pieces) < 25

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize
 
 import bayeshiv as bh
-from bayeshiv.doubly_censored import fit_masses
-from bayeshiv.doubly_censored.moments import family_moments
 from bayeshiv.families import FAMILIES
+from bayeshiv.models.doubly_censored import fit_masses
+from bayeshiv.models.doubly_censored.moments import family_moments
 
 INF = np.inf
 GOOD = (0, 1, 2, 3)
@@ -205,7 +205,7 @@ def test_any_table_ends_in_a_fit_or_a_data_error(windows, rows, family, origins,
     for fit in (model.mle(), model.npmle(starts=2)):
         assert not np.isnan(fit.loglik)
         assert not fit.summary()["estimate"].isna().any()
-    assert not pd.concat([fit.curve(name) for name in fit._curve_names]).isna().any().any()
+    assert not pd.concat([fit.curve(name) for name in fit.curve_names]).isna().any().any()
 
 
 def test_origin_bins_that_leave_out_origins_are_widened_with_a_note(windows):

@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 import bayeshiv as bh
-from bayeshiv.doubly_censored.likelihood import WindowLikelihood
-from bayeshiv.inference import sampling
+from bayeshiv.mcmc import sampling
+from bayeshiv.models.doubly_censored.likelihood import WindowLikelihood
 
 INF = np.inf
 
@@ -23,7 +23,7 @@ def test_masaka_converges_to_the_posterior_on_a_grid(masaka):
     fit = masaka(by="age_group").sample(seed=1, progress=False)
     assert_converged(fit)
     shape, log_rate = np.meshgrid(np.linspace(0, 1.4, 120), np.linspace(-7, -1.5, 60), indexing="ij")
-    loglik = fit.model._windows["45+"].loglik({"shape": shape[..., None], "rate": np.exp(log_rate)[..., None]})
+    loglik = fit.model.study.strata["45+"].loglik({"shape": shape[..., None], "rate": np.exp(log_rate)[..., None]})
     prior = stats.t.pdf(shape, 4, scale=5 / 9) * stats.norm.pdf(log_rate, np.log(0.3 / 9), 2.5)
     weight = np.exp(loglik - loglik.max()) * prior
     mean = np.average(shape, weights=weight)
@@ -54,7 +54,7 @@ def test_a_coarse_mesh_is_refined_or_reported(windows, monkeypatch):
     )
     options = {"draws": 200, "tune": 300, "chains": 2, "seed": 1, "progress": False}
     fit = model.sample(**options)
-    exact = model._windows[None].loglik(fit._values(None))
+    exact = model.study.strata[None].loglik(fit.values_of(None))
     assert fit._results["strata"][None]["loglik"] == pytest.approx(exact, abs=40e-6)
     monkeypatch.setattr(sampling, "ATTEMPTS", 1)
     with pytest.warns(bh.NoteWarning, match="integration over the origin is off"):
@@ -108,7 +108,7 @@ def test_estimated_origins_converge(haemophilia):
 def test_the_mesh_has_no_false_peak_where_right_truncated_chances_underflow(windows, meanlog):
     """There every chance is below 1e-300. Were they all floored alike, a chain would find a ratio of 1 and stay."""
     rows = [(0, 1, 3, 4), (2, 3, 8, 9), (5, 6, 9, 10), (1, 2, 6, 7)]
-    likelihood = windows(rows, family="lognormal", observed_until=10)._windows[None]
+    likelihood = windows(rows, family="lognormal", observed_until=10).study.strata[None]
     values = {"meanlog": np.array([[meanlog]]), "sdlog": np.array([[0.09]])}
     shares = (np.arange(200_000) + 0.5) / 200_000
 

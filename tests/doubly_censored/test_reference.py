@@ -7,9 +7,9 @@ import pytest
 import bayeshiv as bh
 from bayeshiv.datasets._files import bundled
 from bayeshiv.datasets._masaka import expand
-from bayeshiv.doubly_censored import fit_masses
-from bayeshiv.doubly_censored.moments import assa600_moments, family_moments
-from bayeshiv.doubly_censored.second_stage import two_sample_test
+from bayeshiv.models.doubly_censored import fit_masses
+from bayeshiv.models.doubly_censored.moments import assa600_moments, family_moments
+from bayeshiv.models.doubly_censored.second_stage import two_sample_test
 
 INF = np.inf
 
@@ -151,7 +151,7 @@ def test_degenerate_risk_set(windows, one_limit):
         fit = model.npmle()
     assert any("risk set is degenerate" in str(item.message) for item in caught)
     assert np.isfinite(fit.loglik)
-    assert not pd.concat([fit.curve(name) for name in fit._curve_names]).isna().any().any()
+    assert not pd.concat([fit.curve(name) for name in fit.curve_names]).isna().any().any()
     assert not fit.summary().isna().any().any()
 
 
@@ -170,7 +170,7 @@ def test_weight_zero_is_an_absent_row(masaka):
     with_zero, without = masaka(extra, weight="n"), masaka()
     pd.testing.assert_frame_equal(with_zero.mle().summary(), without.mle().summary())
     assert with_zero.npmle().loglik == without.npmle().loglik
-    assert with_zero._prior_lines() == without._prior_lines()
+    assert with_zero.prior_lines() == without.prior_lines()
 
 
 def test_a_covariates_scale_does_not_matter(masaka):

@@ -5,9 +5,9 @@ import pytest
 from scipy import optimize, stats
 
 import bayeshiv as bh
-from bayeshiv.doubly_censored import fit_masses
-from bayeshiv.doubly_censored.grid import Grid
-from bayeshiv.doubly_censored.self_consistent import Objective, finish, starting_points
+from bayeshiv.models.doubly_censored import fit_masses
+from bayeshiv.models.doubly_censored.grid import Grid
+from bayeshiv.models.doubly_censored.self_consistent import Objective, finish, starting_points
 
 INF = np.inf
 TRUTH = {"shape": 2.0, "scale": 3.5}
@@ -128,7 +128,7 @@ def test_proportional_hazards_match_the_grouped_time_model(windows):
 
 
 def test_the_gradient_is_that_of_the_value(cohort):
-    likelihood = cohort(60, entry="enters", origin_model="estimated", covariates=["x", "g"])._windows[None]
+    likelihood = cohort(60, entry="enters", origin_model="estimated", covariates=["x", "g"]).study.strata[None]
     objective = Objective(Grid.of(likelihood.records, 0.0, 0.5, joint=True), likelihood.delay.covariates.spread)
     point = starting_points(objective, 4, np.random.default_rng(0))[-1] + 0.1
     expected = optimize.approx_fprime(point, lambda at: objective.loss(at)[0], 1e-7)
@@ -137,7 +137,7 @@ def test_the_gradient_is_that_of_the_value(cohort):
 
 def test_a_saddle_point_is_left(windows):
     """Origins at 1 or 2 and events at 2, 3 and 4: even masses are self-consistent, but are not a maximum."""
-    records = windows([(0, 2, 2, 2), (0, 2, 3, 3), (0, 2, 3, 3), (0, 2, 3, 3), (0, 2, 4, 4)])._records
+    records = windows([(0, 2, 2, 2), (0, 2, 3, 3), (0, 2, 3, 3), (0, 2, 3, 3), (0, 2, 4, 4)]).study.setup.records
     objective = Objective(Grid.of(records, 0.0, 1.0, joint=True), np.zeros(0))
     saddle = objective.point(np.ones(2), np.array([1e-30, 0.5, 0.5, 1e-30]))
     assert np.abs(objective.loss(saddle)[1]).max() < 1e-9

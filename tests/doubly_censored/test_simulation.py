@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayeshiv as bh
-from bayeshiv.doubly_censored import simulation
+from bayeshiv.models.doubly_censored import simulate
 
 TRUTH = {"shape": 1.8, "scale": 3.0}
 SHARES = {"origin_share": [0.1, 0.2, 0.4, 0.3]}
@@ -37,7 +37,7 @@ def assert_recovered(model, truth, seed):
     """The likelihood-ratio test of the truth does not reject. With this many subjects a small bias would."""
     again = model._changed(model.simulate(truth, seed=seed))
     fit = again.mle()
-    size = sum(parameter.size for parameter in again._windows[None].parameters)
+    size = sum(parameter.size for parameter in again.study.strata[None].parameters)
     assert 0 <= 2 * (fit.loglik - again.loglik(truth)) < stats.chi2.ppf(0.999, size)
     return fit
 
@@ -58,7 +58,7 @@ def test_ignoring_the_design_is_detectably_wrong(cohort, dropped):
 
 @pytest.mark.parametrize("name", ["right truncation and growth", "both truncations", "estimated origins and entry"])
 def test_drawing_without_rejection_gives_the_same_study(cohort, monkeypatch, name):
-    monkeypatch.setattr(simulation, "_TRIES", 0)
+    monkeypatch.setattr(simulate, "_TRIES", 0)
     arguments, more = DESIGNS[name]
     assert_recovered(cohort(6000, family="weibull", **arguments), TRUTH | more, seed=2)
 
@@ -105,8 +105,8 @@ def test_extreme_values_give_a_table_that_the_model_accepts(cohort, name, values
     model = cohort(40, family=family, **arguments)
     more = {key.replace("time", "time" if "scale" in values else "hazard"): value for key, value in more.items()}
     again = model._changed(model.simulate(values | more, seed=4))
-    assert again._records.weight.sum() == 40
-    assert again._arguments["origin_bins"] == model._arguments["origin_bins"]
+    assert again.study.setup.records.weight.sum() == 40
+    assert again.study.arguments["origin_bins"] == model.study.arguments["origin_bins"]
 
 
 @pytest.mark.parametrize("arguments", [{}, {"origin_model": "estimated", "origin_bins": 3}])
@@ -140,7 +140,7 @@ def test_predictive_checks_tell_a_wrong_family(cohort):
     worst = {}
     for family in ("weibull", "exponential"):
         fit = model._changed(table, family=family).mle()
-        check = fit.model._windows[None].checks()[0]
-        drawn = np.array([check.replicate(fit._point(None), rng) for _ in range(50)])
+        check = fit.model.study.strata[None].checks()[0]
+        drawn = np.array([check.replicate(fit.point(None), rng) for _ in range(50)])
         worst[family] = np.max(np.abs(check.observed - drawn.mean(axis=0)) / (drawn.std(axis=0) + 1))
     assert worst["weibull"] < 3 < 8 < worst["exponential"]

@@ -22,7 +22,7 @@ def clean(name):
 
 
 def loglik_at_start(model):
-    return [float(item.loglik(item.start())) for item in model._strata.values()]
+    return [float(item.loglik(item.start())) for item in model.study.strata.values()]
 
 
 @every_model
@@ -31,7 +31,7 @@ def test_an_ordinary_file_gives_the_same_model(name, form, tmp_path):
     model = small_model(name, FORMS[form](study(name)[0], tmp_path))
     pd.testing.assert_frame_equal(model.data, clean(name).data, check_flags=False)
     assert loglik_at_start(model) == pytest.approx(loglik_at_start(clean(name)), rel=1e-12)
-    assert model._inferred
+    assert model.study.inferred
 
 
 DATES = {
@@ -67,7 +67,7 @@ def test_dates_in_any_form_give_the_same_model(name, form, tmp_path):
     else:
         table = FORMS[form](table, tmp_path) if form == "xlsx" else dated(name, DATES[form])[0]
     model = small_model(name, table, **changes)
-    assert model._data_hash == expected._data_hash
+    assert model.study.data_hash == expected.study.data_hash
     assert loglik_at_start(model._changed()) == loglik_at_start(expected)
 
 
@@ -175,4 +175,4 @@ def test_cells_covariates_and_histories_come_in_one_error(name):
 def test_a_native_sas_file_gives_the_same_model(name):
     """No Python library writes this format, so R's haven::write_sas made it from the made-up CSV beside it."""
     sas, text = (small_model(name, Path(__file__).with_name(f"simulated.{kind}")) for kind in ("sas7bdat", "csv"))
-    assert loglik_at_start(sas) == loglik_at_start(text) and sas._data_hash == text._data_hash
+    assert loglik_at_start(sas) == loglik_at_start(text) and sas.study.data_hash == text.study.data_hash

@@ -52,7 +52,7 @@ def test_each_finite_end_lies_where_the_profile_has_dropped_enough(family):
     for name in ("growth_rate", "median", "total_origins"):
         profile = fit.profile(name)
         for end in filter(np.isfinite, (profile.lower, profile.upper)):
-            assert profile._drop_at(end) == pytest.approx(DROP, abs=2e-3), name
+            assert profile.drop_at(end) == pytest.approx(DROP, abs=2e-3), name
 
 
 def test_an_estimate_at_infinity_is_shown_as_that():

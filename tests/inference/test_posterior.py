@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import bayeshiv as bh
-from bayeshiv.inference import compiling
+from bayeshiv.mcmc import compiling
 
 TIMES = np.array([0.4, 1.1, 1.1, 1.1, 2.5, 0.2, 3.3, 0.9])
 
@@ -76,11 +76,11 @@ def test_divergences_become_a_note():
 
 def test_a_default_step_that_diverges_is_tried_again_with_a_smaller_one(monkeypatch):
     model = conjugate()
-    monkeypatch.setattr(model._strata[None], "sampler", {"tune": 250, "target_accept": 0.02})
+    monkeypatch.setattr(model.study.strata[None], "sampler", {"tune": 250, "target_accept": 0.02})
     fit = model.sample(seed=1, progress=False)
     statistics = fit.idata["sample_stats"]
     assert not statistics["diverging"].any() and "not_converged" not in [note.kind for note in fit.notes]
-    assert "was made again, at 0.755" in fit._method()
+    assert "was made again, at 0.755" in fit.method_text()
     exact = stats.gamma(2 + len(TIMES), scale=1 / (3 + TIMES.sum()))
     assert fit.summary().at["rate", "estimate"] == pytest.approx(exact.median(), rel=0.04)
 

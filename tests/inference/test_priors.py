@@ -10,7 +10,7 @@ from tests.plane_examples import transfusion
 
 def prior_draws(model, row, level=None):
     values = model._prior_values(20_000, np.random.default_rng(0))[level]
-    return next(item for item in model._strata[level].rows(level) if item.name == row)(values)
+    return next(item for item in model.study.strata[level].rows(level) if item.name == row)(values)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -86,7 +86,7 @@ def test_bad_priors_are_refused(make, cause):
 
 
 def test_a_shifted_prior_starts_at_its_shift():
-    from bayeshiv.inference.prior_math import own_range
+    from bayeshiv.mcmc.prior_math import own_range
 
     assert own_range(bh.Prior("Wald", mu=1, lam=0.2, alpha=2.5)) == (2.5, np.inf)
     assert own_range(bh.Prior("Pareto", alpha=2, m=3)) == (3, np.inf)

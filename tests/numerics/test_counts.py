@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayeshiv.numerics.counts import count_quantile, draw_counts, excess_of
+from bayeshiv.components.count_noise import count_quantile, draw_counts, excess_of
 
 
 @pytest.mark.parametrize("mean", [0.3, 40.0, 3e13])

@@ -87,7 +87,7 @@ def test_regression_of_section_5():
     assert test["likelihood_ratio"] == pytest.approx(2 * (separate - pooled), abs=1e-5)
     # This profile has a plateau just outside the region, on which a careless search stops at 0.90.
     profile = fit.profile("time_ratio[age_group=elderly]")
-    assert profile._drop_at(profile.upper) == pytest.approx(1.9207, abs=1e-3)
+    assert profile.drop_at(profile.upper) == pytest.approx(1.9207, abs=1e-3)
     assert profile.upper == pytest.approx(1.384, abs=5e-3)
 
 
@@ -124,7 +124,7 @@ def test_a_fixed_probability_lies_on_the_profile(mle):
     fixed = transfusion("adults", cdf_at_horizon=0.36).mle()
     assert fixed.curve("cdf", at=[7.5])["estimate"].item() == pytest.approx(0.36)
     drop = TABLE_3["adults"][4] - fixed.loglik
-    assert drop == pytest.approx(mle.profile("cdf_at_horizon[adults]")._drop_at(0.36), abs=1e-4)
+    assert drop == pytest.approx(mle.profile("cdf_at_horizon[adults]").drop_at(0.36), abs=1e-4)
 
 
 @pytest.mark.parametrize(("group", "factor"), [("children", 1.692), ("adults", 1.888), ("elderly", 2.212)])

@@ -12,13 +12,13 @@ from pytest import approx
 from scipy.linalg import expm
 
 import bayeshiv as bh
-from bayeshiv.inference.surface import Surface, differences
+from bayeshiv.mle.surface import Surface, differences
 
 
 def gradients(model, values):
     """The kernel's gradient and a numerical one, both on the log scale."""
-    surface = Surface(model._strata[None])
-    point = surface.point(model._read_values(values)[None])
+    surface = Surface(model.study.strata[None])
+    point = surface.point(model.study.read_values(values)[None])
     return surface.value_and_gradient(point)[1], differences(surface.loglik, point)[1]
 
 
@@ -146,11 +146,13 @@ def test_whole_histories(seed, weibull, piecewise, kind):
     )
     template = bh.StagedMarkov(design, **arguments)
     ranges = {"rate": (0.1, 0.6), "hazard_ratio": (0.6, 1.6), "misclassification": (0.05, 0.2), "shape": (0.6, 1.8)}
-    values = {str(slot): rng.uniform(*ranges[slot.name]) for slot in template._scheme.names if slot}
+    values = {str(slot): rng.uniform(*ranges[slot.name]) for slot in template.study.setup.scheme.names if slot}
     data = template.simulate(values, seed=seed)
     model = bh.StagedMarkov(data.sample(frac=1, random_state=seed), **arguments)
     expected = plain_terms(data, values, size, arguments)
-    assert model._strata[None].pointwise(model._read_values(values)[None]) == approx(expected, rel=1e-9, abs=1e-10)
+    assert model.study.strata[None].pointwise(model.study.read_values(values)[None]) == approx(
+        expected, rel=1e-9, abs=1e-10
+    )
     assert model.loglik(values) == approx(expected.sum(), rel=1e-10)
     own, numerical = gradients(model, values)
     assert own == approx(numerical, abs=1e-6)

@@ -264,7 +264,7 @@ def test_the_score_has_mean_zero_when_a_study_is_simulated_again(stages):
     rng, scores = np.random.default_rng(0), []
     for _ in range(60):
         again = model._changed(model._simulate({None: {"rate": rates}}, rng))
-        scores.append(again._strata[None].value_and_gradient({"rate": rates})[1]["rate"])
+        scores.append(again.study.strata[None].value_and_gradient({"rate": rates})[1]["rate"])
     assert (again.data["state"] == "23").any()
     assert np.all(np.abs(np.mean(scores, axis=0)) < 3.5 * np.std(scores, axis=0) / np.sqrt(len(scores)))
 
@@ -278,7 +278,7 @@ def test_extreme_simulations_are_accepted(data, logs, log_shape, exact):
 
 def test_a_bootstrap_draws_whole_subjects(data):
     model = bh.StagedMarkov(data, **ILLNESS)
-    drawn = model._resample(np.random.default_rng(0))
+    drawn = model.resampled(np.random.default_rng(0))
     own, other = (frame.groupby("subject")["time"].agg(tuple) for frame in (data, drawn))
     assert len(other) == len(own) > other.nunique() and set(other) < set(own)
 
@@ -316,7 +316,7 @@ def test_a_weibull_posterior_matches_a_grid(cohort):
     axes = np.log(rows[["estimate"]].to_numpy()) + np.outer(rows["se"] / rows["estimate"], np.linspace(-5, 5, 15))
     logs = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
     centres, spreads = np.log([2 / model.data["time"].max()] * 2 + [1]), np.array([2, 2, 0.5])
-    heights = model._strata[None].loglik({"rate": np.exp(logs[:, :2]), "shape": np.exp(logs[:, 2:])})
+    heights = model.study.strata[None].loglik({"rate": np.exp(logs[:, :2]), "shape": np.exp(logs[:, 2:])})
     weights = np.exp(heights - heights.max() - np.sum(((logs - centres) / spreads) ** 2, axis=1) / 2)
     mean = np.average(logs, axis=0, weights=weights)
     spread = np.sqrt(np.average((logs - mean) ** 2, axis=0, weights=weights))

@@ -92,7 +92,7 @@ def test_far_tails():
 
 @given(st.lists(st.floats(-40, 40), min_size=7, max_size=7), st.floats(-3, 3), st.booleans())
 def test_extreme_values_give_no_nan(logs, log_shape, weibull):
-    likelihood = published(shape=1.5 if weibull else None, piecewise=weibull).model._strata[None]
+    likelihood = published(shape=1.5 if weibull else None, piecewise=weibull).model.study.strata[None]
     values = likelihood.start() | {"rate": np.exp(logs)} | ({"shape": np.exp([log_shape])} if weibull else {})
     assert not any(np.isnan(quantity(values)).any() for quantity in likelihood.quantities())
     at = np.array([0.0, 0.01, 5.0, 1e4])

@@ -1,0 +1,140 @@
+"""A model as the engines see it: a frozen record of its strata, priors and labels."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayeshiv.errors import DataError, unknown
+from bayeshiv.units import Clock
+
+from .likelihood import Likelihood
+from .parameters import Given, Level, Values, level_name
+from .prior_plan import PriorPlan
+from .priors import Prior
+from .subjects import Subjects, plain_ids
+from .times import read_times
+
+
+@dataclass(frozen=True, eq=False)
+class Study[L: Likelihood, S]:
+    """What is fitted.
+
+    Attributes
+    ----------
+    name
+        The model's class.
+    generative
+        The module whose `generate` writes the PyMC model. It is named, because importing it imports PyMC.
+    strata, plans
+        The likelihood and the priors of each level of `by`.
+    setup
+        What the model's own fits and report need beside the strata.
+    priors, arguments
+        Those that the user gave. With `data`, the arguments make the same model again.
+    curves
+        The names of the curves of the parametric fits; the first is the default plot.
+    data, ids
+        The columns that the model uses, and the user's name for the subject of each row.
+    about
+        The data's `source`, and whether they are `simulated`.
+    references
+        The value that each covariate term is centred on.
+    inferred
+        What was guessed in reading the table, in sentences.
+    outcome, record
+        What the likelihood is the probability of, and what one of its terms is.
+    assumptions
+        Beside `by` and `priors`, the arguments that change what is assumed and not what was observed. Models are
+        ranked only if they differ in no others, and have the same `outcome`.
+    revision
+        It goes up when a correction changes what the model makes of the same data.
+    """
+
+    name: str
+    generative: str
+    strata: Mapping[Level, L]
+    plans: Mapping[Level, PriorPlan]
+    setup: S
+    priors: Mapping[str, Prior]
+    arguments: Mapping[str, Any]
+    curves: tuple[str, ...]
+    clock: Clock
+    by: str | None = None
+    data: pd.DataFrame | None = None
+    ids: pd.Index | pd.Series | None = None
+    about: dict[str, str | bool] = field(default_factory=dict)
+    references: Mapping[str, float] = field(default_factory=dict)
+    inferred: tuple[str, ...] = ()
+    outcome: str = "the records"
+    record: str = "subject"
+    assumptions: tuple[str, ...] = ()
+    revision: int = 0
+
+    @property
+    def first(self) -> L:
+        """One stratum. All have the same parameters."""
+        return next(iter(self.strata.values()))
+
+    @property
+    def first_plan(self) -> PriorPlan:
+        return next(iter(self.plans.values()))
+
+    @property
+    def simulated(self) -> bool:
+        return bool(self.about.get("simulated"))
+
+    @cached_property
+    def subjects(self) -> Subjects:
+        return Subjects.of(self.strata, None if self.ids is None else plain_ids(self.ids))
+
+    @cached_property
+    def data_hash(self) -> str:
+        """SHA-256 of the cleaned columns as CSV."""
+        text = "" if self.data is None else self.data.to_csv(index=False, lineterminator="\n")
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def times(self, at: object, calendar: bool, limit: bool = True) -> np.ndarray:
+        """A user's `at` as numbers on the study's clock."""
+        return read_times(self.clock, at, calendar, limit)
+
+    def read_values(self, values: Mapping[str, object]) -> dict[Level, Values]:
+        """Each stratum's working values, from a user's that are keyed like the rows of a summary."""
+        given, found = Given(values), {}
+        for given.level, likelihood in self.strata.items():
+            found[given.level] = likelihood.read(given)
+        given.finish([row.name for level, item in self.strata.items() for row in item.rows(level)])
+        return found
+
+    def alone(self, level: Level, likelihood: L | None = None) -> Study[L, None]:
+        """One stratum as a study of its own, light enough to send to a worker."""
+        strata: dict[Level, L] = {None: likelihood or self.strata[level]}
+        plans: dict[Level, PriorPlan] = {None: self.plans[level]}
+        return Study(self.name, self.generative, strata, plans, None, self.priors, {}, self.curves, self.clock)
+
+    def with_row_effect(self) -> Self:
+        """The same, with a linear predictor that has a further term for each row of the data."""
+        if self.data is None:
+            raise DataError("`effect` has one value for each row of the data, and this model has no data.")
+        return replace(self, strata={level: item.with_row_effect() for level, item in self.strata.items()})
+
+    def level(self, level: object) -> Level:
+        """The stratum that a user named, or the only one."""
+        levels = list(self.strata)
+        if level is None and len(levels) == 1:
+            return levels[0]
+        if level is None:
+            raise DataError(f"There are several levels of {self.by!r}. Give `level`: one of {levels}.")
+        if level_name(level, levels) not in levels:
+            raise DataError(unknown("level", level, filter(None, levels)))
+        return level_name(level, levels)
+
+    def level_column(self, taken: Iterable[str | None]) -> str | None:
+        """The name of the column for `by` in a table of results, beside that table's own columns."""
+        return f"{self.by}_level" if self.by and self.by in taken else self.by

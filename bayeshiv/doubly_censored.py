@@ -1,0 +1,5 @@
+"""The doubly censored model's public names."""
+
+from .models.doubly_censored import DoublyCensored, fit_masses
+
+__all__ = ["DoublyCensored", "fit_masses"]

@@ -1,1 +1,0 @@
-"""What all models share: the likelihood interface, the two parametric fits, and saving."""

@@ -1,0 +1,1 @@
+"""The frequentist engine: the maximum of a study's likelihood, and its profiles."""

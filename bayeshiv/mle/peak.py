@@ -1,0 +1,157 @@
+"""Find the maximum of one likelihood, and tell a true peak from an edge or a ridge."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from bayeshiv.core.parameters import Values
+from bayeshiv.errors import DataError
+
+from .surface import IMPOSSIBLE, Surface, climb, curvature, invert
+
+#: Two log-likelihoods closer than this are the same.
+SAME = 1e-6
+_COSTLY = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """A maximum, in a surface's coordinates.
+
+    Attributes
+    ----------
+    sides
+        −1 or 1 for each coordinate whose best value lies at or beyond an edge of the box.
+    beyond
+        The best point once those edges are moved out. What still changes there has no finite estimate.
+    unbounded
+        Whether the likelihood grows without limit.
+    rivals
+        Other local maxima, shape (count, size).
+    """
+
+    point: np.ndarray
+    loglik: float
+    information: np.ndarray
+    sides: np.ndarray
+    beyond: np.ndarray
+    converged: bool
+    unbounded: bool
+    rivals: np.ndarray
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return invert(self.information, self.sides == 0)
+
+    def stored(self, surface: Surface) -> dict[str, object]:
+        """Plain results by parameter name and on the linked scale, free of the search's own coordinates."""
+
+        def named(points: np.ndarray) -> Values:
+            return {name: points[..., places] for name, places in surface.places.items()}
+
+        return {
+            "linked": named(self.point * surface.scales),
+            "beyond": named(self.beyond * surface.scales),
+            "rivals": named(self.rivals * surface.scales),
+            "sides": named(self.sides),
+            "information": self.information / np.outer(surface.scales, surface.scales),
+            "loglik": self.loglik,
+            "converged": self.converged,
+            "unbounded": self.unbounded,
+        }
+
+    @classmethod
+    def restored(cls, surface: Surface, stored: dict) -> Peak:
+        def joined(key: str) -> np.ndarray:
+            return np.concatenate([stored[key][name] for name in surface.places], axis=-1)
+
+        point, beyond, rivals = (joined(key) / surface.scales for key in ("linked", "beyond", "rivals"))
+        information = stored["information"] * np.outer(surface.scales, surface.scales)
+        flags = stored["converged"], stored["unbounded"]
+        return cls(point, stored["loglik"], information, joined("sides"), beyond, *flags, rivals)
+
+
+def find_peak(surface: Surface, hint: np.ndarray | None = None, starts: int | None = None) -> Peak:
+    """Climb from the likelihood's own start, scattered ones around it, and `hint`."""
+    likelihood = surface.likelihood
+    count = starts or (min(2, likelihood.starts) if likelihood.cost > _COSTLY else likelihood.starts)
+    scatter = np.random.default_rng(0).uniform(-1.5, 1.5, (count - 1, surface.size))
+    points = [*([] if hint is None else [hint]), surface.start, *(surface.start + scatter)][: count + (count > 1)]
+    found = sorted((climb(surface.value_and_gradient, point, surface.box) for point in points), key=lambda p: -p[1])
+    if found[0][1] <= IMPOSSIBLE:
+        raise DataError("These data are impossible under this model at every starting value. Check its arguments.")
+    point, value, information, converged = _polish(surface, *found[0])
+    if not converged and is_noisy(surface, point, value):
+        bounds = optimize.Bounds(surface.box.lower, surface.box.upper)
+        point = optimize.minimize(lambda at: -surface.loglik(at), point, method="Nelder-Mead", bounds=bounds).x
+        value, information = float(surface.loglik(point)), curvature(surface.value_and_gradient, point)
+        return Peak(point, value, information, surface.box.sides(point), point, False, False, np.empty((0, point.size)))
+    pushed = _push_to_edges(surface, point, value, information)
+    if pushed[0] is not point:
+        point, value, information, converged = _polish(surface, *pushed)
+
+    sides, beyond, unbounded = surface.box.sides(point), point, False
+    if sides.any():
+        wider, places = surface.box.widened(), np.flatnonzero(sides)
+        held = wider.holding(places, np.where(sides > 0, wider.upper, wider.lower)[places])
+        beyond, further = climb(surface.value_and_gradient, point, held)
+        # Along a narrow ridge the held search can lose its way; a free one then says whether it still rises.
+        free, rising = climb(surface.value_and_gradient, point, wider)
+        beyond = free if rising > further + SAME else beyond
+        unbounded = bool(max(further, rising) > value + 0.2)
+    rivals = [
+        other for at, (other, height) in enumerate(found[1:]) if found[at][1] - height > 1e-3 and height > value - 20
+    ]
+    return Peak(point, value, information, sides, beyond, converged, unbounded, np.reshape(rivals, (-1, surface.size)))
+
+
+def is_noisy(surface: Surface, point: np.ndarray, value: float) -> bool:
+    """Whether rounding error swamps the gradient, as it does under an enormous weight. Slopes then mislead a search."""
+    if surface.box.sides(point).any():  # an edge has absurd values of its own
+        return False
+    heights = surface.loglik(point + 1e-7 * np.arange(24)[:, None])
+    return bool(np.mean(np.abs(np.diff(heights, 3)) > 1e-5 + 1e-12 * abs(value)) > 0.4)
+
+
+def _polish(surface: Surface, point: np.ndarray, value: float) -> tuple[np.ndarray, float, np.ndarray, bool]:
+    """Finish with Newton steps. It has converged when a further step promises no gain."""
+    objective, box = surface.value_and_gradient, surface.box
+    for _ in range(8):
+        information, gradient = curvature(objective, point), objective(point)[1]
+        free = box.sides(point) * gradient <= 0
+        step = invert(information, free & (box.sides(point) == 0)) @ gradient
+        gain = gradient @ step / 2
+        for length in 0.25 ** np.arange(6):
+            trial = box.clip(point + length * step / max(1, np.abs(step).max()))
+            if (height := objective(trial)[0]) > value:
+                moved, point, value = np.abs(trial - point).max(), trial, height
+                break
+        else:
+            break
+        if gain < 1e-8 and moved < 1e-3:
+            break
+    return point, value, information, bool(gain < 1e-4 + 1e-12 * abs(value))
+
+
+def _push_to_edges(
+    surface: Surface, point: np.ndarray, value: float, information: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """A search stops anywhere on a plateau: move each loose coordinate to an edge if just one is as high."""
+    box = surface.box
+    spread = np.sqrt(np.diag(invert(information, box.sides(point) == 0)))
+    for place in np.flatnonzero(spread > 5).tolist():
+        pinned = np.flatnonzero(box.sides(point))
+        if place in pinned:
+            continue
+        base = box.holding(pinned, point[pinned])
+        ends = [
+            climb(surface.value_and_gradient, point, base.holding([place], edge[place]))
+            for edge in (box.lower, box.upper)
+        ]
+        level = [end for end in ends if end[1] >= value - SAME]
+        if len(level) == 1 or (level and max(end[1] for end in level) > value + SAME):
+            point, value = max(level, key=lambda end: end[1])
+    return point, value

@@ -1,0 +1,367 @@
+"""The likelihood region: all parameters within a set drop of the maximum.
+
+A quantity's profile-likelihood interval is its range over this region, so one constrained search serves
+parameters, derived quantities and points on a curve alike.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import optimize, stats
+
+from bayeshiv.core.parameters import Values
+from bayeshiv.numerics.domains import FRACTION, REAL, Domain
+from bayeshiv.numerics.threads import one_blas_thread
+
+from .peak import Peak, is_noisy
+from .surface import IMPOSSIBLE, Box, Surface, climb, differences
+
+_FAR = 700.0
+#: A point this far below the region's floor still counts as inside.
+_SLACK = 1e-6
+_MOST_ARMS = 3
+#: With every standard error below this, the region is an ellipsoid, and rounding error would defeat a search of it.
+_PINPOINT = 1e-4
+
+
+def drop_for(prob: float, dimensions: int = 1) -> float:
+    return float(stats.chi2.ppf(prob, dimensions) / 2)
+
+
+def _coordinate(points: np.ndarray, place: int, sign: int) -> np.ndarray:
+    return sign * points[..., place]
+
+
+class Linked:
+    """A quantity on its log, logit or plain scale, as a finite function of a surface's points."""
+
+    def __init__(self, surface: Surface, function: Callable[[Values], np.ndarray], domain: Domain) -> None:
+        self._surface, self._function, self.domain = surface, function, domain
+        # Closer to 1 than this, a probability has too few digits left to take a gradient from.
+        self.top = {REAL: 1e150, FRACTION: 18.0}.get(domain, _FAR)
+        self.bottom = -1e150 if domain is REAL else -_FAR
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        # At the absurd values that a search probes, a quantity may be undefined: it is then ignored.
+        with np.errstate(all="ignore"):
+            return np.clip(self.domain.link(self._function(self._surface.values(points))), self.bottom, self.top)
+
+    def shown(self, linked: float) -> float:
+        if self.bottom < linked < self.top or np.isnan(linked):
+            return float(self.domain.unlink(linked))
+        return self.domain.upper if linked > 0 else self.domain.lower
+
+    def moved(self, one: float, other: float, usual: float) -> bool:
+        """Whether two values differ by more than a limit being approached would explain."""
+        return bool(abs(one - other) > 0.02 * (abs(usual) if self.domain is REAL else 1.0))
+
+
+@dataclass(frozen=True, eq=False)
+class End:
+    """One end of an interval. It is `open` if it keeps moving as the box widens; `natural` if only to a real edge."""
+
+    linked: float
+    point: np.ndarray
+    open: bool = False
+    natural: bool = False
+    found: bool = True
+
+
+class Region:
+    def __init__(self, surface: Surface, peak: Peak, drop: float) -> None:
+        self.surface, self.peak, self.drop = surface, peak, drop
+        self.floor = peak.loglik - drop
+        self._covariance = peak.covariance
+        spread = np.sqrt(np.diag(self._covariance))
+        self._units = np.where(peak.sides == 0, np.clip(spread, 1e-8, 1.0), 1.0)
+        self._is_ellipsoid = bool(peak.converged and not peak.sides.any() and spread.max() < _PINPOINT)
+        #: The highest point met, which shows when the peak was not the maximum.
+        self.highest = (peak.loglik, peak.point)
+
+    @cached_property
+    def searchable(self) -> bool:
+        return self.peak.converged or not is_noisy(self.surface, self.peak.point, self.peak.loglik)
+
+    def inside(self, points: np.ndarray) -> np.ndarray:
+        return self.surface.loglik(points) >= self.floor - _SLACK
+
+    def _falls_away(self, place: int, sign: int) -> bool:
+        """Whether a coordinate's profile has clearly left the region a little past its Wald end."""
+        surface, peak, covariance = self.surface, self.peak, self._covariance
+        if not 0 < covariance[place, place] < 4 or not peak.converged:
+            return False
+        others = covariance - np.outer(covariance[place], covariance[place]) / covariance[place, place]
+        for beyond in (1.5, 2.2):
+            point = surface.box.clip(peak.point + beyond * self._wald_step(place, sign))
+            value, gradient = surface.value_and_gradient(point)
+            # One Newton step in the other coordinates estimates the profile.
+            if value > IMPOSSIBLE and peak.loglik - value - gradient @ others @ gradient / 2 > 0.9 * beyond * self.drop:
+                return True
+        return False
+
+    def _wald_step(self, place: int, sign: int) -> np.ndarray:
+        return sign * self._covariance[place] * np.sqrt(2 * self.drop / (self._covariance[place, place] or 1.0))
+
+    @cached_property
+    def doubtful(self) -> list[tuple[int, int]]:
+        """Each (coordinate, sign) whose end may be open, or near which some quantity is infinite."""
+        if self._is_ellipsoid:
+            return []
+        surface = self.surface
+        pairs = [(place, sign) for place in range(surface.size) for sign in (-1, 1)]
+        values = surface.values(
+            surface.box.clip(self.peak.point + 1.5 * np.array([self._wald_step(*pair) for pair in pairs]))
+        )
+        with np.errstate(invalid="ignore"):  # an undefined quantity counts as a doubt
+            finite = np.all(
+                [np.isfinite(item(values)).all(axis=-1) for item in surface.likelihood.mle_quantities()], axis=0
+            )
+        finite = np.broadcast_to(finite, len(pairs))
+        return [pair for pair, fine in zip(pairs, finite, strict=True) if not (fine and self._falls_away(*pair))]
+
+    def _held(self, start: np.ndarray, place: int, level: float, rough: bool = False) -> tuple[np.ndarray, float]:
+        """The profile of one coordinate at a level: the best point, and its height."""
+        point, value = climb(self.surface.value_and_gradient, start, self.surface.box.holding([place], level), rough)
+        self.highest = max(self.highest, (value, point), key=lambda pair: pair[0])
+        return point, value
+
+    def _ends_before_edge(self, place: int, sign: int) -> bool:
+        """Whether the profile has clearly left the region a few steps out. The edge can be costly to evaluate."""
+        step = 2.2 * self._wald_step(place, sign)
+        if self.peak.sides.any() or not self.peak.converged or not step[place]:
+            return False
+        start = self.surface.box.clip(self.peak.point + step * min(1.0, 4 / np.abs(step).max()))
+        low = self.floor - self.drop / 2
+        if self.surface.loglik(start) >= low:
+            return False
+        return IMPOSSIBLE < self._held(start, place, start[place], rough=True)[1] < low
+
+    def _corner(self, place: int, sign: int, known: list[np.ndarray]) -> np.ndarray:
+        """The point of the region that goes furthest in one coordinate."""
+        box = self.surface.box
+        edge = (box.upper if sign > 0 else box.lower)[place]
+        if self.surface.attainable[place]:  # the other parameters settle as such an edge nears, so try it at once
+            if self._ends_before_edge(place, sign):
+                return self.peak.point
+            point, value = self._held(self.peak.point, place, edge)
+            if value >= self.floor or not self.peak.sides.any():
+                return point if value >= self.floor else self.peak.point
+        return self._search(partial(_coordinate, place=place, sign=sign), np.array(known), box, sign * edge)[0]
+
+    @cached_property
+    def corners(self) -> np.ndarray:
+        """Points of the region that reach far in each doubtful direction, from which other searches start."""
+        if not self.searchable:
+            return self.peak.point[None]
+        rivals = self.peak.rivals[self.inside(self.peak.rivals)] if len(self.peak.rivals) else self.peak.rivals
+        box, found, size = self.surface.box, [self.peak.point, *rivals], self.surface.size
+        for place, sign in self.doubtful:
+            if self.peak.sides[place] != sign:
+                found.append(self._corner(place, sign, found))
+        # On an edge another parameter may stop mattering, as an effect on a rate of 0 does.
+        steps = 4.0 * np.kron(np.eye(size), [[-1], [1]])
+        for point in self._on_edges(np.array(found)):
+            moved = box.clip(point + steps)
+            for at in np.flatnonzero(self.inside(moved)).tolist():
+                place, sign = at // 2, 2 * (at % 2) - 1
+                reached = np.array(found)
+                if box.sides(point)[place] or np.any(box.sides(reached)[:, place] == sign):
+                    continue
+                if (place, sign) not in self.doubtful or sign * moved[at, place] > np.max(sign * reached[:, place]):
+                    found.append(self._corner(place, sign, [*found, moved[at]]))
+        return np.array(found)
+
+    def _on_edges(self, points: np.ndarray, which: np.ndarray | bool = True) -> np.ndarray:
+        """One of the points for each distinct set of edges that they touch, among `which` coordinates."""
+        sides = self.surface.box.sides(points) * which
+        first = np.sort(np.unique(sides, axis=0, return_index=True)[1])
+        return points[first[sides[first].any(axis=1) | self.peak.sides.any()]]
+
+    def end(self, linked: Linked, sign: int, known: np.ndarray | None = None) -> End:
+        """The lowest (−1) or highest (1) value of a quantity over the region. `known` are more points in it."""
+
+        def signed(points: np.ndarray) -> np.ndarray:
+            return sign * linked(points)
+
+        limit = linked.top if sign > 0 else linked.bottom
+        if self.peak.unbounded:
+            return End(limit, self.peak.point, open=True)
+        if not self.searchable:
+            return End(np.nan, self.peak.point, found=False)
+        if self._is_ellipsoid:
+            slope = np.nan_to_num(differences(signed, self.peak.point)[1])
+            ways = np.vstack([slope / (np.abs(slope).max() or 1.0), np.eye(slope.size), -np.eye(slope.size)])
+            steps = ways @ self._covariance
+            lengths = np.sqrt(np.maximum(np.sum(steps * ways, axis=1, keepdims=True), 1e-300) / (2 * self.drop))
+            point = max(self.peak.point + steps / lengths, key=signed)
+            return End(float(linked(point)), point)
+        box = self.surface.box
+        point, found = self._search(
+            signed, self.corners if known is None else np.vstack([self.corners, known]), box, sign * limit
+        )
+        # A region that reaches the box is not convex: each of its arms may hold another extreme.
+        ranked = self.corners[np.argsort(-np.nan_to_num(signed(self.corners), nan=-np.inf), kind="stable")]
+        for arm in self._on_edges(ranked, ~self.surface.attainable | (self.peak.sides != 0))[:_MOST_ARMS]:
+            if signed(point) < sign * limit and not np.array_equal(box.sides(arm), box.sides(point)):
+                other, settled = self._improve(signed, arm, box, sign * limit)
+                point, found = (other, settled) if signed(other) > signed(point) + 1e-7 else (point, found)
+        value, sides = float(linked(point)), box.sides(point)
+        if value == limit or not sides.any():
+            return End(value, point, found=found)
+
+        def further(start: np.ndarray, wider: Box) -> tuple[np.ndarray, float]:
+            edge = np.where(sides > 0, wider.upper, np.where(sides < 0, wider.lower, start))
+            starts = np.array([start, edge] if self.inside(edge) else [start])
+            reached = self._search(signed, starts, wider, sign * limit, near_too=False)[0]
+            return reached, float(linked(reached))
+
+        def limit_beyond(moving: np.ndarray) -> float:
+            """The value that is approached as the edges of these coordinates move out."""
+            _, near = further(point, box.widened(moving))
+            if not linked.moved(near, value, value - float(linked(self.peak.point))):
+                return near
+            if near == limit or (linked.domain is not REAL and abs(near - value) > 0.5):
+                return limit
+            # A slow drift: it has a finite limit if doubling the distance again moves it clearly less.
+            middle, twice = further(point, box.widened(moving, 0.5))
+            _, fourfold = further(middle, box.widened(moving, 1.5))
+            first, second = abs(twice - value), abs(fourfold - twice)
+            return limit if second > 0.75 * first else fourfold + sign * second**2 / (first - second or 1.0)
+
+        # Every edge moves, since a ridge that has met one is often about to meet another.
+        if (reached := limit_beyond(np.ones(self.surface.size, dtype=bool))) != limit:
+            return End(reached, point, found=found)
+        real = self.surface.attainable
+        natural = not sides[~real].any() or (sides[real].any() and limit_beyond(~real) != limit)
+        return End(limit, point, open=True, natural=bool(natural))
+
+    def _search(
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        known: np.ndarray,
+        box: Box,
+        limit: float = np.inf,
+        near_too: bool = True,
+    ) -> tuple[np.ndarray, bool]:
+        """Maximise a function over the region, from the best known point. Also whether that succeeded."""
+        heights = np.nan_to_num(function(known), nan=-np.inf)
+        best, height = known[np.argmax(heights)], heights.max()
+        if height >= limit - 1e-9:
+            return best, True
+        slope = differences(function, self.peak.point)[1]
+        size = np.sqrt(max(slope @ self._covariance @ slope, 0.0)) if np.isfinite(slope).all() else 0.0
+        starts = [best]
+        if size > 0 and near_too:
+            guess = self._along(self._covariance @ slope / size * np.sqrt(2 * self.drop), box)
+            # A point on a far plateau can be the best known, and yet only a local extreme.
+            far = box.sides(best).any() or np.abs((best - self.peak.point) / self._units).max() > 6
+            starts = [guess, best] if far else [guess if function(guess) > height else best]
+        return max((self._improve(function, start, box, limit) for start in starts), key=lambda end: function(end[0]))
+
+    def _improve(
+        self, function: Callable[[np.ndarray], np.ndarray], best: np.ndarray, box: Box, limit: float
+    ) -> tuple[np.ndarray, bool]:
+        """Walk outwards in a trust region, and say whether an extreme was reached.
+
+        Left to itself, SLSQP can leap onto a plateau just outside the region and never find its way back.
+        """
+        centre, height = (float(np.nan_to_num(function(point), nan=-1e300)) for point in (self.peak.point, best))
+        radius, stalls = 2.0, 0
+        for _ in range(40):
+            trust = Box(box.clip(best - radius * self._units), box.clip(best + radius * self._units))
+            point, settled = self.optimise(function, best, trust)
+            if not self.inside(point):
+                point, settled = self._pull_in(best, point), False
+            gain = float(np.nan_to_num(function(point) - height))
+            if gain > 0:
+                best, height = point, height + gain
+            still = gain <= 1e-5 * abs(height - centre) + 1e-12
+            hemmed_in = np.any(trust.sides(point) != box.sides(point))
+            if height >= limit - 1e-9 or self._is_regular(function, best) or (settled and (still or not hemmed_in)):
+                return best, True
+            stalls = stalls + 1 if still else 0
+            if stalls == 4:  # no gain even in a tiny neighbourhood
+                return best, True
+            radius *= 3 if settled else 0.3 if still else 1
+        return best, False
+
+    def _is_regular(self, function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> bool:
+        """Whether a point is on the region's rim, with the function rising straight out of it."""
+        value, gradient = self.surface.value_and_gradient(point)
+        outward, rising = -gradient * self._units, differences(function, point)[1] * self._units
+        lengths = np.linalg.norm(outward) * np.linalg.norm(rising)
+        return bool(abs(value - self.floor) < 1e-4 and lengths > 0 and outward @ rising > (1 - 1e-5) * lengths)
+
+    def _along(self, direction: np.ndarray, box: Box) -> np.ndarray:
+        """A point of the region in a direction from the peak, near the given length if that is inside."""
+        points = box.clip(self.peak.point + np.array([1.2, 1.0, 0.85, 0.5, 0.1, 0.0])[:, None] * direction)
+        return points[np.argmax(self.inside(points))]
+
+    def _pull_in(self, inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
+        """The point of the region nearest to `outer`, of a few on the way back to `inner`."""
+        points = outer + np.array([1e-5, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 0.6, 0.9, 1.0])[:, None] * (inner - outer)
+        inside = self.inside(points)
+        return points[np.argmax(inside)] if inside.any() else inner
+
+    def optimise(
+        self,
+        function: Callable[[np.ndarray], np.ndarray] | None,
+        start: np.ndarray,
+        box: Box,
+        held: tuple[Linked, float] | None = None,
+    ) -> tuple[np.ndarray, bool]:
+        """SLSQP: maximise a function over the region, or with None the likelihood; `held` fixes a quantity."""
+        units = self._units
+
+        def remembered(compute: Callable[[np.ndarray], tuple[float, np.ndarray]]) -> Callable[..., tuple]:
+            last: dict[bytes, tuple[float, np.ndarray]] = {}
+
+            def call(z: np.ndarray) -> tuple[float, np.ndarray]:
+                if z.tobytes() not in last:
+                    value, gradient = compute(start + z * units)
+                    last.clear()
+                    if not (np.isfinite(value) and np.isfinite(gradient).all()):
+                        value, gradient = np.nan_to_num(value, nan=-1e6), np.nan_to_num(gradient)
+                    last[z.tobytes()] = value, gradient * units
+                return last[z.tobytes()]
+
+            return call
+
+        def margin(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self.surface.value_and_gradient(point)
+            if value > self.highest[0]:
+                self.highest = (value, point)
+            above = value - self.floor
+            return (above, gradient) if above > -1 else (-1 - np.log(-above), gradient / -above)
+
+        def normalised(raw: Callable[[np.ndarray], np.ndarray], level: float | None) -> Callable[..., tuple]:
+            value, slope = differences(raw, start)
+            size = np.linalg.norm(np.nan_to_num(slope) * units) or 1.0
+            offset = value if level is None else level
+            return remembered(lambda point: differences(lambda points: (raw(points) - offset) / size, point))
+
+        def constraint(kind: str, call: Callable[..., tuple]) -> dict[str, object]:
+            return {"type": kind, "fun": lambda z: call(z)[0], "jac": lambda z: call(z)[1]}
+
+        above = remembered(margin)
+        goal = above if function is None else normalised(function, None)
+        constraints = [] if function is None else [constraint("ineq", above)]
+        constraints += [] if held is None else [constraint("eq", normalised(*held))]
+        with one_blas_thread():
+            result = optimize.minimize(
+                lambda z: -goal(z)[0],
+                np.zeros(start.size),
+                jac=lambda z: -goal(z)[1],
+                method="SLSQP",
+                bounds=optimize.Bounds((box.lower - start) / units, (box.upper - start) / units),
+                constraints=constraints,
+                options={
+                    "ftol": 1e-9 + 1e-14 * abs(self.floor),
+                    "maxiter": (80 if function is None else 25) + 2 * start.size,
+                },
+            )
+        return box.clip(start + np.nan_to_num(result.x) * units), bool(result.success)

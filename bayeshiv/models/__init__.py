@@ -1,0 +1,1 @@
+"""The models. Each has a folder with the same files; docs/architecture.md lists them."""

@@ -1,0 +1,160 @@
+"""The posterior of a back-calculation, with totals over groups."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayeshiv.components.count_noise import draw_counts, excess
+from bayeshiv.core.outputs import Curve, RowDraws
+from bayeshiv.core.parameters import Level, for_level, row_label
+from bayeshiv.limits import within_limit
+from bayeshiv.mcmc.diagnostics import convergence, convergence_notes
+from bayeshiv.mcmc.nuts import Settings
+from bayeshiv.models.base import Model
+from bayeshiv.notes import Note
+from bayeshiv.parallel import run_each
+from bayeshiv.progress import working
+from bayeshiv.results.extended import ExtendedPosterior
+from bayeshiv.results.posterior import Posterior
+
+from .cautions import misfit_notes
+from .likelihood import CountLikelihood
+from .pooling import run_group, run_pooled
+from .study import CountStudy, Setup, drawn_matrices
+from .totals import all_rows, count_rows, curve_lines
+
+#: One short run may reach this R-hat by chance; the pool is held to the usual limit.
+_MOST_IN_ONE_RUN = 1.2
+
+
+class CurvePosterior(Posterior):
+    """Draws of the infection curve. `summary` and `curve` give medians and equal-tailed intervals."""
+
+    _saved_as = "backcalculation_posterior"
+    study: CountStudy
+
+    @classmethod
+    def _sample(cls, model: Model[CountLikelihood, Setup], settings: Settings) -> Self:
+        total = settings.chains * settings.draws
+        within_limit(
+            "stored values",
+            4 * total * len(model.study.setup.periods) * (model.study.first.thin + len(model.study.strata)),
+            "Lower `draws`.",
+        )
+        count = min(model.study.arguments["incubation_draws"], total)
+        matrices = {} if model.study.first.joint else drawn_matrices(model.study, count)
+        order = np.random.default_rng(settings.seed).permutation(total).reshape(settings.chains, -1) % count
+        parts = {level: settings.for_part(place) for place, level in enumerate(model.study.strata)}
+        tasks = {
+            level: (model.study.alone(level), parts[level].for_task(), item.thin)
+            for level, item in model.study.strata.items()
+            if level not in matrices
+        }
+        runs = dict(zip(tasks, run_each(run_group, list(tasks.values()), settings.executor), strict=True))
+        for level, own in matrices.items():
+            with working("Incubation draws" + for_level(level)):
+                runs[level] = run_pooled(model.study.alone(level), parts[level], own, order)
+        fit = cls.from_runs(model, {level: runs[level] for level in model.study.strata}, settings)
+        for level, item in model.study.strata.items():
+            if not item.outputs.course.incubation.uncertain:  # its point estimate may fit worse than its draws
+                fit.notes += misfit_notes(item, item._guide[1], level)
+        return fit
+
+    def values_of(self, level: Level, prior: bool = False) -> dict[str, Any]:
+        return self.runs[level]["prior" if prior else "values"]
+
+    def _compute_row_draws(self, prior: bool) -> RowDraws:
+        found = super()._compute_row_draws(prior)
+        values = {level: self.values_of(level, prior) for level in self.study.strata}
+        rows = count_rows(self.study)
+        return found | {name: (row, line(values)[..., 0]) for name, (row, line) in rows.items() if name not in found}
+
+    def _curve_draws(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, Any, Any]]:
+        curve, times, lines, predictive = curve_lines(self.study, name, at, options)
+        rng, drawn = np.random.default_rng(self.seed or 0), {}
+        for level, function in (next(iter(line.parts.items())) for line in lines if len(line.parts) == 1):
+            values = self.values_of(level)
+            within_limit("stored values", len(times) * values["walk_scale"].size, "Give fewer `at`.")
+            extra = values.get("overdispersion") if name == "diagnoses" else None
+            drawn[level] = draw_counts(function(values), excess(extra), rng) if predictive else function(values)
+        for line in lines:
+            yield line.level, curve, times, np.sum([drawn[level] for level in line.parts], 0).reshape(-1, 1, len(times))
+
+    @cached_property
+    def convergence(self) -> pd.DataFrame:
+        runs, draws, rows = self.runs, self.row_draws(), {}
+        lines = {name: line for name, (_, line) in count_rows(self.study).items()}
+        for name, row in all_rows(self.study).items():
+            levels = list(lines[name].parts) if name in lines else [row.level]
+            if not any("within" in runs[level] for level in levels):
+                rows[name] = convergence(draws[name][1])
+                continue
+            own = pd.DataFrame(
+                dict(runs[level]["within"].loc[row.quantity.name])
+                if "within" in runs[level]
+                else convergence(draws[row_label(row.quantity.name, level)][1])
+                for level in levels
+            )
+            rows[name] = {"r_hat": own["r_hat"].max(), **own[["ess_bulk", "ess_tail"]].min()}
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def _convergence_notes(self) -> list[Note]:
+        notes, lines = [], count_rows(self.study)
+        for level, run in self.runs.items():
+            own = [row.name for row in self.study.strata[level].rows(level)]
+            affected = [*own, *(name for name, (_, line) in lines.items() if len(line.parts) > 1)]
+            where = for_level(level)
+            if "within" in run:
+                table, divergences = (
+                    run["within"].rename(lambda name, at=level: _with_level(name, at)),
+                    run["divergences"],
+                )
+                stuck = table["worst_r_hat"] > _MOST_IN_ONE_RUN
+                table = table.assign(r_hat=table["r_hat"].mask(stuck, table["worst_r_hat"]))
+            else:
+                periods = {
+                    row_label("infections", level, label): convergence(run["values"]["infections"][..., place])
+                    for place, label in enumerate(self.study.setup.periods.labels)
+                }
+                table = pd.concat([self.convergence.loc[own], pd.DataFrame.from_dict(periods, orient="index")])
+                divergences = int(run["stats"]["diverging"].sum())
+            notes += convergence_notes(table, divergences, affected, where)
+        return notes
+
+    def method_text(self) -> str:
+        text = super().method_text()
+        pooled = [run["incubation_draw"] for run in self.runs.values() if "within" in run]
+        if pooled:
+            text += (
+                f" The draws are pooled from {pooled[0].max() + 1} runs, each of two chains half as long, under "
+                "one draw of the incubation; the counts do not update it. R-hat compares draws within those runs."
+            )
+        else:
+            text += f" The sampler made {self.study.first.thin} times as many draws, and they were thinned."
+        return text + " The incubation was sampled jointly with the infections." * self.study.first.joint
+
+
+class ExtendedCurvePosterior(ExtendedPosterior, CurvePosterior):
+    _saved_as = "extended_backcalculation_posterior"
+
+    def _own_notes(self) -> list[Note]:
+        message = (
+            "The incubation is a fit, but the PyMC model holds it at its point estimate, so these intervals are too "
+            "narrow. Attach that fit's model too, and give its parts as the value for incubation; or set `feedback`."
+        )
+        for level, item in self.study.strata.items():
+            values = self.values_of(level)
+            held = np.allclose(values["diagnoses"], values["infections"] @ item.matrix.T, rtol=1e-9)
+            if held and item.outputs.course.incubation.uncertain:
+                return [Note("assumption", message)]
+        return []
+
+
+def _with_level(name: str, level: Level) -> str:
+    plain, _, label = name.partition("[")
+    return row_label(plain, level, label[:-1] or None)

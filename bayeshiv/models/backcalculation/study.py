@@ -1,0 +1,34 @@
+"""The study of a back-calculation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayeshiv.core.parameters import Level
+from bayeshiv.core.study import Study
+
+from .chosen_draws import chosen_draws
+from .data import Periods
+from .likelihood import CountLikelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """`added` are the groups that make up the total, if there is one; `levels` are all groups and then that total."""
+
+    periods: Periods
+    added: list[Level]
+    levels: list[Level]
+
+
+type CountStudy = Study[CountLikelihood, Setup]
+
+
+def drawn_matrices(study: CountStudy, count: int, by_speed: bool = False) -> dict[Level, Iterator[np.ndarray]]:
+    """For each group with an uncertain incubation, its matrix under each of `count` draws."""
+    courses = {level: item.outputs.course for level, item in study.strata.items()}
+    drawn = chosen_draws(dict.fromkeys(courses.values()), count, by_speed)
+    return {level: course.matrices(drawn[course]) for level, course in courses.items() if course in drawn}

@@ -1,0 +1,1 @@
+"""The integrals that a constant death rate adds to Weibull stages."""

@@ -1,0 +1,1 @@
+"""Integrating the origin out, in closed form or by quadrature."""

@@ -1,0 +1,65 @@
+"""Sums in logs over runs as one compiled PyTensor operation. Importing this imports PyTensor."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+
+from bayeshiv.numerics.compiled import kernel
+from bayeshiv.numerics.kernel_op import KernelOp
+
+
+@kernel
+def _sum_runs(
+    logs: np.ndarray, offsets: np.ndarray, index: np.ndarray, starts: np.ndarray, group: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Each run's log Σ exp(logs[index] + offsets), the scaled exp(logs), and each term's share of its run.
+
+    Many terms share one of the `logs`, and often a whole run one offset, so exponentials are taken once for each.
+    """
+    sums, shares, scaled = np.empty(starts.size), np.empty(index.size), np.empty(logs.size)
+    highest = -1e300
+    for at in range(logs.size):
+        highest = max(highest, logs[at])
+    for at in range(logs.size):
+        scaled[at] = math.exp(logs[at] - highest)
+    for run in range(starts.size):
+        first, end = starts[run], starts[run + 1] if run + 1 < starts.size else index.size
+        top, total, factor = highest + offsets[first], 0.0, 1.0
+        for place in range(first, end):
+            if place > first and offsets[place] != offsets[place - 1]:
+                factor = math.exp(offsets[place] - offsets[first])
+            shares[place] = scaled[index[place]] * factor
+            total += shares[place]
+            if factor > 1e50:
+                total = 0.0
+                break
+        if not total > 1e-200:  # this run needs a scale of its own
+            top, total = -1e300, 0.0
+            for place in range(first, end):
+                top = max(top, logs[index[place]] + offsets[place])
+            for place in range(first, end):
+                shares[place] = math.exp(logs[index[place]] + offsets[place] - top)
+                total += shares[place]
+        inverse = 1 / total
+        for place in range(first, end):
+            shares[place] *= inverse
+        sums[run] = top + math.log(total)
+    return sums, scaled, shares
+
+
+class _SumRuns(KernelOp):
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        if not all(isinstance(item.type, DisconnectedType) for item in cotangents[1:]):
+            return super().pullback(inputs, outputs, cotangents)
+        logs, _, index, _, group = inputs
+        by_term = cotangents[0][group] * outputs[2]
+        return [pt.zeros_like(logs)[index].inc(by_term), by_term, *(DisconnectedType()() for _ in range(3))]
+
+
+def sum_runs(logs: Any, offsets: Any, index: Any, starts: Any, group: Any) -> Any:
+    return _SumRuns(_sum_runs, 2)(logs, offsets, index, starts, group)[0]

@@ -1,0 +1,329 @@
+"""Read and check a table of visits."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayeshiv.components.predictor import Covariates, check_covariates, read_covariates
+from bayeshiv.core.parameters import Level
+from bayeshiv.errors import listing, plural
+from bayeshiv.files import Table
+from bayeshiv.files.source import folded
+from bayeshiv.files.strays import strays
+from bayeshiv.limits import within_limit
+from bayeshiv.notes import Note
+from bayeshiv.numerics.rows import spread
+
+from .numerics.paths import narrow
+from .recording import Recording
+
+_SHOWN = 5
+_IF_MISTYPED = "If a value is mistyped, correct it: one such value can decide the fit."
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Rows in order of subject and time; every attribute has one element for each.
+
+    Attributes
+    ----------
+    row
+        The row of the user's table that gives its other columns.
+    first
+        Whether it starts a subject.
+    time, offset
+        The time on the model's clock, and what to add for the table's own.
+    code
+        What was recorded, as a place in `Recording.codes`; −1 where nothing was.
+    entry
+        Whether its state was entered at just this time.
+    design
+        Centred covariates, which hold until the next row.
+    """
+
+    row: np.ndarray
+    first: np.ndarray
+    time: np.ndarray
+    offset: np.ndarray
+    code: np.ndarray
+    entry: np.ndarray
+    design: np.ndarray
+    weight: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def take(self, rows: np.ndarray, **changes: np.ndarray) -> Panel:
+        return Panel(**({item.name: getattr(self, item.name)[rows] for item in fields(self)} | changes))
+
+    @cached_property
+    def last(self) -> np.ndarray:
+        return np.roll(self.first, -1)
+
+    @cached_property
+    def subject(self) -> np.ndarray:
+        return np.cumsum(self.first) - 1
+
+    @cached_property
+    def elapsed(self) -> np.ndarray:
+        """The time since the subject's first row."""
+        return self.time - self.time[self.first][self.subject]
+
+    def repeated(self, counts: np.ndarray) -> Panel:
+        """Each subject as many times as `counts` says, with weight 1."""
+        lengths = np.bincount(self.subject)
+        within_limit("simulated rows", float(lengths @ counts), "Lower the counts in `weight`.")
+        chosen = np.repeat(np.arange(len(counts)), counts.astype(np.int64))
+        copy, step = spread(lengths[chosen])
+        return self.take(np.flatnonzero(self.first)[chosen][copy] + step, weight=np.ones(len(copy)))
+
+    def cut(self, times: np.ndarray) -> Panel:
+        """With a row that records nothing at each of these sorted times that falls between two rows."""
+        if not len(times):
+            return self
+        low = np.searchsorted(times, self.time, side="right")
+        between = np.where(self.last, 0, np.searchsorted(times, np.roll(self.time, -1), side="left") - low)
+        within_limit("rows", len(self) + between.sum(), "Give fewer `breakpoints`.")
+        rows, step = spread(1 + between)
+        real = step == 0
+        return self.take(
+            rows,
+            first=self.first[rows] & real,
+            time=np.where(real, self.time[rows], times[np.maximum(low[rows] + step - 1, 0)]),
+            code=np.where(real, self.code[rows], -1),
+            entry=self.entry[rows] & real,
+        )
+
+    def support(self, recording: Recording) -> tuple[np.ndarray, np.ndarray]:
+        """The true states that each row may be in, and the rows that no path can reach."""
+        within_limit("stored values", len(self) * recording.graph.size, "Use fewer rows or states.")
+        support = np.vstack([recording.possible, np.ones(recording.graph.size, dtype=bool)])[self.code]
+        support[self.first] &= recording.first_chances[self.code[self.first]] > 0
+        empty = ~support.any(axis=1)
+        support[empty] = True
+        return support, narrow(support, self.first, self.entry, recording.leads) | empty
+
+
+@dataclass(frozen=True)
+class Columns:
+    subject: str
+    time: str
+    state: str
+    weight: str | None
+    by: str | None
+    covariates: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    panels: dict[Level, Panel]
+    covariates: Covariates
+    notes: list[Note]
+
+
+class Reader:
+    """Reads the columns when it is made; `visits` then checks the histories."""
+
+    def __init__(self, table: Table, columns: Columns, recording: Recording, together: Iterable[list[str]]) -> None:
+        """`together` has the covariates of each transition."""
+        self.table, self.columns, self.recording = table, columns, recording
+        self.together = list(dict.fromkeys(map(frozenset, together)))
+        self.subjects = table.labels(columns.subject)
+        self.times = table.instants(columns.time)
+        self.codes = self._read_codes()
+        self.weights = table.weights(columns.weight)
+        self.strata = table.strata(columns.by, self.weights > 0)
+
+    def _read_codes(self) -> np.ndarray:
+        known = self.recording.codes
+        labels = self.table.labels(self.columns.state, expected=known)
+        places = {folded(code): place for place, code in enumerate(known)}
+        codes = np.array([*(places.get(folded(label), -1) for label in labels.categories), -1])[labels.codes]
+        remedy = "Correct it, add its moves to `transitions`, or name it in `state_sets`."
+        self.table.problem(codes < 0, self.columns.state, f"the state is not one of {listing(known, 12)}", remedy)
+        return codes
+
+    def visits(self, weibull: bool, calendar: bool) -> Visits:
+        """Dates count from each subject's first visit, or with `calendar` from the study's first."""
+        table, ids = self.table, self.subjects.codes
+        self._check_constant(self.columns.weight, self.weights)
+        if self.columns.by is not None:
+            self._check_constant(self.columns.by, table.labels(self.columns.by).codes)
+        if weibull and not table.clock.dated:
+            remedy = "Give the time since each subject's origin, such as infection."
+            table.problem(self.times < 0, self.columns.time, "a Weibull clock has no time before 0", remedy)
+        rows = np.flatnonzero((ids >= 0) & np.isfinite(self.times) & (self.codes >= 0) & (self.weights > 0))
+        rows = rows[np.lexsort((self.codes[rows], self.times[rows], ids[rows]))]
+        if not len(rows):
+            table.finish()
+        rows, repeats = self._without_repeats(rows)
+        first = np.diff(ids[rows], prepend=-1) != 0
+        covariates, design = self._read_covariates(rows, first, repeats)
+        times = self.times[rows]
+        offset = np.zeros(len(rows))
+        if table.clock.dated:
+            offset += times.min() if calendar else times[first][np.cumsum(first) - 1]
+        codes, entry = self.codes[rows], find_entries(self.codes[rows], first, self.recording)
+        panel = Panel(rows, first, times - offset, offset, codes, entry, design[rows], self.weights[rows])
+        self._check_paths(panel)
+
+        notes = self._doubtful_stays(panel) + self._doubtful_gaps(panel) + self._doubtful_weight(panel)
+        notes += self._doubtful_origins(panel) if weibull else []
+        if len(repeats[0]):
+            message = f"Left out {self._rows(repeats[0])}: the same subject, time and state as another row."
+            notes.append(Note("rows_left_out", message))
+        alone = panel.first & panel.last & (not self.recording.first_is_misread)
+        if alone.any():
+            count, names = panel.weight[alone].sum(), listing(self.subjects[rows[alone]], _SHOWN)
+            message = (
+                f"Left out {plural(count, 'subject')} with only one visit, which shows no change ({names}). "
+                f"Check {self._rows(rows[alone])} for a mistyped {self.columns.subject!r}."
+            )
+            notes.append(Note("rows_left_out", message))
+        panels = {}
+        for level, mask in self.strata.items():
+            panels[level] = panel.take(np.flatnonzero(mask[rows] & ~alone))
+            if not np.any(~panels[level].last & ~self.recording.ends[panels[level].code]):
+                where = "" if level is None else f" in {level!r}"
+                table.fail(f"No subject{where} is seen twice outside an absorbing state, so no rate can be estimated.")
+        table.finish()
+        return Visits(panels, covariates, notes)
+
+    def _doubtful_stays(self, panel: Panel) -> list[Note]:
+        """An exact state that is named twice running may have been left unseen and entered again."""
+        recording, graph = self.recording, self.recording.graph
+        returns = np.any((graph.direct & ~recording.exact) & recording.leads[:, graph.size :].T, axis=1)
+        doubtful = np.isin(panel.code, np.flatnonzero(recording.exact & returns)) & ~panel.first & ~panel.entry
+        message = (
+            f"An `exact_entry` state is named again in {self._rows(panel.row[doubtful])}, which is read as an unbroken "
+            "stay. If it is a new entry, add a row before it for the state in between."
+        )
+        return [Note("assumption", message)] if doubtful.any() else []
+
+    def _doubtful_gaps(self, panel: Panel) -> list[Note]:
+        """A mistyped time can lie among other subjects' times, where only its own subject's give it away."""
+        far = strays(self.times[panel.row])  # the table itself notes these
+        gaps = np.where(panel.first | far | np.roll(far, 1), np.nan, panel.time - np.roll(panel.time, 1))
+        wide = strays(gaps)
+        others = ~np.isin(panel.subject, panel.subject[wide | far])
+        wide &= gaps > panel.elapsed[others].max(initial=0.0)
+        message = (
+            f"Column {self.columns.time!r}, {self._rows(panel.row[wide | np.roll(wide, -1)])}: the gap between these "
+            f"visits is longer than any other subject's whole follow-up. {_IF_MISTYPED}"
+        )
+        return [Note("check_design", message)] if wide.any() else []
+
+    def _doubtful_weight(self, panel: Panel) -> list[Note]:
+        """A subject that outweighs all the others. One that never moves may rightly stand for most of a cohort."""
+        weights = panel.weight[panel.first]
+        if len(weights) < 5:
+            return []
+        top = int(np.argmax(weights))
+        own, others = panel.subject == top, np.delete(weights, top)
+        most = max(others.sum(), 50 * others.max()) if np.ptp(panel.code[own]) else 1000 * others.sum()
+        message = (
+            f"Column {self.columns.weight!r}, {self._rows(panel.row[own])}: this subject outweighs all the others, "
+            f"which come to {others.sum():,.0f} together. {_IF_MISTYPED}"
+        )
+        return [Note("check_design", message)] if weights[top] > most else []
+
+    def _doubtful_origins(self, panel: Panel) -> list[Note]:
+        """Signs that the times of a Weibull clock do not count from the origin."""
+        graph = self.recording.graph
+        if self.table.clock.dated:
+            start = int(np.argmin(graph.absorbing))
+            later = panel.first & ~panel.last & ~self.recording.possible[panel.code, start]
+            message = (
+                "With dates, a Weibull clock starts at each subject's first row. But that row is not in state "
+                f"{graph.states[start]} in {self._rows(panel.row[later])}, so the origin may have been earlier. "
+                "If it was, give the times since the origin as numbers."
+            )
+            return [Note("check_design", message)] if later.any() else []
+        message = (
+            f"A Weibull clock counts from each subject's origin, but the times in {self.columns.time!r} run from "
+            f"{panel.time.min():g} to {panel.time.max():g}, like a calendar's. If they are, subtract each origin."
+        )
+        return [Note("check_design", message)] if like_a_calendar(panel.time) else []
+
+    def _rows(self, rows: np.ndarray) -> str:
+        return self.table.rows(np.isin(np.arange(len(self.table)), rows))
+
+    def _seen(self, row: int) -> str:
+        return f"{self.recording.codes[self.codes[row]]} at {self.table.clock.text(self.times[row])}"
+
+    def _fail(self, cause: str, pairs: Iterable[tuple[int, int]], remedy: str) -> None:
+        """Record pairs of rows that cannot both be right."""
+        found = list(pairs)
+        cases = [
+            f"subject {self.subjects[b]} in state {self._seen(a)}{f' and state {self._seen(b)}' * int(a != b)} "
+            f"({self._rows(np.array([a, b]))})"
+            for a, b in found[:_SHOWN]
+        ]
+        if cases:
+            more = f"; and {len(found) - _SHOWN:,} more" * (len(found) > _SHOWN)
+            where = f"Columns {self.columns.time!r} and {self.columns.state!r}"
+            self.table.fail(f"{where}: {cause}: {'; '.join(cases)}{more}. {remedy}")
+
+    def _check_constant(self, column: str | None, values: np.ndarray) -> None:
+        if column is not None:
+            known = pd.Series(np.where(values >= 0, values, np.nan)).groupby(self.subjects.codes)
+            varies = (known.transform("max") > known.transform("min")).to_numpy() & (self.subjects.codes >= 0)
+            remedy = "Give all of a subject's rows one value, and different subjects different names."
+            self.table.problem(varies, [self.columns.subject, column], f"{column!r} changes within a subject", remedy)
+
+    def _without_repeats(self, rows: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        """One row for each subject and time; also the repeated rows, with the rows that they repeat."""
+        earlier, later = rows[:-1], rows[1:]
+        tied = (np.diff(self.subjects.codes[rows]) == 0) & (self.times[earlier] == self.times[later])
+        clash = tied & (self.codes[earlier] != self.codes[later])
+        remedy = "Keep one row, or set the later event a little later."
+        self._fail("two states at one time", zip(earlier[clash], later[clash], strict=True), remedy)
+        return rows[np.append(True, ~tied)], (later[tied & ~clash], earlier[tied & ~clash])
+
+    def _read_covariates(
+        self, rows: np.ndarray, first: np.ndarray, repeats: tuple[np.ndarray, np.ndarray]
+    ) -> tuple[Covariates, np.ndarray]:
+        """A subject's last row starts no interval, so its covariates may be missing."""
+        weights = np.zeros(len(self.table))
+        starts = rows[~np.roll(first, -1)]
+        weights[starts] = self.weights[starts]
+        covariates, design = read_covariates(self.table, list(self.columns.covariates), weights)
+        used = {level: mask & (weights > 0) for level, mask in self.strata.items()}
+        for names in self.together:  # covariates of different transitions may well be collinear
+            own = [place for place, column in enumerate(covariates.column_of) if column in names]
+            part = replace(covariates, terms=tuple(covariates.terms[at] for at in own), spread=covariates.spread[own])
+            check_covariates(self.table, part, design[:, own], used)
+        differ = np.any(np.nan_to_num(design[repeats[0]]) != np.nan_to_num(design[repeats[1]]), axis=1)
+        pairs = zip(repeats[1][differ], repeats[0][differ], strict=True)
+        self._fail("two rows at one time have different covariates", pairs, "Keep one row.")
+        return covariates, np.where(weights[:, None] > 0, np.nan_to_num(design), 0.0)
+
+    def _check_paths(self, panel: Panel) -> None:
+        broken = panel.support(self.recording)[1]
+        self._fail(
+            "`start_probabilities` rule out the first visit",
+            ((row, row) for row in panel.row[broken & panel.first]),
+            "Give that state a chance above 0.",
+        )
+        later = np.flatnonzero(broken & ~panel.first)
+        remedy = "Correct the records, add to `transitions`, or allow for `misclassification`."
+        remedy += " Each entry to a state in `exact_entry` needs its own row." * bool(self.recording.taboo.any())
+        pairs = zip(panel.row[later - 1], panel.row[later], strict=True)
+        self._fail("no allowed path leads to the later state, given the history so far", pairs, remedy)
+
+
+def like_a_calendar(times: np.ndarray) -> bool:
+    """Whether times are so far from 0 that they are probably years or day numbers, and not times at risk."""
+    return bool(times.min() > 10 * np.ptp(times))
+
+
+def find_entries(codes: np.ndarray, first: np.ndarray, recording: Recording) -> np.ndarray:
+    """The rows that name an `exact_entry` state, other than the state that was last named."""
+    named = codes < recording.graph.size
+    latest = np.maximum.accumulate(np.where(named | first, np.arange(len(codes)), 0))
+    return ~first & named & recording.exact[np.where(named, codes, 0)] & (codes != np.roll(codes[latest], 1))

@@ -1,0 +1,242 @@
+"""A staged model apart from its data: its parameters, and the rates that they give."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayeshiv.arguments import number
+from bayeshiv.core.parameters import Parameter, Values
+from bayeshiv.core.priors import Prior
+from bayeshiv.errors import DataError, listing
+from bayeshiv.families.base import lognormal_prior
+from bayeshiv.numerics.domains import FRACTION, POSITIVE, REAL, Domain
+from bayeshiv.units import Clock
+
+from .constraints import Slot, leaders, read_equal, read_fixed, read_published
+from .process import Process
+from .recording import Recording
+from .terms import Terms
+
+#: Rates times the study's span are held within e^± this, so that no result overflows.
+_LOG_RANGE = 230.0
+_DOMAINS = {"hazard_ratio": REAL, "misclassification": FRACTION}
+
+
+class Scheme:
+    """The kernel's full vector is the rates, the log hazard ratios, the chances of misreading, the shape, and
+    a constant death rate that only `CompetingMortality` uses.
+
+    Attributes
+    ----------
+    names
+        The slot of each element of the full vector; None where the model has no such value.
+    slots, fixed
+        For each element, its place among the parameters' values, or else −1 and its value.
+    implied
+        The groups of hazard ratios that are tied only because `equal` ties their rates.
+    span
+        The study's time span, which anchors default priors.
+    since
+        The time that results start from, unless the user gives another.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        terms: Terms,
+        clock: Clock,
+        weibull: bool,
+        span: float | None,
+        since: float,
+        arguments: Mapping[str, Any],
+    ) -> None:
+        self.recording, self.graph, self.terms = recording, recording.graph, terms
+        self.clock, self.weibull, self.since = clock, weibull, since
+        graph, moves = self.graph, len(self.graph.labels)
+        self.ratios = slice(moves, moves + len(terms.effects))
+        self.misreads = slice(self.ratios.stop, -2)
+        self.names = self._names(arguments)
+        known = list(dict.fromkeys(slot for slot in self.names if slot))
+        equal = read_equal("equal", arguments.get("equal"), known)
+        rates = [slot for slot in known if slot.name == "rate"]
+        baselines = read_equal("equal_baselines", arguments.get("equal_baselines"), rates)
+        effects, named = self._effects_of_equal_rates(equal), leaders(known, equal)
+        self.implied = [group for group in effects if len({named[slot] for slot in group}) > 1]
+        self.leader = leaders(known, [*equal, *effects, *baselines])
+        self.held = self._shared("fixed", read_fixed(arguments.get("fixed"), known))
+        self.published = self._shared("published", read_published(arguments.get("published"), known))
+        if both := [slot for slot in self.published if slot in self.held]:
+            raise DataError(f"Both `fixed` and `published` name {listing(both)}. Keep one.")
+
+        self.blocks: dict[str, list[Slot]] = {}
+        for slot in known:
+            if self.leader[slot] == slot and slot not in self.held:
+                self.blocks.setdefault(slot.name, []).append(slot)
+        free = [slot for block in self.blocks.values() for slot in block]
+        if not free:
+            raise DataError("`fixed` leaves nothing to estimate. Give a standard error in `published`, or fix less.")
+        heads = [slot and self.leader[slot] for slot in self.names]
+        self.slots = np.array([free.index(slot) if slot in free else -1 for slot in heads])
+        self.fixed = np.array([self.held.get(slot, 0.0) if slot else 0.0 for slot in heads])
+        self.fixed[self.ratios] = np.log(np.where(self.slots < 0, self.fixed, 1.0)[self.ratios])
+        self.fixed[-2] = self.fixed[-2] or 1.0
+        self.check_misreads(self.fixed)
+
+        self.span = span or self._published_span(free, heads[:moves])
+        self.parameters = tuple(self._parameter(name, block) for name, block in self.blocks.items())
+        self.endpoint = graph.mask("endpoint", arguments.get("endpoint"))
+        if self.endpoint[self.origin] or np.any(self.endpoint & ~graph.reach[self.origin]):
+            raise DataError(f"`endpoint` must name later states that a path leads to from {graph.states[self.origin]}.")
+        if not self.endpoint.any():
+            ends = graph.absorbing & graph.reach[self.origin]
+            furthest = np.flatnonzero(graph.reach[self.origin] & (np.arange(graph.size) != self.origin))[-1]
+            self.endpoint = ends if ends.any() else np.arange(graph.size) == furthest
+
+    @property
+    def origin(self) -> int:
+        """The first state that can be left."""
+        return int(np.argmin(self.graph.absorbing))
+
+    @property
+    def shifted(self) -> np.ndarray:
+        """Which transitions a row's own effect acts on: the stages whose rates are not fixed."""
+        moves = range(len(self.graph.labels))
+        return np.array(
+            [(slot := self.names[at]) is not None and slot.name == "rate" and self.slots[at] >= 0 for at in moves]
+        )
+
+    @property
+    def homogeneous(self) -> bool:
+        return not self.weibull and not self.terms.periods
+
+    def _names(self, arguments: Mapping[str, Any]) -> list[Slot | None]:
+        labels, terms = self.graph.labels, self.terms
+        return [
+            *(Slot("rate", label) for label in labels),
+            *(Slot("hazard_ratio", f"{labels[move]}, {terms.names[term]}") for move, term in terms.effects),
+            *(Slot("misclassification", self.graph.arrow(*pair)) for pair in self.recording.misreads),
+            Slot("shape") if self.weibull else None,
+            None,
+        ]
+
+    def _effects_of_equal_rates(self, groups: list[list[Slot]]) -> list[list[Slot]]:
+        """Equal rates stay equal for every subject and period, so they share the effects that they both have."""
+        shared: dict[tuple[Slot, int], list[Slot]] = {}
+        leader = leaders([slot for slot in self.names if slot], groups)
+        for (move, term), slot in zip(self.terms.effects, self.names[self.ratios], strict=True):
+            shared.setdefault((leader[self.names[move]], term), []).append(slot)  # type: ignore[arg-type]
+        return list(shared.values())
+
+    def _shared[T](self, argument: str, given: Mapping[Slot, T]) -> dict[Slot, T]:
+        found: dict[Slot, T] = {}
+        for slot, value in given.items():
+            if found.setdefault(self.leader[slot], value) != value:
+                raise DataError(f"`{argument}` gives {slot} another value than a row that it is tied to.")
+        return found
+
+    def _published_span(self, free: list[Slot], rates: list[Slot | None]) -> float:
+        """With no data: the sum of the mean stays."""
+        if missing := [slot for slot in free if slot not in self.published]:
+            raise DataError(
+                f"With no data, `published` needs an estimate and a standard error for {listing(missing)}, "
+                "such as {'rate[1->2]': (0.46, 0.14)}."
+            )
+        values = self.held | {slot: pair[0] for slot, pair in self.published.items()}
+        exits = np.bincount(self.graph.source, [values[slot] for slot in rates if slot])
+        return float(np.sum(1 / exits[exits > 0]))
+
+    def linked_published(self, slot: Slot) -> tuple[float, float]:
+        """A published estimate and its standard error, on the log or logit scale."""
+        domain, (estimate, error) = FRACTION if slot.name == "misclassification" else POSITIVE, self.published[slot]
+        return float(domain.link(estimate)), error / float(domain.slope(np.array(estimate)))
+
+    def _parameter(self, name: str, block: list[Slot]) -> Parameter:
+        domain = _DOMAINS.get(name, POSITIVE)
+        priors = tuple(self._prior(slot, domain) for slot in block)
+        labels = None if block[0].label is None else tuple(str(slot.label) for slot in block)
+        if name == "hazard_ratio":
+            scale = 1 / np.array([self._spread(slot) for slot in block])
+            return Parameter("log_hazard_ratio", domain, priors, labels, scale, alias=name)
+        if name == "shape":
+            return Parameter(name, domain, priors, reach=4.0)
+        return Parameter(name, domain, priors, labels, attainable=True)
+
+    def _spread(self, slot: Slot) -> float:
+        return float(self.terms.spreads[self.terms.effects[self.names[self.ratios].index(slot), 1]])
+
+    def usual_misread(self, slot: Slot) -> float:
+        """A chance that leaves a state read correctly about nine times in ten."""
+        trues = np.array(self.recording.misreads)[:, 0]
+        own = trues == trues[self.names[self.misreads].index(slot)]
+        return float(0.1 * (1 - self.fixed[self.misreads][own].sum()) / own.sum())
+
+    def _prior(self, slot: Slot, domain: Domain) -> Prior:
+        if slot in self.published:
+            mu, sigma = self.linked_published(slot)
+            return Prior({REAL: "Normal", POSITIVE: "LogNormal", FRACTION: "LogitNormal"}[domain], mu=mu, sigma=sigma)
+        if slot.name == "hazard_ratio":
+            return Prior("Normal", mu=0, sigma=1.5 / self._spread(slot))
+        if slot.name == "misclassification":
+            return Prior("LogitNormal", mu=float(FRACTION.link(self.usual_misread(slot))), sigma=1.0)
+        return lognormal_prior(1.0, 0.5) if slot.name == "shape" else lognormal_prior(2 / self.span, 2.0)
+
+    def check_misreads(self, full: np.ndarray) -> None:
+        totals = np.bincount([true for true, _ in self.recording.misreads], full[self.misreads], self.graph.size)
+        if np.any(totals >= 1):
+            state = self.graph.states[int(np.argmax(totals))]
+            raise DataError(f"The chances of misreading state {state} add up to {totals.max():g}. Keep them below 1.")
+
+    # From values
+
+    def free(self, values: Values) -> np.ndarray:
+        return np.concatenate([values[parameter.name] for parameter in self.parameters], axis=-1, dtype=float)
+
+    def split(self, free: np.ndarray) -> Values:
+        values, first = {}, 0
+        for parameter in self.parameters:
+            values[parameter.name], first = free[..., first : first + parameter.size], first + parameter.size
+        return values
+
+    def full(self, values: Values) -> np.ndarray:
+        return np.where(self.slots >= 0, self.free(values)[..., self.slots], self.fixed)
+
+    def operational_rates(self, full: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """Per unit of (t / span)^shape, shape (draws, rows of the design, transitions)."""
+        moves = len(self.graph.labels)
+        with np.errstate(divide="ignore"):
+            logs = (full[:, -2, None] * np.log(full[:, :moves] * self.span))[:, None]
+        transitions, terms = self.terms.effects.T
+        logs = logs + (full[:, None, self.ratios] * design[:, terms]) @ np.eye(moves)[transitions]
+        return np.exp(np.clip(logs, -_LOG_RANGE, _LOG_RANGE))
+
+    def setting(self, covariates: Mapping[str, Any] | None = None, since: Any = None) -> Setting:
+        """For a subject with these covariates, from this time on."""
+        since = self.since if since is None else number("since", since, least=0 if self.weibull else None)
+        starts = np.append(since, self.terms.breakpoints[self.terms.breakpoints > since])
+        design = self.terms.design(np.tile(self.terms.profile(covariates), (len(starts), 1)), starts)
+        return Setting(self, design, since, starts[1:] - since)
+
+    def process(self, full: np.ndarray, setting: Setting) -> Process:
+        rates, shape = self.operational_rates(full, setting.design), full[:, -2, None] if self.weibull else None
+        return Process(self.graph, rates, shape, self.span, setting.since, setting.breaks)
+
+
+class Setting:
+    """A subject's covariates and starting time, with a design row for each period from then on."""
+
+    def __init__(self, scheme: Scheme, design: np.ndarray, since: float, breaks: np.ndarray) -> None:
+        self.scheme, self.design, self.since, self.breaks = scheme, design, since, breaks
+
+    def over(self, function: Any) -> Any:
+        """A function of a `Process`, and perhaps of times, as one of values with any batch axes."""
+
+        def batched(values: Values, *times: np.ndarray) -> np.ndarray:
+            full = self.scheme.full(values)
+            process = self.scheme.process(full.reshape(-1, full.shape[-1]), self)
+            result = function(process, *(np.asarray(item, dtype=float)[None] for item in times))
+            return result.reshape(*full.shape[:-1], *result.shape[1:])
+
+        return batched

@@ -1,0 +1,1 @@
+"""The one plot style, and the pictures that all models share."""

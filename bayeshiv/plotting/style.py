@@ -1,0 +1,137 @@
+"""The one plot style. Colours are Okabe and Ito's colour-blind-safe set; no global setting is touched."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+import pandas as pd
+
+from bayeshiv.core.outputs import Row
+from bayeshiv.core.study import Study
+from bayeshiv.files.text import for_plot
+from bayeshiv.units import Clock
+
+COLOURS = {"posterior": "#0072B2", "mle": "#D55E00", "npmle": "#3B3B3B", "prior": "#999999", "data": "#000000"}
+LINES = {"posterior": "-", "mle": "--", "npmle": "-"}
+#: For groups that share one panel.
+PALETTE = ("#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#0072B2", "#D55E00", "#999999")
+
+
+class Drawn(Protocol):
+    """What a plot says of a fit."""
+
+    kind: ClassVar[str]
+    study: Study
+
+    @property
+    def label(self) -> str: ...
+
+
+def axes_or_new(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(6.4, 4.0), layout="constrained")[1]
+
+
+def unit_text(unit: str, clock: Clock) -> str:
+    """A quantity's unit, in the study's time unit."""
+    return clock.units if unit == "time" else unit.replace("per time", clock.per_unit)
+
+
+def quantity_label(row: Row, clock: Clock) -> str:
+    unit = unit_text(row.quantity.unit, clock)
+    return f"{row.name} ({unit})" if unit else row.name
+
+
+def finish(ax: Any, xlabel: str | None, ylabel: str | None, title: str | None = None) -> None:
+    """Label and style one panel. Labels are shown as plain text."""
+    ax.set_xlabel(for_plot(xlabel or ""))
+    ax.set_ylabel(for_plot(ylabel or ""))
+    if title:
+        ax.set_title(for_plot(title), loc="left", fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="0.92", linewidth=0.8)
+    ax.set_axisbelow(True)
+
+
+def draw_line(
+    ax: Any, line: pd.DataFrame, style: str, kind: str, label: str, colour: str | None = None, outline: bool = False
+) -> None:
+    """One estimate with its band, filled or in outline. An infinite end runs off the panel: call `fit_height` next."""
+    colour = colour or COLOURS[kind]
+    line = line.sort_values("at", kind="stable")
+    at, estimate = line["at"].to_numpy(), line["estimate"].to_numpy()
+    finite = np.abs(line[["estimate", "lower", "upper"]].to_numpy())
+    ceiling = 100 * np.clip(finite[np.isfinite(finite)].max(initial=0.0), 1e-12, 1e200)
+    lower, upper = (np.clip(line[side].to_numpy(), -ceiling, ceiling) for side in ("lower", "upper"))
+    shown = np.where(np.isfinite(estimate), estimate, np.nan)
+    if style == "points":
+        ax.vlines(at, lower, upper, color=colour, alpha=0.35, linewidth=1)
+        ax.plot(at, shown, "o", color=colour, markersize=3, label=for_plot(label))
+        return
+    step = "post" if style == "step" else None
+    width, drawstyle = 1.1 if kind == "npmle" else 1.8, "steps-post" if step else "default"
+    if outline:
+        ax.plot(at, np.column_stack([lower, upper]), ":", drawstyle=drawstyle, color=colour, linewidth=0.9)
+    else:
+        ax.fill_between(at, lower, upper, step=step, color=colour, alpha=0.18, linewidth=0)
+    ax.plot(at, shown, LINES[kind], drawstyle=drawstyle, color=colour, linewidth=width, label=for_plot(label))
+
+
+def fit_height(ax: Any, lines: list[pd.DataFrame]) -> None:
+    """Show every estimate, and the bands as far as three times the highest estimate."""
+    numbers = pd.concat([line[["estimate", "lower", "upper"]] for line in lines]).replace([np.inf, -np.inf], np.nan)
+    highest, top = numbers["estimate"].max(), numbers.max().max()
+    if not top > 0 or numbers.min().min() < 0:
+        return
+    top = min(top, 3 * highest) if highest > 0 and top > 1 else top
+    ax.set_ylim(0, top * 1.04)
+
+
+def shade(ax: Any, frame: pd.DataFrame, level: str | None = None) -> None:
+    """Mark the stretch of a curve that the data do not inform: for one level, or for any."""
+    starts = frame.attrs["shade_from"]
+    start = starts.get(level, max(starts.values(), default=None))
+    start = pd.Timestamp(start) if isinstance(start, str) else start
+    if start is not None and start < frame["at"].max():
+        left = max(start, frame["at"].min())
+        ax.axvspan(left, frame["at"].max(), color="0.5", alpha=0.1, linewidth=0, label=frame.attrs["shade_label"])
+    if frame["at"].dtype.kind == "M":
+        date_axis(ax)
+    ax.margins(x=0.01)
+
+
+def date_axis(ax: Any) -> None:
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def lines_of(frame: pd.DataFrame) -> dict[tuple[str, ...], pd.DataFrame]:
+    """A curve's table split by its groupings."""
+    keys = [key for key in (frame.attrs.get("by"), frame.attrs.get("group")) if key]
+    return dict(iter(frame.groupby(keys, sort=False))) if keys else {(): frame}
+
+
+def draw_curve(ax: Any, frame: pd.DataFrame, fit: Drawn) -> Any:
+    """All of a curve's lines on one panel: in the estimator's colour if there is one, or else a colour each."""
+    lines, about = lines_of(frame), frame.attrs
+    earlier_top = ax.get_ylim()[1] if ax.has_data() else None
+    for place, (key, line) in enumerate(lines.items()):
+        colour = PALETTE[place % len(PALETTE)] if len(lines) > 1 else None
+        draw_line(ax, line, about["style"], fit.kind, ", ".join(map(str, key)) if colour else fit.label, colour)
+    fit_height(ax, list(lines.values()))
+    if earlier_top is not None:  # a second fit on these axes must not cut off the first
+        ax.set_ylim(top=max(earlier_top, ax.get_ylim()[1]))
+    levels = frame[about["by"]].unique() if about["by"] else []
+    if about["shade_label"] not in ax.get_legend_handles_labels()[1]:
+        shade(ax, frame, levels[0] if len(levels) == 1 else None)
+    title = about["title"] + f": {fit.label}" * (len(lines) > 1) + " (simulated data)" * fit.study.simulated
+    finish(ax, about["xlabel"], about["ylabel"], f"{levels[0]}: {title}" if len(levels) == 1 else title)
+    ax.legend(frameon=False, fontsize="small")
+    return ax

@@ -1,0 +1,234 @@
+"""What every fit offers, whichever estimator made it."""
+
+from __future__ import annotations
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
+
+import numpy as np
+import pandas as pd
+
+from bayeshiv.arguments import check_options_of, probability
+from bayeshiv.core.outputs import Axes, Row
+from bayeshiv.core.parameters import Level, level_name
+from bayeshiv.core.presentation import Presentation
+from bayeshiv.core.study import Study
+from bayeshiv.errors import DataError, one_of
+from bayeshiv.mcmc.nuts import Settings
+from bayeshiv.notes import Note
+from bayeshiv.plotting.style import axes_or_new, draw_curve
+from bayeshiv.progress import working
+from bayeshiv.software import current_versions
+
+from .display import html_block
+from .saving import own_index, save
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+COLUMNS = ["estimate", "se", "lower", "upper"]
+ESTIMATORS = {"posterior": "Posterior", "mle": "MLE", "npmle": "Nonparametric"}
+
+
+#: No part of the public interface, so notebooks do not offer them.
+_FOR_THE_PACKAGE = {
+    *("additions", "convergence", "curve_names", "from_runs", "from_trace", "has_densities", "heading", "inferred"),
+    *("interval", "label", "log_densities", "maxima", "method_text", "of", "point", "power_scaling", "prior_lines"),
+    *("prior_summary", "row", "row_draws", "rows", "runs", "saved", "study", "value_draws", "values_of", "versions"),
+}
+
+
+class Fittable(Protocol):
+    """What a fit needs of its model."""
+
+    presentation: ClassVar[Presentation]
+    notes: tuple[Note, ...]
+    study: Study
+
+    def remade(self, data: pd.DataFrame | None = None, **arguments: Any) -> Self: ...
+
+    def resampled(self, rng: np.random.Generator) -> pd.DataFrame: ...
+
+    def run(self, settings: Settings) -> Fit: ...
+
+    def mle(self) -> Any: ...
+
+    def plot_prior_predictive(self, ax: Any = None, *, check: int = 0, level: Any = None) -> Any: ...
+
+
+class Fit(ABC):
+    """A fitted model.
+
+    A fit is its model, its notes and `results`: nested dicts, lists, numbers, text, arrays and DataFrames.
+    All else is derived from those, so a subclass is saved and loaded with no code of its own.
+
+    Attributes
+    ----------
+    notes
+        What to know before quoting a result, the model's own notes first.
+    """
+
+    #: "posterior", "mle" or "npmle".
+    kind: ClassVar[str]
+    #: A subclass's name in saved files, which must never change.
+    _saved_as: ClassVar[str]
+    _classes: ClassVar[dict[str, type[Fit]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "_saved_as" in vars(cls):
+            Fit._classes[cls._saved_as] = cls
+
+    def __init__(self, model: Fittable, results: Mapping[str, Any], notes: Iterable[Note] = ()) -> None:
+        self.model, self.study = model, model.study
+        self._results = dict(results)
+        self.notes: list[Note] = [*model.notes, *notes]
+        self.versions = current_versions()
+        self.inferred = list(model.study.inferred)
+
+    # What a subclass gives
+
+    @abstractmethod
+    def _summary(self, prob: float) -> pd.DataFrame:
+        """Indexed by row label, with `COLUMNS` first."""
+
+    @abstractmethod
+    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+        """Made by `curve_frame`. `at` is the user's own; `study.times` reads it."""
+
+    @abstractmethod
+    def method_text(self) -> str:
+        """A few sentences for the report on how the estimates and intervals were found."""
+
+    @property
+    def curve_names(self) -> tuple[str, ...]:
+        return self.study.curves
+
+    @property
+    def _plots(self) -> Mapping[str, Callable[..., None]]:
+        return self.model.presentation.plots
+
+    @property
+    def label(self) -> str:
+        """The estimator's name in legends and tables."""
+        return ESTIMATORS[self.kind]
+
+    def rows(self) -> dict[str, Row]:
+        """What the summary's rows mean, where they are the likelihood's own quantities."""
+        return {row.name: row for level, item in self.study.strata.items() for row in item.rows(level)}
+
+    # For users
+
+    @property
+    def unit(self) -> str | None:
+        """The time unit, if one was stated."""
+        return self.study.clock.unit
+
+    @working("Summary")
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """A row for each quantity, with `estimate`, `se` and an interval; an open end is `inf`."""
+        table = self._summary(probability("prob", prob)).rename_axis("quantity").copy()
+        table.attrs = self.study.about.copy()
+        return table
+
+    @working("Curve")
+    def curve(self, name: str, at: Any = None, *, prob: float = 0.95, **options: Any) -> pd.DataFrame:
+        """A curve with pointwise intervals: `at`, `estimate`, `lower`, `upper`, and a column for each grouping."""
+        return self._curve(one_of("curve", name, self.curve_names), at, probability("prob", prob), **options)
+
+    @working("Table")
+    def table(self, name: str, **options: Any) -> pd.DataFrame:
+        """One of the model's own tables; the model's page in the manual lists them."""
+        tables = self.model.presentation.tables
+        check_options_of(tables[one_of("table", name, list(tables))], options)
+        return tables[name](self, **options)
+
+    @working("Plot")
+    def plot(self, name: str | None = None, ax: Any = None, **options: Any) -> Any:
+        """Draw a curve, by default the model's main one, and return the matplotlib axes.
+
+        `level` keeps one level of `by`, in the estimator's own colour, so that several fits can share the axes.
+        """
+        own = self._plots
+        name = one_of("plot", name or self.curve_names[0], [*self.curve_names, *own])
+        if name in own:
+            ax = axes_or_new(ax)
+            own[name](self, ax, **options)
+            return ax
+        level = options.pop("level", None)
+        frame = self.curve(name, **options)
+        if level is not None:
+            levels = frame[frame.attrs["by"]] if frame.attrs["by"] else pd.Series(dtype=str)
+            frame = frame[levels == one_of("level", level_name(level, list(levels)), list(levels.unique()))]
+        return draw_curve(axes_or_new(ax), frame, self)
+
+    def cdf_draws(self, at: Any, draws: int = 200, seed: int | None = None, **options: Any) -> np.ndarray:
+        """Draws of the delay's distribution function, shape (draws, len(at)), to use as an incubation."""
+        raise DataError(f"This {self.label} fit cannot serve as a delay distribution. Use sample() or mle().")
+
+    @working("Saving")
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the fit, with its data, to one netCDF file that `bayeshiv.load` and ArviZ open."""
+        return save(self, self._groups_to_save(), path)
+
+    def _groups_to_save(self) -> xr.DataTree | None:
+        return None
+
+    def saved(self) -> dict[str, object]:
+        """All that a file must hold to give this fit again."""
+        study = self.study
+        return {
+            "model": study.name,
+            "data": study.data,
+            "ids": own_index(study.ids),
+            "arguments": study.arguments,
+            "revision": study.revision,
+            "estimator": self._saved_as,
+            "results": self._results,
+            "notes": self.notes,
+            "inferred": self.inferred,
+            "versions": self.versions,
+        }
+
+    def __dir__(self) -> list[str]:
+        return [name for name in super().__dir__() if name not in _FOR_THE_PACKAGE]
+
+    def heading(self) -> str:
+        return f"{self.label} fit of {self.study.name}{' to simulated data' * self.study.simulated}"
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.4g}".format)
+        return "\n".join([self.heading(), table, *(f"[{note.kind}] {note}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        return html_block(self.heading(), self.summary(), self.notes)
+
+
+def curve_frame(
+    study: Study,
+    axes: Axes,
+    pieces: Iterable[tuple[Level, str | None, np.ndarray, np.ndarray, np.ndarray, np.ndarray]],
+    shades: Mapping[Level, float | None] | None = None,
+) -> pd.DataFrame:
+    """The table that `curve` returns, from (level, group, at, estimate, lower, upper) for each line.
+
+    `shades` gives each level its own `axes.shade_from`.
+    """
+    columns = ["at", "estimate", "lower", "upper"]
+    by = study.level_column([*columns, axes.group])
+    frames = []
+    for level, group, at, *numbers in pieces:
+        labels = {name: label for name, label in ((by, level), (axes.group, group)) if name is not None}
+        shown = study.clock.show(at) if axes.calendar else at
+        frames.append(pd.DataFrame(dict(zip(columns, [shown, *numbers], strict=True)) | labels))
+    frame = pd.concat(frames, ignore_index=True)
+    as_text = axes.calendar and study.clock.dated
+    starts = {
+        level or "": study.clock.text(start) if as_text else float(start)
+        for level, start in (shades or {None: axes.shade_from}).items()
+        if start is not None
+    }
+    frame.attrs = {**study.about, **vars(axes), "shade_from": starts, "by": by}
+    return frame

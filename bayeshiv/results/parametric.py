@@ -1,0 +1,73 @@
+"""What the posterior and the MLE share: any function of the parameters can be given an interval."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeshiv.arguments import check_options_of, whole_number
+from bayeshiv.core.likelihood import in_batches
+from bayeshiv.core.outputs import Curve, Quantity
+from bayeshiv.core.parameters import Level, Values
+from bayeshiv.limits import within_limit
+from bayeshiv.plotting.predictive import chosen_check, draw_check, replicated
+from bayeshiv.progress import working
+
+from .fit import Fit
+
+
+class ParametricFit(Fit):
+    @abstractmethod
+    def point(self, level: Level) -> Values:
+        """One unbatched set of working values: the MLE, or the posterior median of each."""
+
+    @abstractmethod
+    def value_draws(self, level: Level, count: int, rng: np.random.Generator) -> Values:
+        """Working values that carry the fit's uncertainty, shape (count, size)."""
+
+    @abstractmethod
+    def interval(self, level: Level, quantity: Quantity, prob: float) -> pd.DataFrame:
+        """`estimate`, `se`, `lower` and `upper` for each element of any quantity, indexed by row label."""
+
+    @property
+    def _plots(self) -> Mapping[str, Callable[..., None]]:
+        return {**super()._plots, "predictive": ParametricFit._plot_predictive}
+
+    def _plot_predictive(self, ax: Any, check: int = 0, level: Any = None, draws: int = 200, seed: int = 0) -> None:
+        """One of the model's checks: at posterior draws, or at the MLE itself."""
+        level, rng, count = self.study.level(level), np.random.default_rng(seed), whole_number("draws", draws, least=2)
+        if self.kind == "posterior":
+            values = self.value_draws(level, count, rng)
+        else:
+            values = {name: np.tile(value, (count, 1)) for name, value in self.point(level).items()}
+        chosen = chosen_check(self.study, level, check)
+        draw_check(ax, self.study, level, chosen, replicated(chosen, values, rng), self.kind)
+
+    def _curves(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, np.ndarray]]:
+        for level, likelihood in self.study.strata.items():
+            check_options_of(likelihood.curve, options)
+            curve = likelihood.curve(name, **options)
+            yield level, curve, curve.at if at is None else self.study.times(at, curve.axes.calendar)
+
+    @working("Drawing the distribution")
+    def cdf_draws(
+        self, at: Any, draws: int = 200, seed: int | None = None, *, level: Any = None, **options: Any
+    ) -> np.ndarray:
+        """Draws of the delay's distribution function, shape (draws, len(at)), to use as an incubation.
+
+        The same `seed` gives the same draws at any times. With `draws=0`, one row at the point estimate.
+        """
+        level, times = self.study.level(level), self.study.times(at, calendar=False, limit=False)
+        count = whole_number("draws", draws)
+        within_limit("grid cells", count * len(times), "Lower `draws`.")
+        if count:
+            values = self.value_draws(level, count, np.random.default_rng(seed))
+        else:
+            values = {name: value[None] for name, value in self.point(level).items()}
+        curve = self.study.strata[level].curve("cdf", **options)
+        result = in_batches(lambda part: curve(part, np.maximum(times, 0))[..., 0, :], values, 20 * len(times))
+        return np.where(times < 0, 0.0, result)
