@@ -93,9 +93,14 @@ def _describe(op: Any) -> str:
     return f"{type(op).__qualname__}{op._props() if hasattr(op, '__props__') else op}"
 
 
+def _software() -> str:
+    """All beside the graph that decides the compiled code. numba's cache also holds this module's name."""
+    return f"{current_versions()}{source_digest('compiling.py', 'kernel_op.py')}{__name__}"
+
+
 def _graph_key(inputs: list[Any], output: Any, source: str) -> str:
     """Equal only for the same computation under the same libraries."""
-    digest = hashlib.sha256(f"{current_versions()}{source_digest('compiling.py', 'kernel_op.py')}{source}".encode())
+    digest = hashlib.sha256(f"{_software()}{source}".encode())
     names = {item: f"{place}{item.type!r}".encode() for place, item in enumerate(inputs)}
     for place, node in enumerate(toposort([output], inputs)):
         digest.update(_describe(node.op).encode())
@@ -145,7 +150,7 @@ def _callback(inputs: list[Any], density: Any, source: str, key: str | None, che
 
 @cache
 def _copy_callback() -> Any:
-    key = hashlib.sha256(_COPY.encode()).hexdigest()
+    key = hashlib.sha256(_software().encode()).hexdigest()
     function = compile_numba_function_src(_COPY, "copy_point", dict(globals()), cache_key=key)
     signature = numba.int64(numba.uint64, numba.uint64, _DOUBLES, _DOUBLES, numba.types.voidptr)
     return numba.cfunc(signature, cache=pytensor.config.numba__cache)(function)
