@@ -1,4 +1,4 @@
-"""The random walk on the log rate of infection, and the coordinates in which NUTS explores it."""
+"""A random walk on a log rate, and the coordinates in which NUTS explores it."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from bayeshiv.core.parameters import Arrays, Values
+from bayeshiv.core.parameters import Arrays, Parameter, Values
 from bayeshiv.numerics import NUMPY, Array, Namespace
+from bayeshiv.numerics.domains import REAL
 
 #: The posterior's prior standard deviation for the change in the log rate, across the study, by each trend.
 TREND_SD = 10.0
@@ -55,6 +56,11 @@ class Walk:
         polynomials, coefficients = self._parts
         return self._summed(np.eye(self.size)) + polynomials @ coefficients
 
+    @property
+    def latent(self) -> Parameter:
+        """What is sampled in place of the trends and steps."""
+        return Parameter("walk", REAL, labels=tuple(map(str, range(1, self.size))), spread=spread)
+
     def coordinates(self, information: np.ndarray, point: np.ndarray, scale: float) -> tuple[Values, np.ndarray]:
         """The arrays that `shape` reads, and the latent values at `point`, given the counts' information on θ there.
 
@@ -95,7 +101,9 @@ class Walk:
 
 
 def scale_in(values: Values) -> Array:
-    return values["walk_scale"] if "walk_scale" in values else values["precision"] ** -0.5
+    """The standard deviation of a step, under whichever name it was sampled."""
+    name = next(name for name in ("walk_scale", "walk_sd", "precision") if name in values)
+    return values[name] ** -0.5 if name == "precision" else values[name]
 
 
 def _prior_sd(values: Values, arrays: Arrays) -> Array:

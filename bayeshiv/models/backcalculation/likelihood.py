@@ -11,7 +11,7 @@ import numpy as np
 
 from bayeshiv.arguments import check_options
 from bayeshiv.components.count_noise import count_terms, draw_counts, excess, mixing_terms, saturated, size_of
-from bayeshiv.components.walk import TREND_SD, Walk, scale_in, spread, turned_steps
+from bayeshiv.components.walk import TREND_SD, Walk, scale_in, turned_steps
 from bayeshiv.core.likelihood import ROW_EFFECT, Likelihood, in_batches
 from bayeshiv.core.outputs import Axes, Check, Curve, Quantity
 from bayeshiv.core.parameters import Arrays, Given, Parameter, Values
@@ -155,7 +155,7 @@ class CountLikelihood(Likelihood):
             scale = Parameter("precision", POSITIVE, prior, scale=0.6)
         step = (1 + self.counts.sum()) ** -0.5
         total = Parameter("expected_cases", POSITIVE, Prior("LogNormal", mu=np.log(1000), sigma=3), scale=step)
-        latent = [Parameter("walk", REAL, labels=tuple(map(str, range(1, self.walk.size))), spread=spread)]
+        latent = [self.walk.latent]
         if self.joint:
             labels = tuple(map(str, range(1, feedback.COMPONENTS + 1)))
             latent.append(Parameter("incubation", REAL, labels=labels, spread=feedback.unit_spread))

@@ -21,7 +21,7 @@ from bayeshiv.numerics.rows import collapse, run_starts, spread
 from .cases import Cases, Plane
 from .delays import FamilyDelay, FreeDelay, longest_counted, step_arrays
 from .grid import Cells, Grid
-from .intensity import Smooth, walk_arrays, walk_levels, walk_parameters, walk_start
+from .intensity import Smooth, Wandering
 from .likelihood import PlaneLikelihood, pick
 from .periods import PERIOD_TITLES, by_calendar, over_periods, period_times
 
@@ -91,8 +91,9 @@ class GridLikelihood(PlaneLikelihood):
         self._kinds, self._limits, self._windows = kind[first], limit[first], window[first]
         self._add_normaliser()
         self._cells = period[:, 0], step[:, 0], weight
+        self._wandering = Wandering(self.reported, self.arrays["log_exposure"])
         if shape is None:
-            self.arrays |= walk_arrays(self.reported)
+            self.arrays |= self._wandering.coordinates[0]
             self.parameters = self.parameters[self.is_full :]
             self.recorded += (Parameter("log_levels", REAL, labels=tuple(map(str, range(periods)))),)
             self.profiled = periods - (not self.is_full)
@@ -228,28 +229,25 @@ class GridLikelihood(PlaneLikelihood):
         return {parameter.name: start[parameter.name] for parameter in self.parameters}
 
     def sampled(self, named: Collection[str]) -> tuple[Parameter, ...]:
-        walk = walk_parameters(self.periods) if self.shape is None else ()
+        walk = self._wandering.parameters if self.shape is None else ()
         return (*super().sampled(named), *walk, *[_OVERDISPERSION] * self.overdispersed)
 
     def natural(self, xp: Namespace, values: Values, arrays: Arrays) -> Values:
         values = super().natural(xp, values, arrays)
         if "walk" not in values or "log_levels" in values:
             return values
-        return values | {"log_levels": walk_levels(xp, values, arrays)}
+        return values | {"log_levels": self._wandering.log_levels(xp, values, arrays)}
 
     def sampled_start(self) -> Values:
         start = self._all_starts() | self._extra()
         if isinstance(self.delay, FreeDelay):
             start["reverse_hazard"] = self.delay.first_hazards[1:]
         if self.shape is None:
-            rough = np.log(self.reported + 0.5) - self.arrays["log_exposure"]
-            start |= walk_start(rough, self.reported, self.arrays)
+            start |= self._wandering.coordinates[1]
         return {quantity.name: quantity(start) for quantity in self.delay.quantities(self.arrays)} | start
 
     def quantities(self) -> list[Quantity]:
-        walk = [Quantity.of(walk_parameters(self.periods)[0], "the walk's step on the log scale")] * (
-            self.shape is None
-        )
+        walk = [Quantity.of(self._wandering.parameters[0], "the walk's step on the log scale")] * (self.shape is None)
         spread = [Quantity.of(_OVERDISPERSION, "the overdispersion of counts")] * self.overdispersed
         return [*walk, *super().quantities(), *spread]
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from bayeshiv.components.walk import Walk, turned_steps
 from bayeshiv.core.outputs import Quantity
 from bayeshiv.core.parameters import Arrays, Parameter, Values
 from bayeshiv.core.priors import Prior
@@ -77,37 +78,34 @@ class Smooth:
         ]
 
 
-def walk_arrays(counts: np.ndarray) -> dict[str, np.ndarray]:
-    """A basis in which both a first-order walk and the counts' information are diagonal.
+@dataclass(frozen=True, eq=False)
+class Wandering:
+    """A first-order random walk on the log intensity, in coordinates that suit the `counts` of each period."""
 
-    Sampling each coefficient over its approximate posterior spread mixes well for sparse and for large counts alike.
-    The prior is the same in any basis.
-    """
-    steps = np.diff(np.eye(len(counts)), axis=0)
-    roughness, basis = linalg.eigh(steps.T @ steps, np.diag(counts + 0.5))
-    return {"walk_basis": np.ascontiguousarray(basis[:, 1:].T), "walk_roughness": roughness[1:]}
+    counts: np.ndarray
+    log_exposure: np.ndarray
 
+    @cached_property
+    def _walk(self) -> Walk:
+        return Walk(len(self.counts), len(self.counts), order=1)
 
-def _walk_spread(xp: Namespace, values: Values, arrays: Arrays) -> Array:
-    return xp.sqrt(1 + values["walk_sd"] ** 2 / arrays["walk_roughness"])
+    @property
+    def parameters(self) -> tuple[Parameter, Parameter]:
+        """Over the whole study the default lets the log intensity wander by about 2."""
+        prior = Prior("HalfStudentT", nu=4, sigma=2 / np.sqrt(len(self.counts)))
+        return Parameter("walk_sd", POSITIVE, prior), self._walk.latent
 
+    @cached_property
+    def coordinates(self) -> tuple[dict[str, np.ndarray], Values]:
+        """The arrays that `log_levels` reads, and a start near the counts."""
+        basis, counts, sd = self._walk.basis, self.counts + 0.5, 1 / np.sqrt(len(self.counts))
+        point = linalg.solve(basis, np.log(counts) - self.log_exposure)
+        arrays, start = self._walk.coordinates(basis.T @ (counts[:, None] * basis), point, sd)
+        # Counts inform every period, so one dense product is quicker than the walk's own sums and reflections.
+        arrays["walk_basis"] = self._walk.shape(NUMPY, np.eye(len(counts) - 1), arrays)
+        del arrays["from_latent"], arrays["to_periods"]
+        return arrays, {"walk_sd": np.array([sd]), "walk": start}
 
-def walk_parameters(periods: int) -> tuple[Parameter, ...]:
-    """Over the whole study the default lets the log intensity wander by about 2."""
-    return (
-        Parameter("walk_sd", POSITIVE, Prior("HalfStudentT", nu=4, sigma=2 / np.sqrt(periods))),
-        Parameter("walk", REAL, labels=tuple(map(str, range(1, periods))), spread=_walk_spread),
-    )
-
-
-def walk_levels(xp: Namespace, values: Values, arrays: Arrays) -> Array:
-    """The log intensity of each period, up to a constant."""
-    shrink = xp.sqrt(1 + arrays["walk_roughness"] / values["walk_sd"] ** 2)
-    return (values["walk"] / shrink) @ arrays["walk_basis"]
-
-
-def walk_start(levels: np.ndarray, counts: np.ndarray, arrays: Arrays) -> Values:
-    """The walk near rough log levels."""
-    sd = np.array([1 / np.sqrt(len(counts))])
-    coefficients = arrays["walk_basis"] @ ((counts + 0.5) * levels)
-    return {"walk_sd": sd, "walk": coefficients / np.sqrt(1 + arrays["walk_roughness"] / sd**2)}
+    def log_levels(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
+        """Of each period, up to a constant."""
+        return turned_steps(xp, values, arrays) @ arrays["walk_basis"]
