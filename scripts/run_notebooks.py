@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import re
 import sys
 import tempfile
 import time
@@ -22,6 +23,8 @@ from nbclient import NotebookClient
 FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
 MOST_BYTES = 1_500_000
 SECONDS_PER_CELL = 900
+#: What a long call shows, and wipes when it ends.
+PROGRESS_LINE = re.compile(r".* … \d+ s")
 
 
 def execute(notebook: nbformat.NotebookNode) -> None:
@@ -45,9 +48,10 @@ def store(notebook: nbformat.NotebookNode, path: Path) -> None:
     notebook.metadata.pop("widgets", None)
     for cell in notebook.cells:
         cell.metadata.pop("execution", None)
-        for output in cell.get("outputs", []):
-            if output.get("name") == "stderr":
+        for output in [item for item in cell.get("outputs", []) if item.get("name") == "stderr"]:
+            if PROGRESS_LINE.sub("", output.text).strip():
                 raise ValueError(f"A warning or a progress bar may hold local paths:\n{output.text}")
+            cell.outputs.remove(output)
     content = (nbformat.writes(notebook) + "\n").encode()
     if len(content) >= MOST_BYTES:
         raise ValueError(f"It would take {len(content):,} bytes, and must stay under {MOST_BYTES:,}.")

@@ -7,9 +7,14 @@ of earlier formats stay as they are: every later release must open them.
 import json
 from pathlib import Path
 
+import pymc as pm
+
 from bayeshiv.notes import quietly
 from bayeshiv.results.saving import FORMAT
 from tests.examples import MODELS, small_model
+
+#: One model for each class of extended posterior, with a quantity for a variable of the user's own.
+EXTENDED = {"DoublyCensored": "shape", "PoissonPlane": "shape", "BackCalculation": "expected_cases"}
 
 
 def main() -> None:
@@ -20,8 +25,13 @@ def main() -> None:
             model = small_model(name)
             posterior = model.sample(draws=20, chains=2, tune=200, seed=1, progress=False)
             fits = [posterior, model.mle(), model.npmle(**({"step": 3.5} if name == "PoissonPlane" else {}))]
-        for fit in fits:
-            path, curve = fit.save(folder / f"{name}_{fit.kind}.nc"), fit.curve_names[0]
+            kinds = {fit.kind: fit for fit in fits}
+            if name in EXTENDED:
+                with pm.Model() as mine:
+                    pm.Deterministic("doubled", 2 * model.attach(name="study")[EXTENDED[name]])
+                kinds["extended"] = model.sample(20, 2, 1, tune=200, progress=False, pymc_model=mine, name="study")
+        for kind, fit in kinds.items():
+            path, curve = fit.save(folder / f"{name}_{kind}.nc"), fit.curve_names[0]
             expected[path.stem] = {
                 "summary": fit.summary()[["estimate", "lower", "upper"]].to_dict(),
                 "curve": curve,

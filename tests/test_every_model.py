@@ -89,6 +89,21 @@ def test_fits_saved_by_earlier_releases_open_whole(path):
     assert [note.kind for note in fit.notes] == expected["notes"] and fit.model.study.data_hash == expected["data"]
 
 
+@pytest.mark.parametrize(
+    "path", [path for path in FIXTURES if "posterior" in path.stem], ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
+def test_a_saved_posterior_keeps_every_name_and_draw(path):
+    idata = bh.load(path).idata
+    with xr.open_datatree(path, engine="h5netcdf") as stored:
+        for group in set(stored.children) - {"bayeshiv"}:
+            assert set(stored[group].data_vars) <= set(idata[group].variables)
+        for group in ("posterior", "prior", "log_prior", "sample_stats"):
+            for name, variable in stored[group].data_vars.items():
+                xr.testing.assert_allclose(idata[group][name], variable)
+        ours, theirs = (np.sort(tree["log_likelihood"]["observed"], axis=-1) for tree in (idata, stored))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-6)
+
+
 def test_there_is_a_saved_fit_of_each_kind_for_each_model():
     assert {path.stem for path in FIXTURES} >= {
         f"{name}_{kind}" for name in MODELS for kind in ("posterior", "mle", "npmle")

@@ -26,6 +26,8 @@ from .shared_incubation import diagnosis_matrices
 
 def generate(model: Builder[CountLikelihood]) -> None:
     model.columns()
+
+    # `walk` holds the steps, turned and scaled so that NUTS explores them easily.
     model.priors("walk_scale", "precision", "expected_cases", "overdispersion", "walk")
     if "precision" in model.named:
         model.deterministic("walk_scale", [scale_in(group.values) for group in model.groups])
@@ -35,6 +37,7 @@ def generate(model: Builder[CountLikelihood]) -> None:
         values, data = group.values, group.arrays
         log_rate = group.likelihood.walk.shape(SYMBOLIC, turned_steps(SYMBOLIC, values, data), data)
         log_shape = log_rate + data["log_exposure"]
+        # The level is whatever makes the counts' means add up to `expected_cases`.
         counted = pt.maximum(data["reported"] @ matrix[data["counted"]], 1e-300)
         log_level = pt.log(values["expected_cases"]) - SYMBOLIC.logsumexp(log_shape + pt.log(counted))
         infections.append(pt.exp(pt.minimum(log_level + log_shape, CEILING)))
