@@ -84,8 +84,9 @@ def read_delimited(path: Path, wanted: Sequence[str]) -> Source:
         header = ["", *header]
         inferred.append("The first column holds R's row names.")
     _check_widths(name, len(header), filled, lines[is_filled], separator)
-    frame = pd.DataFrame([row[: len(header)] for row in body], index=lines, dtype=object)
-    frame = frame.reindex(columns=range(len(header))).set_axis(header, axis=1)
+    width = len(header)
+    cells = [row if len(row) == width else [*row, *[None] * width][:width] for row in body]
+    frame = pd.DataFrame(cells, index=lines, columns=range(width), dtype=object).set_axis(header, axis=1)
     return Source(frame, name, inferred, separator, not encoding.startswith("UTF"))
 
 

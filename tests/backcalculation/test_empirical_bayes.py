@@ -205,7 +205,7 @@ def test_fits_survive_saving_and_pickling(model, cohort_fit, tmp_path):
 
 def test_a_spec_names_a_saved_fit(model, men, cohort_fit, tmp_path):
     cohort_fit.save(tmp_path / "cohort.nc")
-    arguments = bh.BackCalculation._from_spec({"incubation": {"fit": "cohort.nc"}}, tmp_path)
+    arguments = bh.BackCalculation.spec_arguments({"incubation": {"fit": "cohort.nc"}}, tmp_path)
     np.testing.assert_allclose(
         model._changed(**arguments).study.first.matrix, model._changed(incubation=cohort_fit).study.first.matrix
     )

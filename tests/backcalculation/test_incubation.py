@@ -7,6 +7,7 @@ from scipy import integrate, optimize
 
 import bayeshiv as bh
 from bayeshiv.models.backcalculation.stages import ECDC
+from bayeshiv.models.backcalculation.study import drawn_matrices
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshiv.NoteWarning")
 
@@ -112,7 +113,9 @@ def test_each_group_can_have_its_own(build, dutch):
 
 def test_groups_share_each_draw_of_a_fit(build, dutch, cohort_fit):
     own = dict.fromkeys(["others", "drug_users"], cohort_fit) | {"homosexual_men": {"fit": cohort_fit}}
-    first, *others = map(list, build(dutch, by="risk_group", incubation={"by_level": own})._drawn_matrices(4).values())
+    first, *others = map(
+        list, drawn_matrices(build(dutch, by="risk_group", incubation={"by_level": own}).study, 4).values()
+    )
     assert np.ptp([matrix.sum() for matrix in first]) > 0.1
     for matrices in others:
         np.testing.assert_array_equal(matrices, first)

@@ -25,8 +25,8 @@ def test_every_model_is_calibrated(name):
 class IgnoresTruncation(bh.PoissonPlane):
     """Simulates the real study, and then fits it as if observation had gone on for long after."""
 
-    def _on_new_data(self, data, **arguments):
-        return super()._on_new_data(data, **arguments, observed_until=200, origins_until=self.study.setup.plane.until)
+    def remade(self, data, **arguments):
+        return super().remade(data, **arguments, observed_until=200, origins_until=self.study.setup.plane.until)
 
 
 def test_a_likelihood_that_ignores_truncation_fails():

@@ -15,6 +15,7 @@ import pytest
 import bayeshiv as bh
 from bayeshiv import parallel
 from bayeshiv.cli import main
+from bayeshiv.mcmc.sampling import prior_values
 from tests.plane_examples import transfusion
 from validation.designs import DESIGNS
 
@@ -110,7 +111,7 @@ def test_threads_do_not_mix_up_the_draws_and_densities_of_priors():
     seeds, interval = range(24), sys.getswitchinterval()
 
     def work(seed):
-        return model._prior_values(50, np.random.default_rng(seed))["adults"]["shape"]
+        return prior_values(model.study, 50, np.random.default_rng(seed))["adults"]["shape"]
 
     alone = list(map(work, seeds))
     sys.setswitchinterval(1e-6)

@@ -137,7 +137,7 @@ def test_plots_and_exhibits(fits):
     assert "ASSA600" in [line.get_label() for line in fits["mle"].plot("assa600").lines]
     assert "fitted weibull" in [line.get_label() for line in fits["npmle"].plot("second_stage", family="weibull").lines]
     assert fits["npmle"].plot("hazard").get_ylabel() == "Hazard (per year)"
-    exhibits = {item.title: item for item in fits["mle"].model._exhibits(fits)}
+    exhibits = {item.title: item for item in bh.DoublyCensored.presentation.exhibits(fits["mle"].study, fits)}
     assert exhibits["Mean, median and mode"].table["assa600"]["mean[45+]"] == pytest.approx(10.013, abs=5e-4)
     exhibits["Second stage"].draw(figure := Figure())
     assert len(figure.axes[0].lines) == 6

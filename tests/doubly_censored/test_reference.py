@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayeshiv as bh
+from bayeshiv.core.prior_plan import describe_priors
 from bayeshiv.datasets._files import bundled
 from bayeshiv.datasets._masaka import expand
 from bayeshiv.models.doubly_censored import fit_masses
@@ -170,7 +171,7 @@ def test_weight_zero_is_an_absent_row(masaka):
     with_zero, without = masaka(extra, weight="n"), masaka()
     pd.testing.assert_frame_equal(with_zero.mle().summary(), without.mle().summary())
     assert with_zero.npmle().loglik == without.npmle().loglik
-    assert with_zero.prior_lines() == without.prior_lines()
+    assert describe_priors(with_zero.study.plans) == describe_priors(without.study.plans)
 
 
 def test_a_covariates_scale_does_not_matter(masaka):

@@ -4,12 +4,13 @@ from scipy import stats
 
 import bayeshiv as bh
 from bayeshiv.families import FAMILIES
+from bayeshiv.mcmc.sampling import prior_values
 from tests.examples import small_model, study
 from tests.plane_examples import transfusion
 
 
 def prior_draws(model, row, level=None):
-    values = model._prior_values(20_000, np.random.default_rng(0))[level]
+    values = prior_values(model.study, 20_000, np.random.default_rng(0))[level]
     return next(item for item in model.study.strata[level].rows(level) if item.name == row)(values)
 
 

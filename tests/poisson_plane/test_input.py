@@ -36,7 +36,11 @@ def test_late_origins_are_left_out_with_a_note():
     with pytest.warns(bh.NoteWarning, match="2 cases with an origin after `origins_until`"):
         model = transfusion()
     assert [note.kind for note in model.notes] == ["rows_left_out"]
-    assert model._data_summary()["Cases"].to_dict() == {"adults": 124, "children": 34, "elderly": 135}
+    assert model.presentation.data_summary(model.study)["Cases"].to_dict() == {
+        "adults": 124,
+        "children": 34,
+        "elderly": 135,
+    }
 
 
 def test_a_design_that_looks_wrong_gets_a_note():
