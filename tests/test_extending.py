@@ -226,6 +226,30 @@ def test_parts_are_the_fits_quantities_and_curves(name):
         np.testing.assert_allclose(value, fit.draws(key, at)[0, 0], rtol=1e-6)
 
 
+def test_a_value_that_do_has_set_is_read_from_the_trace():
+    model = small_model("DoublyCensored")
+    drawn = pm.sample_prior_predictive(
+        12, pm.do(model.pymc_model, {"shape": 2.0}), random_seed=1, compile_kwargs=INTERPRETED
+    )
+    drawn["posterior"] = drawn["prior"]
+    fit = model.posterior(drawn)
+    assert (fit.draws("shape") == 2).all()
+    np.testing.assert_allclose(fit.draws("median"), drawn["prior"]["median"])
+    with pytest.raises(bh.DataError, match="not what this model makes of its other variables"):
+        small_model("DoublyCensored", family="loglogistic").posterior(drawn)
+
+
+def test_a_variable_with_the_name_of_a_row_is_kept_apart():
+    model = exponential()
+    with pm.Model() as mine:
+        model.attach({"rate": pm.LogNormal("rate", pm.Normal("mean"))})
+    drawn = pm.sample_prior_predictive(12, mine, random_seed=1, compile_kwargs=INTERPRETED)["prior"].to_dataset()
+    fit = model.posterior(drawn)
+    assert list(fit.summary().index) == ["rate", "median", "mean", "your mean"]
+    np.testing.assert_allclose(fit.draws("mean"), 1 / drawn["rate"])
+    np.testing.assert_allclose(fit.draws("your mean"), drawn["mean"])
+
+
 def test_a_curve_with_no_symbolic_form_has_a_gradient():
     with pm.Model() as mine:
         first = pm.Flat("first")

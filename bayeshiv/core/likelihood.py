@@ -43,6 +43,8 @@ class Likelihood(ABC):
     recorded: tuple[Parameter, ...] = ()
     #: What `attach` takes among its `values` beside parameters, for the model's `generate` to read.
     inputs: tuple[str, ...] = ()
+    #: Whether some rows or curves depend on `ROW_EFFECT`. Otherwise they are for an effect of 0.
+    totals_by_row: bool = False
     #: Whether `outcomes` has further columns, with the windows in which each time was seen.
     has_windows: bool = False
     #: How many parameters the likelihood maximises out by itself, which AIC counts.

@@ -130,7 +130,8 @@ class Builder[L: Likelihood]:
         import_module(self.study.generative).generate(self)
         missing = [item.name for item in self.study.first_plan.parameters if item.name not in self._variables]
         assert not missing, f"`generate` gives {missing} no prior"
-        return Parts(self.study, [group.values for group in self.groups], self._working, self._variables)
+        used = [item for item in self._working if item.name != ROW_EFFECT or self.likelihood.totals_by_row]
+        return Parts(self.study, [group.values for group in self.groups], used, self._variables)
 
     def record_outputs(self, parts: Parts, drawn: bool) -> None:
         """The headline quantities, and names for the parts of `observed`. If `drawn`, predictives hold each level's."""

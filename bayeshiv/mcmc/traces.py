@@ -94,6 +94,8 @@ def _parameter_sets(study: Study, present: set[str]) -> list[Sequence[Parameter]
 def _table(layout: Layout, parameter: Parameter, variable: xr.DataArray, lead: tuple[int, int]) -> np.ndarray:
     """Shape (chain, draw, strata, size). A variable that the user gave may serve several strata or elements."""
     dims, shape = layout.dims(parameter.name, parameter.labels)
+    if variable.size == 1:  # PyMC stores a constant number as a vector
+        variable = variable.squeeze(drop=True)
     own = [dim for dim in variable.dims if dim not in ("chain", "draw")]
     found = tuple(variable.sizes[dim] for dim in own)
     if found != shape[: len(found)]:
@@ -103,7 +105,7 @@ def _table(layout: Layout, parameter: Parameter, variable: xr.DataArray, lead: t
     if own and own[0] == layout.study.by != layout.by and layout.by == f"{own[0]}_":
         raise DataError(f"The trace has other levels of {own[0]!r} than this model: it is of another model.")
     data = variable.to_numpy().astype(float)
-    data = data.reshape(*data.shape, *[1] * (len(dims) - len(own)))
+    data = data.reshape(data.shape + (1,) * (len(dims) - len(own)))
     return np.broadcast_to(data, (*lead, *shape)).reshape(*lead, len(layout.levels), parameter.size).copy()
 
 

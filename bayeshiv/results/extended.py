@@ -120,7 +120,14 @@ class ExtendedPosterior(Posterior):
         trace, layout = self._trace, self._layout()
         observed = [str(name) for name in trace.get("observed_data", {})]
         attached = tuple(name.removesuffix(OBSERVED) for name in observed if name.endswith(f"::{OBSERVED}"))
-        ours = {layout.prefix + name for name in layout.own}
+        # `attach` leaves the names of the other quantities free, so a user's own `mean` is not the model's.
+        free = {item.name for item in self.study.first.quantities() if not item.headline}
+        free -= {
+            name
+            for item in self.study.first.working(self.study.first_plan.parameters)
+            for name in (item.name, item.alias)
+        }
+        ours = {layout.prefix + name for name in layout.own - free}
         return {
             str(name): variable
             for name, variable in trace[group].data_vars.items()

@@ -51,6 +51,7 @@ class PlaneLikelihood(Likelihood):
     #: The cases as they were given, and the delay of each distinct row.
     _given: Cases
     _delays: np.ndarray
+    totals_by_row = True
 
     def __init__(
         self, cases: Cases, plane: Plane, shape: Smooth | None, delay: FamilyDelay | FreeDelay, lag: FamilyDelay | None
