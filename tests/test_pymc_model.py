@@ -37,6 +37,7 @@ def test_the_model_prints_and_draws_its_graph(name):
     headlines = {item.name for item in small_model(name).study.first.quantities() if item.headline}
     assert headlines <= {item.name for item in built.deterministics} | {item.name for item in built.free_RVs}
     source = pm.model_to_graphviz(built).source
+    assert "Potential" not in source and (name == "BackCalculation" or name in source)
     assert all(f"{column} -> observed" in source for column in columns)
     with pm.Model() as empty:
         small_model(name).attach()

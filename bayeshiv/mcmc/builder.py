@@ -12,13 +12,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from bayeshiv.core.layout import OBSERVED, WINDOWS, Layout, prior_variables
+from bayeshiv.core.layout import OBSERVED, Layout, prior_variables
 from bayeshiv.core.likelihood import ROW_EFFECT, Likelihood
 from bayeshiv.core.parameters import Level, Parameter, Values
 from bayeshiv.core.study import Study
 from bayeshiv.errors import DataError
 from bayeshiv.numerics.domains import REAL
-from bayeshiv.numerics.numpy_op import NumpyOp
 from bayeshiv.numerics.symbolic import SYMBOLIC
 
 from .coordinates import Coordinates
@@ -112,16 +111,15 @@ class Builder[L: Likelihood]:
     def observe(self, label: str) -> None:
         """The records, with the likelihood's own term for each subject. `label` names the distribution."""
         if len(self.study.subjects):
-            records = Records(self.study, self._working, [numbers for _, numbers in self._columns])
-            variables = {item.name: self._variables[item.name] for item in self._working}
-            variable = integrated(label, records, variables, [column for column, _ in self._columns])
+            variables = [self._variables[item.name] for item in self._working]
+            variable = integrated(label, Records(self.study, self._working), variables, unchanged(self._columns))
             self._model.register_rv(variable, self._new(OBSERVED), **self._observed())
 
     def observe_stock(self, kind: type[pm.Distribution], **parts: Sequence[TensorVariable]) -> None:
         """The records under one of PyMC's distributions. Each parameter is given for each group's rows."""
         ordered = {name: pt.concatenate(own)[self.study.subjects.row] for name, own in parts.items()}
         first = next(iter(ordered))
-        ordered[first] = unchanged(ordered[first], *zip(*self._columns, strict=True))
+        ordered[first] += unchanged(self._columns)
         kind(self._new(OBSERVED), **ordered, **self._observed())
 
     # For the engines
@@ -133,8 +131,7 @@ class Builder[L: Likelihood]:
         used = [item for item in self._working if item.name != ROW_EFFECT or self.likelihood.totals_by_row]
         return Parts(self.study, [group.values for group in self.groups], used, self._variables)
 
-    def record_outputs(self, parts: Parts, drawn: bool) -> None:
-        """The headline quantities, and names for the parts of `observed`. If `drawn`, predictives hold each level's."""
+    def record_headlines(self, parts: Parts) -> None:
         made = {*self._variables, *self._given.names, *(slot.name for slot in self.study.first_plan.slots)}
         for quantity in self.likelihood.quantities():
             alike = all(
@@ -142,18 +139,6 @@ class Builder[L: Likelihood]:
             )
             if quantity.headline and alike and quantity.name not in made:
                 self._record(quantity.name, parts[quantity.name], quantity.labels).tag.headline = True
-        subjects = self.study.subjects
-        for name, places in self._layout.observed_parts().items():
-            whole = self._model[self._layout.prefix + OBSERVED]
-            if subjects.has_windows:
-                whole = NumpyOp(
-                    "windows", whole.owner.op.records.windows, subjects.split(subjects.outcomes())[1].shape
-                )(whole)
-            own = whole[places]
-            if drawn and not name.endswith(WINDOWS):
-                pm.Deterministic(name, own)
-            else:
-                self._model.add_named_variable(own.copy(self._model.name_for(name)))
 
     # Variables
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,16 +22,15 @@ from bayeshiv.numerics.symbolic import SYMBOLIC
 _CHANGED = "The likelihood was prepared from the data, so its columns cannot be changed. Make a model of the new table."
 
 
-def unchanged(
-    value: TensorVariable, columns: Sequence[TensorVariable], originals: Sequence[np.ndarray]
-) -> TensorVariable:
-    """`value`, which raises an error when it is computed if a column no longer holds its original numbers."""
+def unchanged(columns: Sequence[tuple[TensorVariable, np.ndarray]]) -> TensorVariable:
+    """0, which raises an error when it is computed if a column no longer holds its original numbers."""
     same = []
-    for column, original in zip(columns, map(pt.as_tensor, originals), strict=True):
+    for column, numbers in columns:
+        original = pt.as_tensor(numbers)
         now, before = column[: original.shape[0]], original[: column.shape[0]]
         alike = pt.eq(now, before) | (pt.isnan(now) & pt.isnan(before))
         same.append(pt.eq(column.shape[0], original.shape[0]) & pt.all(alike))
-    return CheckAndRaise(DataError, _CHANGED)(value, pt.all(same)) if same else value
+    return CheckAndRaise(DataError, _CHANGED)(pt.constant(np.int64(0)), pt.all(same))
 
 
 @dataclass(eq=False)
@@ -40,7 +39,6 @@ class Records:
 
     study: Study
     parameters: Sequence[Parameter]
-    columns: Sequence[np.ndarray]
     #: The form of each stratum's likelihood that goes into a graph, where it has been made.
     compiled: dict[Level, Likelihood] = field(default_factory=dict)
     _latest: tuple[np.ndarray, np.ndarray] | None = None
@@ -61,8 +59,8 @@ class Records:
 
     def draw(self, seed: np.ndarray, *tables: np.ndarray) -> np.ndarray:
         subjects = self.study.subjects
-        self._latest = subjects.split(subjects.draw(self.by_stratum(tables), np.random.default_rng(int(seed))))
-        return self._latest[0]
+        self._latest = drawn = subjects.split(subjects.draw(self.by_stratum(tables), np.random.default_rng(int(seed))))
+        return drawn[0]
 
     def windows(self, value: np.ndarray) -> np.ndarray:
         """Those behind the data's own values, or the latest draw's. ArviZ takes only one number for each subject."""
@@ -71,20 +69,23 @@ class Records:
                 return windows
         raise DataError("Only the data and the model's own draws have windows.")
 
-    def log_terms(self, value: TensorVariable, inputs: Sequence[TensorVariable]) -> TensorVariable:
-        tables, subjects, parts = inputs[: len(self.parameters)], self.study.subjects, []
+    def log_terms(self, value: TensorVariable, tables: Sequence[TensorVariable]) -> TensorVariable:
+        subjects, parts = self.study.subjects, []
         for level, values in zip(self.study.strata, self.by_stratum(tables), strict=True):
             arrays = {name: pt.as_tensor(array) for name, array in self.form(level).arrays.items()}
             parts.append(self.form(level).row_terms(SYMBOLIC, values, arrays))
         terms = pt.concatenate(parts)[subjects.row] * subjects.weight
         # A user's own prior may reach past a parameter's range.
         inside = pt.all([pt.all(item.allows(table)) for item, table in zip(self.parameters, tables, strict=True)])
-        terms = unchanged(pt.where(inside, terms, -np.inf), inputs[len(tables) :], self.columns)
+        terms = pt.where(inside, terms, -np.inf)
         return CheckAndRaise(DataError, _CHANGED)(terms, pt.all(pt.eq(value, subjects.observed())))
 
 
 class Integrated(SymbolicRandomVariable):
-    """Its log density has a term for each subject. A draw comes from the model's simulator."""
+    """Its log density has a term for each subject. A draw comes from the model's simulator.
+
+    Its inputs are a generator, a variable for each parameter, and what `unchanged` makes of the columns.
+    """
 
     records: Records
 
@@ -93,7 +94,7 @@ class Integrated(SymbolicRandomVariable):
 def _log_terms(
     op: Integrated, values: Sequence[TensorVariable], *inputs: TensorVariable, **_: object
 ) -> TensorVariable:
-    return op.records.log_terms(values[0], inputs[1:])
+    return op.records.log_terms(values[0], inputs[1:-1]) + inputs[-1]
 
 
 @_support_point.register(Integrated)
@@ -102,18 +103,17 @@ def _typical(op: Integrated, *_: TensorVariable) -> TensorVariable:
 
 
 def integrated(
-    label: str, records: Records, variables: Mapping[str, TensorVariable], columns: Sequence[TensorVariable]
+    label: str, records: Records, variables: Sequence[TensorVariable], columns: TensorVariable
 ) -> TensorVariable:
     """The random variable, which prints as `label` with these arguments."""
-    given = [*variables.values(), *columns]
+    given = [*variables, columns]
     inner = [pt.tensor(dtype=item.dtype, shape=(None,) * item.ndim) for item in given]
     rng, shape = pt.random.shared_rng(seed=None), records.study.subjects.observed().shape
     inner_rng = rng.type()
     next_rng, seed = pt.random.integers(0, 2**62, rng=inner_rng, return_next_rng=True)
-    seed = unchanged(seed, inner[len(variables) :], records.columns)
-    drawn = NumpyOp(f"simulated {label}", records.draw, shape)(seed, *inner[: len(variables)])
+    drawn = NumpyOp(f"simulated {label}", records.draw, shape)(seed + inner[-1], *inner[:-1])
     cores = ",".join(f"({','.join(f'n{at}_{axis}' for axis in range(item.ndim))})" for at, item in enumerate(given))
     signature = f"[rng],{cores}->[rng],()"
-    op = Integrated([inner_rng, *inner], [next_rng, drawn], extended_signature=signature)
+    op = Integrated([inner_rng, *inner], [next_rng, drawn], extended_signature=signature, name=label)
     op.records, op._print_name = records, (label, rf"\operatorname{{{label}}}")
     return op(rng, *given)
