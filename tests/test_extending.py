@@ -314,6 +314,12 @@ def test_mistakes_get_a_clear_error(call, message):
         call(exponential(arm=list("babababb")))
 
 
+def test_a_wrong_value_leaves_the_pymc_model_as_it_was():
+    with pm.Model() as mine, pytest.raises(bh.DataError, match="shape"):
+        exponential().attach({"rate": [1, 2]})
+    assert not mine.named_vars
+
+
 def test_attach_needs_a_model_in_context():
     with pytest.raises(bh.DataError, match=r"with pm\.Model"):
         exponential().attach()

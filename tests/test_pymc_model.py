@@ -140,8 +140,28 @@ def test_arviz_checks_the_fit(name):
     idata = predictive(name)
     assert idata["posterior_predictive"]["observed"].shape[2:] == idata["observed_data"]["observed"].shape
     assert "posterior_predictive" not in posterior_of(name).idata.children
-    assert az.plot_ppc_dist(idata, kind="ecdf").viz["figure"].item().axes
+    assert az.plot_ppc_dist(idata).viz["figure"].item().axes
     assert az.plot_loo_pit(idata).viz["figure"].item().axes
+
+
+@pytest.mark.parametrize("name", ["DoublyCensored", "PoissonPlane", "StagedMarkov"])
+def test_the_pit_is_uniform_at_the_true_values(name):
+    """Times are in tenths, which floats do not hold exactly, so a draw must tie with an equal observed value."""
+    table = study(name)[0]
+    values = {"rate": [4.0, 3.0]} if name == "StagedMarkov" else {"shape": 2.0, "scale": 0.3}
+    values |= {"growth_rate": 1.0, "expected_cases": 1000} if name == "PoissonPlane" else {}
+    changes = {"observed_until": 1.1, "step": 0.1} if name == "PoissonPlane" else {}
+    times = table.select_dtypes(float).columns
+    large = pd.concat([table.assign(person=table.get("person", "") + str(copy)) for copy in range(20)])
+    design = small_model(name, large.assign(**{column: large[column] / 10 for column in times}), **changes)
+    model = small_model(name, design.simulate(values, seed=1), **changes)
+    trace = az.from_dict(
+        {"posterior": {key: np.full((1, 60, *np.shape(value)), value) for key, value in values.items()}}
+    )
+    idata, rng = model.posterior(trace).predictive(seed=2), np.random.default_rng(3)
+    drawn, seen = idata["posterior_predictive"]["observed"].values[0], idata["observed_data"]["observed"].values
+    pit = ((drawn < seen).sum(axis=0) + rng.random(len(seen)) * (1 + (drawn == seen).sum(axis=0))) / 61
+    assert stats.kstest(pit, "uniform").pvalue > 0.01
 
 
 @every_model
@@ -190,7 +210,7 @@ def test_released_names_stay_reachable(two_groups):
     names = ["observed", "observed[a]", "observed_windows"]
     drawn = pm.sample_posterior_predictive(few(idata), model=built, var_names=names, **QUIET)["posterior_predictive"]
     np.testing.assert_array_equal(drawn["observed[a]"], drawn["observed_windows"][:, :, [1, 5]])
-    np.testing.assert_array_equal(drawn["observed_windows"][..., 1], drawn["observed"])
+    np.testing.assert_allclose(drawn["observed_windows"][..., 1], drawn["observed"], atol=1e-10)
     assert not any(item.name.startswith("observed") for item in built.unobserved_value_vars)
 
 

@@ -59,6 +59,9 @@ class Builder[L: Likelihood]:
         lengths = self._model.dim_lengths
         taken = {dim: own or range(int(evaluated(lengths[dim]))) for dim, own in self._model.coords.items()}
         self._layout = Layout(self.study, name, taken)
+        # The likely errors come before anything is added, so that the user's PyMC model stays as it was.
+        self._tables = given.tables()
+        self._new(OBSERVED)
         self.groups = [Group(level, item, self._arrays(item)) for level, item in self.study.strata.items()]
         self._variables: Variables = {}
         self._columns: list[tuple[TensorVariable, np.ndarray]] = []
@@ -187,7 +190,7 @@ class Builder[L: Likelihood]:
 
     def _prior(self, place: int) -> TensorVariable:
         parameter = self.study.first_plan.parameters[place]
-        given, table = self._given.tables(place)
+        given, table = self._tables[place]
         for prior in prior_variables(self.study, place, given):
             cells, slots = [(at, slot.place) for at, slot in prior.cells], [slot for _, slot in prior.cells]
             dims, shape = self._layout.dims(prior.name, parameter.labels) if prior.whole else ((), ())

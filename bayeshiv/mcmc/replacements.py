@@ -82,8 +82,11 @@ class Replacements:
             name in self.values
         )
 
-    def tables(self, place: int) -> tuple[list[tuple[int, int]], TensorVariable]:
-        """For the parameter at this place: the (stratum, element) pairs that were given, and a table of them."""
+    def tables(self) -> list[tuple[list[tuple[int, int]], TensorVariable]]:
+        """For each sampled parameter: the (stratum, element) pairs that were given, and a table that holds them."""
+        return [self._table(place) for place in range(len(self.study.first_plan.parameters))]
+
+    def _table(self, place: int) -> tuple[list[tuple[int, int]], TensorVariable]:
         cells: dict[str, list[tuple[int, Slot]]] = {}
         for at, plan in enumerate(self.study.plans.values()):
             for slot in plan.slots_of(plan.parameters[place]):

@@ -269,7 +269,8 @@ class WindowLikelihood(Likelihood):
     def _outcome(self, rows: Records) -> np.ndarray:
         """The time from the start of the origin's window until the event was seen or follow-up ended."""
         origin = [rows.origin_left, rows.origin_right] * isinstance(self.origins, Estimated)
-        followed = np.maximum(rows.last_seen - rows.origin_left, 0)
+        # Rounded, so that a draw which ends at a subject's own visit ties with it.
+        followed = np.maximum(rows.last_seen - rows.origin_left, 0).round(11 - int(np.log10(self.delay.span)))
         return np.column_stack([followed, *origin, rows.event_left, rows.event_right])
 
     def outcomes(self) -> np.ndarray:
