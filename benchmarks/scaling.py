@@ -80,7 +80,7 @@ def _measure(name: str, kind: str) -> dict[str, Any]:
 def _tiled(run: dict[str, Any]) -> dict[str, Any]:
     """One chain of 100 draws, repeated to the default four of 1,000."""
     return {
-        name: _tiled(item) if isinstance(item, dict) else np.tile(item, (4, 10, 1)[: item.ndim])
+        name: _tiled(item) if isinstance(item, dict) else np.tile(item, (4, 10, 1)[: np.ndim(item)])
         for name, item in run.items()
     }
 

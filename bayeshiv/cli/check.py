@@ -14,6 +14,7 @@ def main(options: argparse.Namespace) -> int:
         spec.model({"family": family})
     for entry in spec.content.get("alternative", []):
         spec.alternative(entry, model)
+    spec.contrasts(model)
     print(model)
     if len(table := model.presentation.data_summary(model.study)):
         print(f"\n{table.to_string()}")

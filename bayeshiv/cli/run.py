@@ -16,6 +16,7 @@ from bayeshiv.errors import DataError, listing
 from bayeshiv.files.atomic import write_atomically
 from bayeshiv.files.text import for_file_name, for_spreadsheet
 from bayeshiv.models.base import Model
+from bayeshiv.notes import Note
 from bayeshiv.numerics.rounding import interval_text
 from bayeshiv.reporting.analysis import Analysis, by_kind, write_analysis
 from bayeshiv.results.fit import ESTIMATORS, Fit
@@ -58,13 +59,26 @@ class _Run:
                 print(f"No {ESTIMATORS[kind]} fit: {error}", file=sys.stderr)
         return by_kind([*fits, self.fit(model, "posterior") if self.sampling else None])
 
+    def add_contrasts(self, analysis: Analysis, contrasts: list[tuple[str, str, str]]) -> None:
+        found = {}
+        for kind in (kind for kind in ("posterior", "mle") if kind in analysis.fits):
+            try:
+                found[kind] = pd.DataFrame([analysis.fits[kind].contrast(*item) for item in contrasts])
+            except DataError as error:
+                analysis.notes.append(Note("left_out", str(error)))
+        if found:
+            analysis.contrasts = table = pd.concat(found, names=["estimator", "contrast"])
+            table = table.assign(data="simulated") if analysis.main.study.simulated else table
+            write_atomically(self.folder / "contrasts.csv", for_spreadsheet(table))
+
     def add_families(self, analysis: Analysis, others: dict[str, Model]) -> None:
         kinds = [kind for kind in ("posterior", "mle") if kind in analysis.fits]
         fits = {self.spec.families[0]: [analysis.fits[kind] for kind in kinds]}
         fits |= {
             name: [self.fit(model, kind, f"{for_file_name(name)}_") for kind in kinds] for name, model in others.items()
         }
-        analysis.ranking, analysis.notes = ranked(fits)
+        analysis.ranking, notes = ranked(fits)
+        analysis.notes += notes
         analysis.families = {name: own[0] for name, own in fits.items()}
         write_atomically(self.folder / "ranking.csv", for_spreadsheet(analysis.ranking))
         if self.sampling:
@@ -123,6 +137,7 @@ def main(options: argparse.Namespace) -> int:
     model = spec.model()
     families = {name: spec.model({"family": name}) for name in spec.families[1:]}
     alternatives = [spec.alternative(entry, model) for entry in spec.content.get("alternative", [])]
+    contrasts = spec.contrasts(model)
     out = output_folder(options)
     with cluster(options.scheduler) as executor, beside_earlier_run(out) as folder:
         run = _Run(spec, folder, not options.no_posterior, executor)
@@ -131,6 +146,8 @@ def main(options: argparse.Namespace) -> int:
         )
         table = _summary(analysis)
         write_atomically(folder / "summary.csv", for_spreadsheet(table))
+        if contrasts:
+            run.add_contrasts(analysis, contrasts)
         if families:
             run.add_families(analysis, families)
         run.add_alternatives(analysis, alternatives)

@@ -17,14 +17,16 @@ from bayeshiv.core.parameters import base_name
 from bayeshiv.errors import DataError, listing, unknown
 from bayeshiv.limits import within_limit
 from bayeshiv.models.base import Model
+from bayeshiv.results.fit import contrasted_rows
 
 _KEYS: dict[str, type] = {
     **dict.fromkeys(("title", "description", "model", "data", "dataset", "source"), str),
     "simulated": bool,
     **dict.fromkeys(("arguments", "priors", "sample", "mle", "npmle", "calibrate"), dict),
-    **dict.fromkeys(("alternative", "table"), list),
+    **dict.fromkeys(("alternative", "table", "contrast"), list),
 }
 _ALTERNATIVE_KEYS = {"name": str, "arguments": dict, "priors": dict, "npmle": dict, "levels": list}
+_CONTRAST_KEYS = dict.fromkeys(("a", "b", "kind"), str)
 _TABLE_KEYS = {"title": str, "caption": str, "columns": list, "rows": list}
 _KINDS = {str: "text in quotes", bool: "true or false", dict: "a table, as in [{key}]", list: "a list"}
 #: Keyword arguments that a file cannot give, or that the command sets itself.
@@ -100,6 +102,16 @@ class Spec:
             levels = [main.study.level(level) for level in entry["levels"]]
             data = main.data[main.data[main.study.by].astype(str).isin(levels)] if main.study.by else None
         return self.model(entry.get("arguments"), entry.get("priors"), data)
+
+    def contrasts(self, model: Model) -> list[tuple[str, str, str]]:
+        """Each one's two rows and kind, checked before anything is fitted."""
+        rows = {row.name: row for level, item in model.study.strata.items() for row in item.rows(level)}
+        found = []
+        for entry in self.content.get("contrast", []):
+            _check_keys(entry, _CONTRAST_KEYS, "in [[contrast]]", ("a", "b"))
+            found.append((entry["a"], entry["b"], entry.get("kind", "difference")))
+            contrasted_rows(rows, *found[-1])
+        return found
 
     def tables(self) -> list[tuple[str, str, pd.DataFrame]]:
         return [

@@ -1,9 +1,11 @@
-"""Covariates: dummy coding, checks, and the profile that results are reported at."""
+"""Covariates: dummy coding, interactions, checks, and the profile that results are reported at."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,13 @@ import pandas as pd
 from bayeshiv.arguments import number
 from bayeshiv.core.parameters import Level, Parameter
 from bayeshiv.core.priors import Prior
-from bayeshiv.errors import DataError, listing, unknown
-from bayeshiv.files import Table
+from bayeshiv.core.study import Study
+from bayeshiv.errors import DataError, listing, one_of, plural, unknown
+from bayeshiv.files import Table, column_names
 from bayeshiv.files.cells import label_text
 from bayeshiv.files.source import folded
 from bayeshiv.limits import LIMITS, within_limit
+from bayeshiv.notes import Note
 from bayeshiv.numerics.domains import REAL
 
 
@@ -26,6 +30,9 @@ class Covariates:
 
     The reference is the mean of a continuous covariate, the lower value of a two-valued one, and the first
     level of a text one. `spread` is a term's standard deviation, or its range if it has two values.
+
+    An interaction's terms come last. Each is the product of the centred terms at the places in `products`, so a
+    covariate's own effect is still that at the reference.
     """
 
     columns: tuple[str, ...]
@@ -34,6 +41,7 @@ class Covariates:
     column_of: tuple[str, ...]
     reference: np.ndarray
     spread: np.ndarray
+    products: tuple[tuple[int, ...], ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.terms)
@@ -63,6 +71,7 @@ class Covariates:
                 raise DataError(unknown(f"level of {column}:", value, self.levels[column]))
             if place := known.index(folded(label_text(value))):
                 row[first + place - 1] = 1.0
+        row[len(row) - len(self.products) :] = [row[list(places)].prod() for places in self.products]
         return row
 
     def decode(self, design: np.ndarray) -> dict[str, Any]:
@@ -89,9 +98,7 @@ class Covariates:
 
 def read_covariates(table: Table, columns: Any, weight: np.ndarray) -> tuple[Covariates, np.ndarray]:
     """The terms, and a centred design with a row for each table row. Rows of weight 0 play no part."""
-    if not isinstance(columns, str | list | tuple | None) or not all(isinstance(item, str) for item in columns or ()):
-        raise DataError(f"`covariates` takes a list of column names, not {columns!r}.")
-    names = (columns,) if isinstance(columns, str) else tuple(dict.fromkeys(columns or ()))
+    names = tuple(name for name in _listed(columns) if name in table)
     used = weight > 0
     levels: dict[str, tuple[str, ...]] = {}
     terms: list[tuple[str, str, np.ndarray]] = []
@@ -111,7 +118,9 @@ def read_covariates(table: Table, columns: Any, weight: np.ndarray) -> tuple[Cov
             within_limit("covariate terms", len(levels[column]) - 1, f"Leave {column!r} out of `covariates`.")
             dummies = levels[column][1:] or levels[column]
             terms += [(column, f"{column}={level}", np.where(gaps, np.nan, labels == level)) for level in dummies]
-        table.problem(gaps & used, column, "the covariate is missing", "Fill it in or remove the row.")
+        table.problem(
+            gaps & used, column, "the covariate is missing", 'Fill it in, remove the row, or give missing="drop".'
+        )
     within_limit("covariate terms", len(terms), "Give fewer `covariates`.")
     design = np.column_stack([values for *_, values in terms]) if terms else np.zeros((len(table), 0))
     summaries = np.array([_centre_and_spread(column, weight) for column in design.T]).reshape(-1, 2)
@@ -121,7 +130,83 @@ def read_covariates(table: Table, columns: Any, weight: np.ndarray) -> tuple[Cov
     covariates = Covariates(
         names, levels, tuple(term[1] for term in terms), tuple(term[0] for term in terms), *summaries.T
     )
-    return covariates, design - covariates.reference
+    interactions = [name for name in _listed(columns) if name not in table]
+    return _with_interactions(covariates, design - covariates.reference, interactions)
+
+
+def _listed(columns: object) -> tuple[str, ...]:
+    if not isinstance(columns, str | list | tuple | None) or not all(isinstance(item, str) for item in columns or ()):
+        raise DataError(f"`covariates` takes a list of column names, not {columns!r}.")
+    return (columns,) if isinstance(columns, str) else tuple(dict.fromkeys(columns or ()))
+
+
+def may_be_interactions(covariates: object) -> list[str]:
+    """Names such as "age:sex", which are interactions unless the table has such a column."""
+    return [name for name in column_names(covariates=covariates) if ":" in name]
+
+
+def _with_interactions(main: Covariates, design: np.ndarray, names: Sequence[str]) -> tuple[Covariates, np.ndarray]:
+    added: list[tuple[str, tuple[int, ...]]] = []
+    for name in names:
+        parts = [part.strip() for part in name.split(":")]
+        if absent := [part for part in parts if part not in main.columns]:
+            raise DataError(
+                f"The table has no column {name!r}. If it is an interaction, list {listing(map(repr, absent))} in "
+                "`covariates` too."
+            )
+        places = [[at for at, column in enumerate(main.column_of) if column == part] for part in parts]
+        within_limit("covariate terms", len(main.terms) + len(added) + prod(map(len, places)), f"Leave {name!r} out.")
+        added += [(name, own) for own in product(*places)]
+    covariates = replace(
+        main,
+        terms=(*main.terms, *(":".join(main.terms[at] for at in own) for _, own in added)),
+        column_of=(*main.column_of, *(name for name, _ in added)),
+        reference=np.append(main.reference, np.zeros(len(added))),
+        spread=np.append(main.spread, [main.spread[list(own)].prod() for _, own in added]),
+        products=tuple(own for _, own in added),
+    )
+    return covariates, np.column_stack([design, *(design[:, list(own)].prod(axis=1) for own in covariates.products)])
+
+
+def incomplete_rows(table: Table, columns: object, missing: str) -> np.ndarray:
+    """The rows that `missing` would leave out, because a covariate is empty."""
+    gaps = np.zeros(len(table), dtype=bool)
+    if one_of("choice for `missing`:", missing, ["error", "drop"]) == "drop":
+        for name in (name for name in _listed(columns) if name in table):
+            numeric = table.is_numeric(name)
+            gaps |= (
+                np.isnan(table.numbers(name, missing=True)) if numeric else table.labels(name, missing=True).codes < 0
+            )
+    return gaps
+
+
+def leave_out(table: Table, incomplete: np.ndarray, consequence: str = "") -> None:
+    """Record that these rows are not fitted."""
+    table.incomplete = np.flatnonzero(incomplete)
+    if incomplete.any():
+        message = (
+            f"{plural(incomplete.sum(), 'row')} with an empty covariate left out ({table.rows(incomplete)}). That is "
+            f"right only if being empty says nothing about the outcome.{consequence}"
+        )
+        table.notes.append(Note("rows_left_out", message))
+
+
+def profiles_in(study: Study, frame: pd.DataFrame) -> dict[Hashable, dict[str, object]]:
+    """Each row's covariates, by its label. A table that has every covariate may have other columns too."""
+    if not len(frame) or not frame.index.is_unique or not frame.columns.is_unique:
+        raise DataError(
+            "`covariates` as a DataFrame needs one row or more, and no repeated label in its index or columns."
+        )
+    within_limit("covariate terms", len(frame), "Give fewer rows in `covariates`.")
+    listed = column_names(covariates=study.arguments.get("covariates"))
+    own = list(dict.fromkeys(name for name in listed if study.data is not None and name in study.data))
+    frame = frame[own] if own and set(own) <= set(frame.columns) else frame
+    for label, empty in frame.isna().iterrows():
+        if empty.any():
+            raise DataError(
+                f"Row {label!r} of `covariates` has no value for {listing(frame.columns[empty])}. Fill it in."
+            )
+    return dict(zip(frame.index, frame.to_dict("records"), strict=True))
 
 
 def _check_levels(table: Table, column: str, count: int, records: float) -> bool:

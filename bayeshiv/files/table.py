@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,7 +74,9 @@ class Table:
         date_format: str | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
+        optional: Collection[str] = (),
     ) -> None:
+        """Those of `columns` that are `optional` are read only if the table has them."""
         source = read_source(data, columns, sheet)
         within_limit("rows", len(source.frame), "Collapse identical rows and give their count as `weight`.")
         attrs = data.attrs if isinstance(data, pd.DataFrame) else {}
@@ -83,6 +85,8 @@ class Table:
         #: The value that each covariate term is centred on.
         self.references: dict[str, float] = dict(attrs.get(REFERENCES, {}))
         self.inferred = source.inferred
+        #: The places of the rows that a model leaves out for an empty covariate.
+        self.incomplete = np.zeros(0, dtype=int)
         self._dated: dict[str, bool] = {}
         self._kept: dict[str, Any] = {}
         # What `finish` looks through for a mistyped value.
@@ -97,6 +101,8 @@ class Table:
             self.inferred.append(f"{plural(blank.sum(), 'blank row')} skipped.")
             source.frame = source.frame[~blank]
         everything = source.frame
+        present = set(map(folded, everything.columns))
+        columns = [name for name in columns if name not in optional or folded(name) in present]
         places = {name: _places(everything.columns, name) for name in columns}
         frame = pd.DataFrame(
             {name: everything.iloc[:, at[0]].array if at else np.nan for name, at in places.items()},
@@ -128,6 +134,9 @@ class Table:
             self._check_unreadable(name)
             if stored[name] in source.assumed:
                 self._problems.note(source.assumed[stored[name]], "assumption")
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._cells
 
     def __len__(self) -> int:
         return self._size

@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
+from zlib import crc32
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from bayeshiv.core.presentation import Presentation
 from bayeshiv.core.prior_plan import plan_priors
 from bayeshiv.core.priors import as_prior
 from bayeshiv.core.study import Study
-from bayeshiv.errors import DataError
+from bayeshiv.errors import DataError, plural
 from bayeshiv.files import Table
 from bayeshiv.files.table import READING, REFERENCES
 from bayeshiv.mcmc.nuts import Settings
@@ -111,6 +112,9 @@ class Model[L: Likelihood, S](ABC):
         )
         if table is not None:
             data = table.kept()
+            if len(table.incomplete):  # models that leave out other rows must not be ranked
+                which = f"{plural(len(table.incomplete), 'incomplete row')} (checksum {crc32(table.incomplete):x})"
+                study = replace(study, outcome=f"{outcome} less {which}")
             study = replace(
                 study, data=data, ids=data[subject] if subject else table.ids, inferred=tuple(table.inferred)
             )

@@ -114,7 +114,7 @@ def date_axis(ax: Any) -> None:
 
 def lines_of(frame: pd.DataFrame) -> dict[tuple[str, ...], pd.DataFrame]:
     """A curve's table split by its groupings."""
-    keys = [key for key in (frame.attrs.get("by"), frame.attrs.get("group")) if key]
+    keys = [key for key in map(frame.attrs.get, ("by", "row", "group")) if key]
     return dict(iter(frame.groupby(keys, sort=False))) if keys else {(): frame}
 
 

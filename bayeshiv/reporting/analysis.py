@@ -14,6 +14,7 @@ import pandas as pd
 from bayeshiv.checks.comparison import compare, same_analysis
 from bayeshiv.errors import DataError, listing, plural
 from bayeshiv.notes import Note, quietly
+from bayeshiv.numerics.rounding import interval_text
 from bayeshiv.progress import working
 from bayeshiv.results.average import Average
 from bayeshiv.results.fit import ESTIMATORS, Fit, Fittable
@@ -40,6 +41,8 @@ class Analysis:
     #: A fit for each delay family, and then their average.
     families: dict[str, Fit] = field(default_factory=dict)
     ranking: pd.DataFrame | None = None
+    #: What `contrast` gives, by kind of fit and by name.
+    contrasts: pd.DataFrame | None = None
     tables: Sequence[tuple[str, str, pd.DataFrame]] = ()
     notes: list[Note] = field(default_factory=list)
     _curves: dict[tuple[int, str], pd.DataFrame] = field(default_factory=dict)
@@ -104,6 +107,17 @@ def _beside(analysis: Analysis, fits: Mapping[str, Fit], curve_names: Sequence[s
     found = [analysis.curves(name, fits) for name in curve_names]
     figures = [curve_block(curves, by_estimator=False) for curves in found if len(curves) > 1]
     return [Block(table=Grid(header, side_by_side(summaries, main, names))), *figures]
+
+
+def _contrasts(analysis: Analysis) -> list[Block]:
+    if analysis.contrasts is None:
+        return []
+    columns, tests = {}, {"posterior": ("probability", "Probability that the first is larger"), "mle": ("p_value", "p")}
+    for kind, table in analysis.contrasts.groupby(level="estimator", sort=False):
+        own = table.droplevel("estimator")
+        columns[ESTIMATORS[kind]] = own[["estimate", "lower", "upper"]].apply(lambda row: interval_text(*row), axis=1)
+        columns[tests[kind][1]] = own[tests[kind][0]].map("{:.3g}".format)
+    return [Block("Contrasts", ["Differences and ratios, with 95% intervals."], table=grid(pd.DataFrame(columns)))]
 
 
 def _families(analysis: Analysis) -> list[Block]:
@@ -193,7 +207,7 @@ def write_analysis(analysis: Analysis, path: str | os.PathLike[str]) -> Path:
         Section("Findings", [Block(paragraphs=about[:1]), *finding_blocks(fits, analysis.comparison)]),
         Section("Data", [Block(paragraphs=about[1:]), *data_blocks(model, main.inferred)]),
         Section("Curves", _curves(analysis)),
-        Section("Estimates", estimates_block(fits, analysis.comparison)),
+        Section("Estimates", [*estimates_block(fits, analysis.comparison), *_contrasts(analysis)]),
         Section(
             "A closer look",
             [*map(exhibit_block, model.presentation.exhibits(model.study, own) if own else []), *published],

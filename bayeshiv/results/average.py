@@ -13,7 +13,7 @@ from bayeshiv.errors import DataError, listing
 from bayeshiv.families import FAMILIES
 
 from .fit import COLUMNS, Fit, curve_frame
-from .intervals import describe_draws, quantiles
+from .intervals import contrast_of_draws, describe_draws, quantiles
 from .posterior import Posterior
 
 _DRAWS = 8000
@@ -70,13 +70,14 @@ class Average(Fit):
             ]
         )
 
+    def _contrast(self, a: Row, b: Row, ratio: bool, prob: float) -> dict[str, float]:
+        return contrast_of_draws(self._row_mixed(a.name), self._row_mixed(b.name), ratio, prob)
+
+    def _row_mixed(self, name: str) -> np.ndarray:
+        return self._mixed({key: fit.row_draws()[name][1].ravel() for key, fit in self._fits.items()})
+
     def _summary(self, prob: float) -> pd.DataFrame:
-        rows = {
-            name: describe_draws(
-                self._mixed({key: fit.row_draws()[name][1].ravel() for key, fit in self._fits.items()}), prob
-            )
-            for name in self.rows()
-        }
+        rows = {name: describe_draws(self._row_mixed(name), prob) for name in self.rows()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
 
     def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -45,6 +45,11 @@ def of_curves(
         coords = ({group: list(curve.groups)} if curve.groups else {}) | at
         parts[level] = _led(draws.reshape(*shape, *map(len, coords.values())), coords)
     return _over_levels(layout, name, parts)
+
+
+def over_rows(parts: Mapping[Hashable, xr.DataArray]) -> xr.DataArray:
+    """A curve for each row of a table of covariates."""
+    return xr.concat(list(parts.values()), "row").assign_coords(row=list(parts)).transpose(..., "row", "at")
 
 
 def of_row(name: str, draws: np.ndarray) -> xr.DataArray:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshiv.arguments import check_options_of, probability
+from bayeshiv.components.predictor import profiles_in
 from bayeshiv.core.outputs import Axes, Row
 from bayeshiv.core.parameters import Level, level_name
 from bayeshiv.core.presentation import Presentation
@@ -20,7 +21,7 @@ from bayeshiv.errors import DataError, one_of
 from bayeshiv.mcmc.nuts import Settings
 from bayeshiv.notes import Note
 from bayeshiv.plotting.style import axes_or_new, draw_curve
-from bayeshiv.progress import working
+from bayeshiv.progress import counted, working
 from bayeshiv.software import current_versions
 
 from .display import html_block
@@ -135,8 +136,36 @@ class Fit(ABC):
 
     @working("Curve")
     def curve(self, name: str, at: Any = None, *, prob: float = 0.95, **options: Any) -> pd.DataFrame:
-        """A curve with pointwise intervals: `at`, `estimate`, `lower`, `upper`, and a column for each grouping."""
-        return self._curve(one_of("curve", name, self.curve_names), at, probability("prob", prob), **options)
+        """A curve with pointwise intervals: `at`, `estimate`, `lower`, `upper`, and a column for each grouping.
+
+        With a DataFrame as `covariates`, there is a curve for each of its rows, named in the column `row`.
+        """
+        name, prob = one_of("curve", name, self.curve_names), probability("prob", prob)
+        if not isinstance(options.get("covariates"), pd.DataFrame):
+            return self._curve(name, at, prob, **options)
+        if self.study.by == "row":
+            raise DataError("The column `row` names each profile, so `by` cannot have that name. Rename it.")
+        profiles = counted(profiles_in(self.study, options.pop("covariates")).items(), "row")
+        frames = {row: self._curve(name, at, prob, covariates=own, **options) for row, own in profiles}
+        joined = pd.concat([frame.assign(row=row) for row, frame in frames.items()], ignore_index=True)
+        joined.attrs = next(iter(frames.values())).attrs | {"row": "row"}
+        return joined
+
+    @working("Contrast")
+    def contrast(self, a: str, b: str, kind: str = "difference", prob: float = 0.95) -> pd.Series:
+        """The difference a − b of two rows of the summary, or with ``kind="ratio"`` a / b.
+
+        It has `estimate`, `lower` and `upper`. A posterior adds the `probability` that a > b. An MLE gives the
+        profile interval, and the `p_value` of the likelihood-ratio test that a = b.
+        """
+        first, second = contrasted_rows(self.rows(), a, b, kind)
+        numbers = self._contrast(first, second, kind == "ratio", probability("prob", prob))
+        found = pd.Series(numbers, name=f"{a} {'/' if kind == 'ratio' else '−'} {b}", dtype=float)
+        found.attrs = self.study.about.copy()
+        return found
+
+    def _contrast(self, a: Row, b: Row, ratio: bool, prob: float) -> dict[str, float]:
+        raise DataError(f"This {self.label} fit gives no contrasts. Use the model's sample().")
 
     @working("Table")
     def table(self, name: str, **options: Any) -> pd.DataFrame:
@@ -204,6 +233,17 @@ class Fit(ABC):
 
     def _repr_html_(self) -> str:
         return html_block(self.heading(), self.summary(), self.notes)
+
+
+def contrasted_rows(rows: Mapping[str, Row], a: str, b: str, kind: str) -> tuple[Row, Row]:
+    first, second = (rows[one_of("quantity", name, list(rows))] for name in (a, b))
+    if a == b:
+        raise DataError(f"A contrast needs two different rows, not {a} twice.")
+    if one_of("kind of contrast", kind, ["difference", "ratio"]) == "ratio":
+        for row in (first, second):
+            if row.quantity.domain.lower < 0:
+                raise DataError(f'{row.name} can be negative, so a ratio means little. Use kind="difference".')
+    return first, second
 
 
 def curve_frame(

@@ -20,3 +20,12 @@ def describe_draws(draws: np.ndarray, prob: float) -> list[float]:
     median, lower, upper = quantiles(draws.ravel(), prob)
     size = np.abs(draws).max()
     return [median, size * np.std(draws / size, ddof=1) if 0 < size < np.inf else size, lower, upper]
+
+
+def contrast_of_draws(a: np.ndarray, b: np.ndarray, ratio: bool, prob: float) -> dict[str, float]:
+    """A draw with no contrast, as when both are infinite, counts against each limit. Too many leave no estimate."""
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        draws = np.ravel(a / b if ratio else a - b)
+    low, high = (quantiles(np.where(np.isnan(draws), end, draws), prob) for end in (0.0 if ratio else -np.inf, np.inf))
+    estimate = quantiles(draws[~np.isnan(draws)], prob)[0] if np.isnan(draws).mean() < 0.5 else np.nan
+    return {"estimate": estimate, "lower": low[1], "upper": high[2], "probability": float(np.mean(a > b))}

@@ -17,10 +17,11 @@ from bayeshiv.core.parameters import Level, Values, for_level, row_listing
 from bayeshiv.errors import DataError, one_of, unknown
 from bayeshiv.limits import within_limit
 from bayeshiv.mle.bands import band
+from bayeshiv.mle.contrasts import contrast_of
 from bayeshiv.mle.effect_tests import effect_tests
 from bayeshiv.mle.maximum import BOUNDARY, NOT_IDENTIFIED, Estimate, Maximum, find_maxima
 from bayeshiv.mle.surface import Surface, curvature, invert
-from bayeshiv.notes import Note
+from bayeshiv.notes import Note, announce
 from bayeshiv.progress import counted, working
 
 from .bootstrap import bootstrap
@@ -126,6 +127,25 @@ class MLE(ParametricFit):
     def interval(self, level: Level, quantity: Quantity, prob: float) -> pd.DataFrame:
         maximum = self.maxima[level]
         return _frame({row.name: maximum.estimate(row, prob, remember=False) for row in quantity.rows(level)})
+
+    def _contrast(self, a: Row, b: Row, ratio: bool, prob: float) -> dict[str, float]:
+        contrast = contrast_of(self.maxima, a, b, ratio)
+        found = contrast.maximum.estimate(contrast.row, prob)
+        drop = (
+            0.0 if found.estimate == 1 else Profile(contrast.maximum, contrast.row, prob, self.study.clock).drop_at(1.0)
+        )
+        if found.status == NOT_IDENTIFIED:
+            message = f"The data do not identify {contrast.row.name}. Quote its bound, not its estimate."
+            announce([Note("not_identified", message)])
+        if np.isnan(drop):
+            announce([Note("not_converged", f"The search for the best fit with {a.name} = {b.name} failed.")])
+        estimate, lower, upper = contrast.shown(np.array([found.estimate, found.lower, found.upper]))
+        return {
+            "estimate": estimate,
+            "lower": lower,
+            "upper": upper,
+            "p_value": special.chdtrc(1, 2 * np.maximum(drop, 0)),
+        }
 
     def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
         pieces = []

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshiv.arguments import probability, settled_seed
+from bayeshiv.components.predictor import profiles_in
 from bayeshiv.core.layout import Layout
 from bayeshiv.core.likelihood import in_batches, select
 from bayeshiv.core.outputs import Curve, Quantity, Row, RowDraws
@@ -20,12 +21,12 @@ from bayeshiv.mcmc.accuracy import mesh_notes
 from bayeshiv.mcmc.diagnostics import PowerScaling, convergence, convergence_notes, rests_on_prior
 from bayeshiv.mcmc.nuts import Settings
 from bayeshiv.mcmc.sampling import Run
-from bayeshiv.notes import Note
+from bayeshiv.notes import Note, announce
 from bayeshiv.plotting.sensitivity import draw_sensitivity
 from bayeshiv.progress import working
 
 from .fit import COLUMNS, Fittable, curve_frame
-from .intervals import describe_draws, quantiles
+from .intervals import contrast_of_draws, describe_draws, quantiles
 from .parametric import ParametricFit
 from .sensitivity import refit_table, sensitivity_table
 
@@ -72,8 +73,11 @@ class Posterior(ParametricFit):
         The dimensions are chain and draw, then `by`, then a quantity's elements or a curve's groups and `at`.
         A name that is both a quantity and a curve is the curve if `at` is given.
         """
-        from .draws import of_curves, of_row, of_rows
+        from .draws import of_curves, of_row, of_rows, over_rows
 
+        if isinstance(options.get("covariates"), pd.DataFrame):
+            profiles = profiles_in(self.study, options.pop("covariates"))
+            return over_rows({row: self.draws(name, at, covariates=own, **options) for row, own in profiles.items()})
         rows = self.row_draws()
         own = [pair for pair in rows.values() if pair[0].quantity.name == name]
         if name in self.curve_names and not (own and at is None and not options):
@@ -219,6 +223,12 @@ class Posterior(ParametricFit):
 
     def interval(self, level: Level, quantity: Quantity, prob: float) -> pd.DataFrame:
         return _describe(self._evaluate(level, [quantity]), prob)
+
+    def _contrast(self, a: Row, b: Row, ratio: bool, prob: float) -> dict[str, float]:
+        for note in self.notes:
+            if note.kind in ("not_converged", "prior_driven") and {a.name, b.name} & set(note.quantities):
+                announce([note])
+        return contrast_of_draws(self.row_draws()[a.name][1], self.row_draws()[b.name][1], ratio, prob)
 
     def _summary(self, prob: float) -> pd.DataFrame:
         return _describe(self.row_draws(), prob).join(self.convergence)

@@ -45,7 +45,7 @@ class CompetingMortality(StagedMarkov):
         Estimates with their standard errors, ``{"shape": (1.2, 0.1)}``, in place of the paper's or the default priors.
     covariates
         Columns that multiply both stage hazards, or ``{(1, 2): ["age"]}`` for one.
-    state_sets, by, weight, priors, unit, date_format, decimal, sheet
+    state_sets, missing, group_effects, by, pool, weight, priors, unit, date_format, decimal, sheet
         As in `StagedMarkov`.
 
     Examples
@@ -60,7 +60,7 @@ class CompetingMortality(StagedMarkov):
     _generative = f"{__package__}.generative"
     _curve_names = ("occupancy", "cumulative_incidence", *PASSAGE_CURVES, "cause_specific_hazard")
     presentation = PRESENTATION
-    _assumptions = ("death", "covariates", "fixed", "published")
+    _assumptions = ("death", "covariates", "missing", "group_effects", "fixed", "published")
     _scheme_class = MortalityScheme
     _likelihood_class = MortalityLikelihood
 
@@ -75,9 +75,12 @@ class CompetingMortality(StagedMarkov):
         exact_entry: Any = (3, 4),
         state_sets: Mapping[Any, Sequence[Any]] | None = None,
         covariates: Any = None,
+        missing: str = "error",
         fixed: Mapping[Any, float] | None = None,
         published: Mapping[Any, Sequence[float]] | None = None,
+        group_effects: str | None = None,
         by: str | None = None,
+        pool: bool = False,
         weight: str | None = None,
         priors: Mapping[str, Any] | None = None,
         unit: str | None = None,
@@ -85,10 +88,11 @@ class CompetingMortality(StagedMarkov):
         decimal: str | None = None,
         sheet: str | None = None,
     ) -> None:
-        own = {"subject": subject, "time": time, "state": state, "by": by, "weight": weight, "priors": priors}
+        own: dict[str, Any] = {"subject": subject, "time": time, "state": state, "by": by, "weight": weight}
         own |= {"death": one_of("kind of death hazard", death, ["constant", "weibull"])}
         own |= {"exact_entry": plain(exact_entry), "state_sets": plain(state_sets), "covariates": plain(covariates)}
-        own |= {"fixed": fixed, "published": published}
+        own |= {"fixed": fixed, "published": published, "missing": missing}
+        own |= {"group_effects": group_effects, "pool": pool, "priors": priors}
         held = {key_text("fixed", key): value for key, value in mapping("fixed", fixed).items()}
         quoted = {key_text("published", key): pair for key, pair in mapping("published", published).items()}
         graph = Graph.read(TRANSITIONS)

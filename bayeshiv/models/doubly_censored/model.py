@@ -11,7 +11,13 @@ import pandas as pd
 
 from bayeshiv.arguments import number, whole_number
 from bayeshiv.components.delay import DELAY_CURVES, Delay
-from bayeshiv.components.predictor import check_covariates, read_covariates
+from bayeshiv.components.predictor import (
+    check_covariates,
+    incomplete_rows,
+    leave_out,
+    may_be_interactions,
+    read_covariates,
+)
 from bayeshiv.core.parameters import Level, Values
 from bayeshiv.errors import DataError, one_of
 from bayeshiv.families import family_named
@@ -70,7 +76,7 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
     """
 
     _generative = f"{__package__}.generative"
-    _assumptions = ("family", "covariates", "origin_model", "origin_bins", "growth_rate", "benchmark")
+    _assumptions = ("family", "covariates", "missing", "origin_model", "origin_bins", "growth_rate", "benchmark")
     presentation = PRESENTATION
 
     def __init__(
@@ -88,6 +94,7 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
         origins_from: Any = None,
         benchmark: str | None = None,
         covariates: Sequence[str] | None = None,
+        missing: str = "error",
         by: str | None = None,
         weight: str | None = None,
         priors: Mapping[str, Any] | None = None,
@@ -104,9 +111,19 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
         columns = column_names(
             **named, **{name: given[name] for name in _LIMITS if is_column(given[name], date_format)}
         )
-        table = Table(data, columns, unit=unit, date_format=date_format, decimal=decimal, sheet=sheet)
+        table = Table(
+            data,
+            columns,
+            unit=unit,
+            date_format=date_format,
+            decimal=decimal,
+            sheet=sheet,
+            optional=may_be_interactions(covariates),
+        )
         records = read_records(table, given, zero_delays=kind.acts_on == "hazard")
         keep, notes = usable(table, records, uses_uninfected=origin_model == "estimated")
+        leave_out(table, incomplete := keep & incomplete_rows(table, covariates, missing))
+        keep &= ~incomplete
         terms, design = read_covariates(table, covariates, np.where(keep, records.weight, 0))
         masks = table.strata(by, keep)
         check_covariates(table, terms, design, masks)

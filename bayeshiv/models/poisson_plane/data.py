@@ -9,7 +9,14 @@ import numpy as np
 
 from bayeshiv.arguments import number
 from bayeshiv.cadence import Cadence
-from bayeshiv.components.predictor import Covariates, check_covariates, read_covariates
+from bayeshiv.components.predictor import (
+    Covariates,
+    check_covariates,
+    incomplete_rows,
+    leave_out,
+    may_be_interactions,
+    read_covariates,
+)
 from bayeshiv.core.parameters import Level
 from bayeshiv.errors import DataError, listing, plural
 from bayeshiv.files import Table, column_names
@@ -114,13 +121,21 @@ def read_records(data: Any, given: dict[str, Any], revision: int) -> Records:
         raise DataError("Give one of `delay` and `event`: the column with each case's delay, or with its event time.")
     roles = {key: given[key] for key in ("origin", "delay", "event", "report", "covariates", "by", "weight")}
     table = Table(
-        data, column_names(**roles), **{key: given[key] for key in ("unit", "date_format", "decimal", "sheet")}
+        data,
+        column_names(**roles),
+        optional=may_be_interactions(given["covariates"]),
+        **{key: given[key] for key in ("unit", "date_format", "decimal", "sheet")},
     )
     is_delay = given["event"] is None
     origin = _time_window(table, "origin", given["origin"])
     second = _delay_window(table, given["delay"]) if is_delay else _time_window(table, "event", given["event"])
     report = None if given["report"] is None else _time_window(table, "report", given["report"])
     weight = table.weights(given["weight"])
+    incomplete = (weight > 0) & incomplete_rows(table, given["covariates"], given["missing"])
+    leave_out(
+        table, incomplete, " Totals of origins then count only the other cases." * (given["likelihood"] == "full")
+    )
+    weight = np.where(incomplete, 0.0, weight)
     covariates, design = read_covariates(table, given["covariates"], weight)
     table.strata(given["by"])
     cases, cadence = Cases(origin, second, is_delay, report, design, weight), None

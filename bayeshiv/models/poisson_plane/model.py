@@ -79,6 +79,7 @@ class PoissonPlane(Model[PlaneLikelihood, Setup]):
     _assumptions = (
         "family",
         "covariates",
+        "missing",
         "intensity",
         "lag_family",
         "counts",
@@ -116,6 +117,7 @@ class PoissonPlane(Model[PlaneLikelihood, Setup]):
         cdf_at_horizon: float | Mapping[str, float] | None = None,
         death_rate: float = 0.0,
         covariates: Sequence[str] | None = None,
+        missing: str = "error",
         by: str | None = None,
         weight: str | None = None,
         priors: Mapping[str, Any] | None = None,

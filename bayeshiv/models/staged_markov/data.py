@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayeshiv.components.predictor import Covariates, check_covariates, read_covariates
+from bayeshiv.components.predictor import Covariates, check_covariates, incomplete_rows, leave_out, read_covariates
 from bayeshiv.core.parameters import Level
-from bayeshiv.errors import listing, plural
+from bayeshiv.errors import DataError, listing, plural
 from bayeshiv.files import Table
 from bayeshiv.files.source import folded
 from bayeshiv.files.strays import strays
@@ -148,7 +148,7 @@ class Reader:
         self.table.problem(codes < 0, self.columns.state, f"the state is not one of {listing(known, 12)}", remedy)
         return codes
 
-    def visits(self, weibull: bool, calendar: bool) -> Visits:
+    def visits(self, weibull: bool, calendar: bool, missing: str) -> Visits:
         """Dates count from each subject's first visit, or with `calendar` from the study's first."""
         table, ids = self.table, self.subjects.codes
         self._check_constant(self.columns.weight, self.weights)
@@ -162,6 +162,7 @@ class Reader:
         if not len(rows):
             table.finish()
         rows, repeats = self._without_repeats(rows)
+        rows = self._without_incomplete(rows, missing, first_is_origin=weibull and table.clock.dated)
         first = np.diff(ids[rows], prepend=-1) != 0
         covariates, design = self._read_covariates(rows, first, repeats)
         times = self.times[rows]
@@ -284,6 +285,20 @@ class Reader:
         remedy = "Keep one row, or set the later event a little later."
         self._fail("two states at one time", zip(earlier[clash], later[clash], strict=True), remedy)
         return rows[np.append(True, ~tied)], (later[tied & ~clash], earlier[tied & ~clash])
+
+    def _without_incomplete(self, rows: np.ndarray, missing: str, first_is_origin: bool) -> np.ndarray:
+        """A last row needs no covariates. A row that dates an entry or the origin goes only with its whole subject."""
+        first = np.diff(self.subjects.codes[rows], prepend=-1) != 0
+        subject, starts = np.cumsum(first) - 1, ~np.roll(first, -1)
+        gaps = starts & incomplete_rows(self.table, self.columns.covariates, missing)[rows]
+        whole = (np.bincount(subject, gaps) > 0) & (np.bincount(subject, starts & ~gaps) == 0)
+        needed = np.isin(self.codes[rows], np.flatnonzero(self.recording.exact)) | (first & first_is_origin)
+        whole |= np.bincount(subject, gaps & needed) > 0
+        dropped = gaps | whole[subject]
+        leave_out(self.table, np.isin(np.arange(len(self.table)), rows[dropped]))
+        if dropped.all():
+            raise DataError("Every subject has an empty covariate, so no rows are left. Check `covariates`.")
+        return rows[~dropped]
 
     def _read_covariates(
         self, rows: np.ndarray, first: np.ndarray, repeats: tuple[np.ndarray, np.ndarray]

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshiv.arguments import number
+from bayeshiv.components.predictor import may_be_interactions
 from bayeshiv.core.parameters import Level, Values
 from bayeshiv.errors import DataError, listing, one_of
 from bayeshiv.files import Table
@@ -69,9 +70,11 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
         Estimates with their standard errors, ``{"rate[1->2]": (0.46, 0.14)}``, which become the default priors.
     endpoint
         The state or states that `median`, `mean` and the first-passage curves lead to; by default the absorbing.
+    missing
+        "drop" leaves out the visits with an empty covariate.
     by, weight
         A column whose levels are fitted separately, and one that counts identical subjects.
-    priors, unit, date_format, decimal, sheet
+    group_effects, pool, priors, unit, date_format, decimal, sheet
         As in every model.
 
     Examples
@@ -92,6 +95,8 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
         "transitions",
         "misclassification",
         "covariates",
+        "missing",
+        "group_effects",
         "breakpoints",
         "clock",
         "fixed",
@@ -118,12 +123,15 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
         breakpoints: Any = (),
         clock: str = "constant",
         covariates: Any = None,
+        missing: str = "error",
         fixed: Mapping[Any, float] | None = None,
         equal: Any = (),
         equal_baselines: Any = (),
         published: Mapping[Any, Sequence[float]] | None = None,
         endpoint: Any = None,
+        group_effects: str | None = None,
         by: str | None = None,
+        pool: bool = False,
         weight: str | None = None,
         priors: Mapping[str, Any] | None = None,
         unit: str | None = None,
@@ -134,13 +142,14 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
         lists = {"transitions": transitions, "exact_entry": exact_entry, "misclassification": misclassification}
         lists |= {"breakpoints": breakpoints, "covariates": covariates, "endpoint": endpoint}
         lists |= {"equal": equal, "equal_baselines": equal_baselines}
-        arguments = {"subject": subject, "time": time, "state": state, "by": by, "weight": weight, "priors": priors}
+        arguments: dict[str, Any] = {"subject": subject, "time": time, "state": state, "by": by, "weight": weight}
         arguments |= {name: plain(given) for name, given in lists.items()}
         arguments |= {"state_sets": plain(state_sets), "clock": clock}
         # Such as the shares that `value_counts` gives.
         shares = start_probabilities.to_dict() if isinstance(start_probabilities, pd.Series) else start_probabilities
         arguments |= {"start_probabilities": shares}
-        arguments |= {"fixed": fixed, "published": published}
+        arguments |= {"fixed": fixed, "published": published, "missing": missing}
+        arguments |= {"group_effects": group_effects, "pool": pool, "priors": priors}
         reading = {"unit": unit, "date_format": date_format, "decimal": decimal, "sheet": sheet}
         self._build(data, arguments, arguments, reading)
 
@@ -162,13 +171,15 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
             table, clock, covariates, start = None, Clock(unit_name(reading["unit"])), NO_COVARIATES, 0.0
             span, since, notes = None, 0.0, [Note("published", self._published_note())]
         else:
-            names = column_names(**{name: getattr(roles, name) for name in vars(roles)})
-            table = Table(data, names, **reading)
+            names = column_names(
+                **{name: getattr(roles, name) for name in vars(roles)}, group_effects=given["group_effects"]
+            )
+            table = Table(data, names, optional=may_be_interactions(roles.covariates), **reading)
             reader, clock = Reader(table, roles, recording, columns.values()), table.clock
             calendar = clock.dated and any(not isinstance(at, Real) for own in breaks.values() for at in own)
             if calendar and weibull:
                 raise DataError("A Weibull clock counts from each subject's origin. Give `breakpoints` as such times.")
-            visits = reader.visits(weibull, calendar)
+            visits = reader.visits(weibull, calendar, given["missing"])
             panels, covariates, notes = visits.panels, visits.covariates, visits.notes
             each = list(panels.values())
             start, since = each[0].offset[0], 0.0 if weibull else min(float(item.time.min()) for item in each)
