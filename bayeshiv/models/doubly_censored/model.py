@@ -76,7 +76,16 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
     """
 
     _generative = f"{__package__}.generative"
-    _assumptions = ("family", "covariates", "missing", "origin_model", "origin_bins", "growth_rate", "benchmark")
+    _assumptions = (
+        "family",
+        "covariates",
+        "missing",
+        "group_effects",
+        "origin_model",
+        "origin_bins",
+        "growth_rate",
+        "benchmark",
+    )
     presentation = PRESENTATION
 
     def __init__(
@@ -95,7 +104,9 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
         benchmark: str | None = None,
         covariates: Sequence[str] | None = None,
         missing: str = "error",
+        group_effects: str | None = None,
         by: str | None = None,
+        pool: bool = False,
         weight: str | None = None,
         priors: Mapping[str, Any] | None = None,
         unit: str | None = None,
@@ -107,7 +118,7 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
         given = {name: value for name, value in locals().items() if name not in ("self", "data")}
         kind = family_named(family)
         _check_arguments(given)
-        named = {name: given[name] for name in ("origin", "event", "covariates", "by", "weight")}
+        named = {name: given[name] for name in ("origin", "event", "covariates", "group_effects", "by", "weight")}
         columns = column_names(
             **named, **{name: given[name] for name in _LIMITS if is_column(given[name], date_format)}
         )

@@ -119,7 +119,8 @@ def read_records(data: Any, given: dict[str, Any], revision: int) -> Records:
         )
     if (given["delay"] is None) == (given["event"] is None):
         raise DataError("Give one of `delay` and `event`: the column with each case's delay, or with its event time.")
-    roles = {key: given[key] for key in ("origin", "delay", "event", "report", "covariates", "by", "weight")}
+    named = ("origin", "delay", "event", "report", "covariates", "group_effects", "by", "weight")
+    roles = {key: given.get(key) for key in named}
     table = Table(
         data,
         column_names(**roles),

@@ -80,6 +80,7 @@ class PoissonPlane(Model[PlaneLikelihood, Setup]):
         "family",
         "covariates",
         "missing",
+        "group_effects",
         "intensity",
         "lag_family",
         "counts",
@@ -118,7 +119,9 @@ class PoissonPlane(Model[PlaneLikelihood, Setup]):
         death_rate: float = 0.0,
         covariates: Sequence[str] | None = None,
         missing: str = "error",
+        group_effects: str | None = None,
         by: str | None = None,
+        pool: bool = False,
         weight: str | None = None,
         priors: Mapping[str, Any] | None = None,
         unit: str | None = None,
@@ -193,7 +196,7 @@ class PoissonPlane(Model[PlaneLikelihood, Setup]):
 
     def _simulate(self, values: Mapping[Level, Values], rng: np.random.Generator) -> pd.DataFrame:
         drawn = {level: likelihood.simulate(values[level], rng) for level, likelihood in self.study.strata.items()}
-        return simulated_table(drawn, self.study.arguments, self.study.setup.covariates, self.study.setup.plane)
+        return simulated_table(drawn, self.study)
 
     def resampled(self, rng: np.random.Generator) -> pd.DataFrame:
         """Under the full likelihood the number of cases is random too, so each is drawn a Poisson number of times."""

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeshiv.components.predictor import Covariates
 from bayeshiv.core.parameters import Level
+from bayeshiv.core.study import Study
 from bayeshiv.limits import within_limit
 from bayeshiv.units import DAYS
 
 from .cases import Cases, Plane
+from .study import Setup
 
 
 def _calendar(windows: np.ndarray, plane: Plane) -> np.ndarray:
@@ -25,10 +26,9 @@ def _calendar(windows: np.ndarray, plane: Plane) -> np.ndarray:
     return dates.astype("datetime64[D]").astype("datetime64[us]") if whole_days else dates
 
 
-def simulated_table(
-    drawn: Mapping[Level, Cases], given: Mapping[str, Any], covariates: Covariates, plane: Plane
-) -> pd.DataFrame:
+def simulated_table(drawn: Mapping[Level, Cases], study: Study[Any, Setup]) -> pd.DataFrame:
     """Times are exact, or on a grid exact to the period; a pair of columns gets the same time twice."""
+    given, covariates, plane = study.arguments, study.setup.covariates, study.setup.plane
     frames = []
     for level, cases in drawn.items():
         if given["weight"] is None:
