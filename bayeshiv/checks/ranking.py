@@ -44,7 +44,7 @@ def _leave_one_out(fit: Posterior) -> _Loo:
 
     parts = []
     for place, (level, likelihood) in enumerate(fit.study.strata.items()):
-        weight, loglik = likelihood.arrays["weight"], fit.runs[level]["loglik"]
+        weight, loglik = likelihood.arrays["weight"], fit.log_likelihood(level)
         within_limit("stored values", len(weight) * loglik.size, "Lower `draws`, or rank the MLEs by AIC.")
         terms = likelihood.pointwise(fit.values_of(level)).reshape(loglik.size, -1).T
         efficiency = min(np.nan_to_num(convergence(loglik)["ess_bulk"] / loglik.size, nan=1.0), 1.0)
@@ -95,7 +95,7 @@ def _difference(one: Any, other: Any) -> str:
     changed = [
         name for name, value in one.study.arguments.items() if digest(value) != digest(other.study.arguments.get(name))
     ]
-    if changed := [f"`{name}`" for name in changed if name not in (*one.study.assumptions, "by", "priors")]:
+    if changed := [f"`{name}`" for name in changed if name not in (*one.study.assumptions, "by", "pool", "priors")]:
         return f"they differ in {listing(changed)}, which changes the data that the likelihood is of"
     return (
         ""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bayeshiv.core.hierarchy import row_name, split_priors
 from bayeshiv.core.likelihood import select
 from bayeshiv.core.parameters import Level, Values, row_label
 from bayeshiv.errors import DataError
@@ -34,6 +35,8 @@ def _simulated_model(model: Model, values: Mapping[Level, Values], rng: np.rando
         for level, plan in model.study.plans.items()
         for slot in plan.slots
     }
+    between = model.study.hierarchy.slots if model.study.hierarchy else []
+    priors |= split_priors({row_name(slot): slot.prior for slot in between})[0]
     with np.errstate(over="ignore", divide="ignore"):
         table = model.simulated(values, rng)
     if len(table) > max(20 * len(model.data), 5000):

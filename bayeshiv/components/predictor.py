@@ -76,7 +76,7 @@ class Covariates:
 
     def decode(self, design: np.ndarray) -> dict[str, Any]:
         """The user's columns, from a centred design."""
-        raw, columns = design + self.reference, {}
+        raw, columns = design[:, : len(self.terms)] + self.reference, {}
         for column in self.columns:
             own = raw[:, np.array(self.column_of) == column]
             if column in self.levels:

@@ -99,6 +99,10 @@ class Walk:
             summed = xp.cumsum(summed, axis=-1)
         return summed + (turned @ arrays["from_latent"].T) @ arrays["to_periods"]
 
+    def axes(self, shapes: np.ndarray) -> np.ndarray:
+        """The matrix that turns the trends and steps back, from the log rate that a unit of each turned one gives."""
+        return np.linalg.solve(self.basis, shapes.T)[1:]
+
 
 def scale_in(values: Values) -> Array:
     """The standard deviation of a step, under whichever name it was sampled."""

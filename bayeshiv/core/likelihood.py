@@ -43,6 +43,10 @@ class Likelihood(ABC):
     recorded: tuple[Parameter, ...] = ()
     #: What `attach` takes among its `values` beside parameters, for the model's `generate` to read.
     inputs: tuple[str, ...] = ()
+    #: The sampled parameters that `pool` leaves to each level of `by`, because they measure its size.
+    unpooled: tuple[str, ...] = ("expected_cases",)
+    #: The sampled parameters that have one value in all levels, with or without `pool`.
+    shared: tuple[str, ...] = ()
     #: Whether some rows or curves depend on `ROW_EFFECT`. Otherwise they are for an effect of 0.
     totals_by_row: bool = False
     #: Whether `outcomes` has further columns, with the windows in which each time was seen.
@@ -99,9 +103,13 @@ class Likelihood(ABC):
         """
         return self
 
+    def common_axes(self, latent: str) -> np.ndarray | None:
+        """Where each level turns a latent vector its own way: the orthogonal matrix that turns it back."""
+        return None
+
     def with_row_effect(self) -> Self:
         """The same, with its linear predictor shifted by any `ROW_EFFECT` among the values."""
-        raise DataError("This model has no linear predictor, so it takes no `effect`.")
+        raise DataError("This model has no linear predictor, so it takes no `effect` or `group_effects`.")
 
     def sampled_start(self) -> Values:
         """Where chains start, by sampled name. One left out starts at its prior's median, or 0 if latent."""
@@ -150,6 +158,10 @@ class Likelihood(ABC):
     @abstractmethod
     def draw_outcomes(self, values: Values, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """New outcomes at unbatched values: so many for the first row, then for the second, and so on."""
+
+    def completed(self, values: Values, rng: np.random.Generator) -> Values:
+        """Unbatched values with a draw of whatever else a new study needs, such as the groups' effects."""
+        return values
 
     def row_names(self) -> list[str]:
         """A label for each distinct row, where there are no `members`."""

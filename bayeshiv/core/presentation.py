@@ -7,13 +7,20 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from .hierarchy import row_name
 from .outputs import Exhibit
+from .parameters import base_name
 from .prior_plan import describe_priors
 from .study import Study
 
 
 def prior_lines(study: Study) -> dict[str, str]:
-    return describe_priors(study.plans)
+    lines = describe_priors(study.plans)
+    if study.hierarchy is None:
+        return lines
+    pooled = {name for item in study.hierarchy.pooled for name in (item.name, item.alias)}
+    common = {row_name(slot): f"{slot.prior}{' (default)' * slot.is_default}" for slot in study.hierarchy.slots}
+    return common | {name: text for name, text in lines.items() if base_name(name) not in pooled}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,4 +57,11 @@ class Presentation:
         """`describe`, with the data's source and the time unit."""
         source = {"Source": str(study.about["source"])} if "source" in study.about else {}
         unit = study.clock.unit or "not stated (give `unit` to label results)"
-        return source | self.describe(study) | {"Time unit": unit}
+        groups = {}
+        if study.pool is not None:
+            groups["Pooling"] = (
+                f"in the posterior, the levels of {study.by} draw their parameters from one distribution"
+            )
+        if column := study.arguments.get("group_effects"):
+            groups["Group effects"] = f"a normal effect on the linear predictor for each {column}"
+        return source | self.describe(study) | groups | {"Time unit": unit}

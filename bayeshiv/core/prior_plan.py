@@ -76,7 +76,7 @@ def plan_priors(
     for level, likelihood in strata.items():
         parameters = likelihood.sampled(named)
         slots = [
-            _slot(parameter, place, level, priors, valid, argument)
+            slot_for(parameter, place, level, priors, valid, argument)
             for parameter in parameters
             if parameter.spread is None
             for place in range(parameter.size)
@@ -100,9 +100,15 @@ def _names(parameters: tuple[Parameter, ...]) -> list[str]:
     return [name for parameter in with_priors for name in (parameter.alias, parameter.name) if name]
 
 
-def _slot(
-    parameter: Parameter, place: int, level: Level, priors: Mapping[str, Prior], valid: dict[str, None], argument: str
+def slot_for(
+    parameter: Parameter,
+    place: int,
+    level: Level,
+    priors: Mapping[str, Prior],
+    valid: dict[str, None],
+    argument: str = "priors",
 ) -> Slot:
+    """It adds the keys that could address this element to `valid`."""
     label = parameter.labels[place] if parameter.labels else None
     names = [name for name in (parameter.alias, parameter.name) if name]
     options = [spellings(name, level, label) for name in names]

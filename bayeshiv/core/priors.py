@@ -25,7 +25,7 @@ _COMMON = {
     "StudentT": {"nu", "mu", "sigma"},
 }
 _BETWEEN = "between"
-_NORMAL_ON_LINK = {REAL: "Normal", POSITIVE: "LogNormal", FRACTION: "LogitNormal"}
+NORMAL_ON_LINK = {REAL: "Normal", POSITIVE: "LogNormal", FRACTION: "LogitNormal"}
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -80,7 +80,7 @@ class Prior:
             raise DataError(f"{name} is {domain.name}, so both ends of {self!r} must be too.")
         low, high = float(domain.link(low)), float(domain.link(high))
         sigma = (high - low) / 2 / float(special.ndtri((1 + mass) / 2))
-        return Prior(_NORMAL_ON_LINK[domain], mu=(low + high) / 2, sigma=sigma)
+        return Prior(NORMAL_ON_LINK[domain], mu=(low + high) / 2, sigma=sigma)
 
     def __str__(self) -> str:
         values = self.parameters

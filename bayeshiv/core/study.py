@@ -14,6 +14,7 @@ import pandas as pd
 from bayeshiv.errors import DataError, unknown
 from bayeshiv.units import Clock
 
+from .hierarchy import Hierarchy
 from .likelihood import Likelihood
 from .parameters import Given, Level, Values, level_name
 from .prior_plan import PriorPlan
@@ -40,6 +41,8 @@ class Study[L: Likelihood, S]:
         Those that the user gave. With `data`, the arguments make the same model again.
     curves
         The names of the curves of the parametric fits; the first is the default plot.
+    pool
+        The user's priors on how much the levels differ, which are not among `priors`; None without `pool`.
     data, ids
         The columns that the model uses, and the user's name for the subject of each row.
     about
@@ -67,6 +70,7 @@ class Study[L: Likelihood, S]:
     curves: tuple[str, ...]
     clock: Clock
     by: str | None = None
+    pool: Mapping[str, Prior] | None = None
     data: pd.DataFrame | None = None
     ids: pd.Index | pd.Series | None = None
     about: dict[str, str | bool] = field(default_factory=dict)
@@ -89,6 +93,16 @@ class Study[L: Likelihood, S]:
     @property
     def simulated(self) -> bool:
         return bool(self.about.get("simulated"))
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy | None:
+        """What the levels have in common, if anything."""
+        if self.pool is None and not (self.first.shared and len(self.strata) > 1):
+            return None
+        return Hierarchy.of(self.first, self.first_plan, self.pool)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "hierarchy"}
 
     @cached_property
     def subjects(self) -> Subjects:

@@ -119,12 +119,8 @@ def _run(model: pm.Model, free: _Unbounded, settings: Settings) -> tuple[np.ndar
     exact = pytensor.function([free.vector], density, mode=_INTERPRETED, on_unused_input="ignore")
     with np.errstate(all="ignore"):
         exact(np.zeros(free.size))  # here a fault in the model raises its own error
-
-    def scattered(seed: int) -> np.ndarray:
-        return np.random.default_rng(seed).uniform(-0.7, 0.7, free.size)
-
     on_inputs, inputs, arrays = _with_data_as_inputs(density)
-    moved, stats = run_nuts(compile_density(free.vector, inputs, on_inputs, arrays, scattered, checked=True), settings)
+    moved, stats = run_nuts(compile_density(free.vector, inputs, on_inputs, arrays, checked=True), settings)
     with np.errstate(all="ignore"):
         check_compiled(stats["lp"][:, -1], np.array([exact(point) for point in moved[:, -1]]))
     return moved, stats

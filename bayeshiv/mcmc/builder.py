@@ -8,19 +8,24 @@ from functools import cached_property
 from importlib import import_module
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from bayeshiv.core.layout import OBSERVED, Layout, prior_variables
+from bayeshiv.components.group_effects import GROUP_EFFECT, GROUP_LATENT, GROUP_SD, GroupEffects
+from bayeshiv.core.hierarchy import BETWEEN_SD, CORRELATION, POPULATION, Hierarchy, centre_of, row_name
+from bayeshiv.core.layout import OBSERVED, Layout, prior_variables, variable_name
 from bayeshiv.core.likelihood import ROW_EFFECT, Likelihood
-from bayeshiv.core.parameters import Level, Parameter, Values
+from bayeshiv.core.parameters import Level, Parameter, Values, row_label
+from bayeshiv.core.priors import NORMAL_ON_LINK
 from bayeshiv.core.study import Study
 from bayeshiv.errors import DataError
 from bayeshiv.numerics.domains import REAL
 from bayeshiv.numerics.symbolic import SYMBOLIC
 
 from .coordinates import Coordinates
+from .levels import latent_prior
 from .observed import Records, integrated, unchanged
 from .parts import Parts
 from .prior_variables import prior_variable
@@ -89,10 +94,13 @@ class Builder[L: Likelihood]:
                 self._share(parameter, self._latent(place) if parameter.spread else self._prior(place))
 
     def row_effect(self) -> TensorVariable | None:
-        """The user's term in the linear predictor for each row, if there is one."""
-        if self._given.effect is None:
+        """Each row's own term in the linear predictor, if any: its group's effect, and the user's `effect`."""
+        terms = [item for item in (self._group_effects(), self._given.effect) if item is not None]
+        if not terms:
             return None
-        effect = pm.Deterministic(self._new(ROW_EFFECT), self._given.effect, dims=self._dims(self._layout.row_dim()))
+        effect = pm.Deterministic(
+            self._new(ROW_EFFECT), sum(terms[1:], terms[0]), dims=self._dims(self._layout.row_dim())
+        )
         self._working.append(Parameter(ROW_EFFECT, REAL, labels=tuple(map(str, range(len(self._columns[0][1]))))))
         self._variables[ROW_EFFECT] = effect
         for group in self.groups:
@@ -145,6 +153,20 @@ class Builder[L: Likelihood]:
 
     # Variables
 
+    def _group_effects(self) -> TensorVariable | None:
+        if not isinstance(self.likelihood, GroupEffects):
+            return None
+        self.priors(GROUP_SD, GROUP_LATENT)
+        self.deterministic(
+            GROUP_EFFECT, [self.likelihood.effects_of(SYMBOLIC, group.values, group.arrays) for group in self.groups]
+        )
+        data, by = self.study.data, self.study.by
+        assert data is not None
+        levels = [group.level for group in self.groups]
+        # A row of a level that is not fitted plays no part.
+        stratum = np.maximum(pd.Index(levels).get_indexer(data[by].astype(str)), 0) if by else 0
+        return self._variables[GROUP_EFFECT].reshape((len(levels), -1))[stratum, self.likelihood.codes]
+
     @cached_property
     def _starts(self) -> list[Values]:
         return [Coordinates(item, self.study.plans[level]).first_values() for level, item in self.study.strata.items()]
@@ -184,13 +206,25 @@ class Builder[L: Likelihood]:
             if item.spread
         ]
         dims, shape = self._layout.dims(own[0].name, own[0].labels)
-        variable = pm.Normal(self._new(own[0].name), 0, pt.stack(sds).reshape(shape), dims=self._dims(*dims))
+        mean, sd, hierarchy = 0, pt.stack(sds).reshape(shape), self.study.hierarchy
+        if hierarchy and own[0] in hierarchy.correlated:
+            population = pm.Normal(self._new(row_label(POPULATION, own[0].name)), dims=self._dims(dims[-1]))
+            correlation = self._common(CORRELATION, hierarchy.places(own[0]))
+            axes = [group.likelihood.common_axes(own[0].name) for group in self.groups]
+            means, shares = zip(*(latent_prior(SYMBOLIC, population, correlation, item) for item in axes), strict=True)
+            mean, sd = sd * pt.stack(means), sd * shares[0]
+        variable = pm.Normal(self._new(own[0].name), mean, sd, dims=self._dims(*dims))
         cells = [(at, element) for at in range(len(own)) for element in range(own[0].size)]
         return self._with_start(variable, own[0], cells, shape)
 
     def _prior(self, place: int) -> TensorVariable:
         parameter = self.study.first_plan.parameters[place]
         given, table = self._tables[place]
+        hierarchy, whole = self.study.hierarchy, len(self.groups) * parameter.size
+        if hierarchy and parameter in (*hierarchy.pooled, *hierarchy.shared) and len(given) < whole:
+            if given:
+                raise DataError(f"The levels draw {parameter.name} together, so give a value for all of it or none.")
+            return self._drawn_together(hierarchy, parameter)
         for prior in prior_variables(self.study, place, given):
             cells, slots = [(at, slot.place) for at, slot in prior.cells], [slot for _, slot in prior.cells]
             dims, shape = self._layout.dims(prior.name, parameter.labels) if prior.whole else ((), ())
@@ -205,11 +239,31 @@ class Builder[L: Likelihood]:
             return table
         return self._record(parameter.name, table, parameter.labels)
 
+    def _common(self, name: str, places: slice = slice(None)) -> TensorVariable:
+        """Elements of a parameter that the levels have in common, each a variable under the name of its row."""
+        assert self.study.hierarchy is not None
+        parts = []
+        for slot in [slot for slot in self.study.hierarchy.plan.slots if slot.parameter.name == name][places]:
+            variable = prior_variable(self._new(variable_name(row_name(slot))), [slot], (), ())
+            parts.append(pt.log(variable) if slot.exponentiated else variable)
+        return pt.stack(parts)
+
+    def _drawn_together(self, hierarchy: Hierarchy, parameter: Parameter) -> TensorVariable:
+        dims, shape = self._layout.dims(parameter.name, parameter.labels)
+        if parameter in hierarchy.shared:
+            return self._record(parameter.name, pt.stack([self._common(parameter.name)] * shape[0]), parameter.labels)
+        centre = parameter.domain.linked(SYMBOLIC, self._common(centre_of(parameter)))
+        sd = self._common(BETWEEN_SD, hierarchy.places(parameter))
+        numbers = (centre, sd) if parameter.labels else (centre[0], sd[0])
+        kind = getattr(pm, NORMAL_ON_LINK[parameter.domain])
+        variable = kind(self._new(parameter.name), *numbers, dims=self._dims(*dims))
+        return self._with_start(variable, parameter, list(np.ndindex(shape[0], parameter.size)), shape)
+
     def _with_start(
         self,
         variable: TensorVariable,
         parameter: Parameter,
-        cells: Sequence[tuple[int, int]],
+        cells: Sequence[tuple[int, ...]],
         shape: tuple[int, ...],
         exponentiated: bool = False,
     ) -> TensorVariable:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import hashlib
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cache
 from itertools import batched
 from typing import Any
@@ -62,6 +62,12 @@ def placeholder(name: str, array: np.ndarray, fixed_shape: bool) -> Any:
     """The input that stands for an array, which is passed as float64 or int64."""
     shape = array.shape if fixed_shape else (None,) * array.ndim
     return pt.tensor(name, dtype="float64" if array.dtype.kind == "f" else "int64", shape=shape)
+
+
+def as_inputs(numbers: Mapping[str, np.ndarray], free_shape: Collection[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A placeholder for each array, and the same with each array's own type."""
+    inputs = {name: placeholder(name, array, fixed_shape=name not in free_shape) for name, array in numbers.items()}
+    return inputs, {name: pt.neq(item, 0) if numbers[name].dtype == bool else item for name, item in inputs.items()}
 
 
 def _buffer(arrays: list[np.ndarray]) -> np.ndarray:
@@ -161,12 +167,11 @@ def compile_density(
     inputs: Mapping[str, Any],
     density: Any,
     arrays: Mapping[str, np.ndarray],
-    start: Callable[[int], np.ndarray],
     checked: bool = False,
 ) -> CompiledPyMCModel:
     """A model for `nutpie.sample` whose one variable, `free`, has this log density given the arrays.
 
-    If `checked`, the density is 0 where a distribution's parameter is out of range.
+    Chains start scattered around 0. If `checked`, the density is 0 where a distribution's parameter is out of range.
     """
     used = set(ancestors([density]))
     inputs = {name: item for name, item in inputs.items() if item in used}
@@ -184,7 +189,7 @@ def compile_density(
         dims={},
         compiled_logp_func=callback,
         compiled_expand_func=copy,
-        initial_point_func=start,
+        initial_point_func=lambda seed: np.random.default_rng(seed).uniform(-0.7, 0.7, size),
         shared_data={},
         shared_var_keys={},
         user_data=_buffer([arrays[name] for name in inputs]),

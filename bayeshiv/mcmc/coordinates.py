@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import pytensor.tensor as pt
 from scipy import stats
 
-from bayeshiv.core.likelihood import Likelihood
 from bayeshiv.core.parameters import Arrays, Parameter, Values
 from bayeshiv.core.prior_plan import PriorPlan, Slot
 from bayeshiv.numerics import NUMPY, Array, Namespace
@@ -30,10 +30,19 @@ class Run:
         return f"prior_{self.first}_{part}"
 
 
+class Sampled(Protocol):
+    """What coordinates need of a likelihood."""
+
+    @property
+    def arrays(self) -> dict[str, np.ndarray]: ...
+
+    def sampled_start(self) -> Values: ...
+
+
 class Coordinates:
     """All numbers, those of the priors too, are inputs, so the graph depends only on the form."""
 
-    def __init__(self, likelihood: Likelihood, plan: PriorPlan) -> None:
+    def __init__(self, likelihood: Sampled, plan: PriorPlan) -> None:
         self.likelihood, self.plan = likelihood, plan
         self.size = sum(parameter.size for parameter in plan.parameters)
         self.arrays = {name: np.asarray(array, order="C") for name, array in likelihood.arrays.items()}

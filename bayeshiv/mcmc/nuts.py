@@ -111,13 +111,17 @@ def _nuts(compiled: Any, settings: Settings) -> tuple[np.ndarray, dict[str, np.n
     return np.array(free), stats | {"target_accept": np.full(stats["lp"].shape, settings.target_accept)}
 
 
-def run_nuts(compiled: Any, settings: Settings) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The sampler's own vector and its statistics, led by (chain, draw)."""
+def run_nuts(compiled: Any, settings: Settings, thin: int = 1) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The sampler's own vector and its statistics, led by (chain, draw). It keeps one draw in `thin`."""
+    settings = dataclasses.replace(settings, draws=settings.draws * thin)
     free, stats = _nuts(compiled, settings)
-    if not (settings.retry and stats["diverging"].any()):
-        return free, stats
-    careful = 1 - (1 - settings.target_accept) / 4
-    return _nuts(compiled, dataclasses.replace(settings, target_accept=careful, tune=2 * settings.tune))
+    if settings.retry and stats["diverging"].any():
+        careful = 1 - (1 - settings.target_accept) / 4
+        free, stats = _nuts(compiled, dataclasses.replace(settings, target_accept=careful, tune=2 * settings.tune))
+    kept = {name: item[:, ::thin].copy() for name, item in stats.items()}
+    for name in ("diverging", "reached_max_treedepth"):  # thinning must not hide these
+        kept[name] = stats[name].reshape(settings.chains, -1, thin).any(axis=-1)
+    return free[:, ::thin].copy(), kept
 
 
 def check_compiled(found: np.ndarray, expected: np.ndarray) -> None:

@@ -1,7 +1,9 @@
-"""Sample a study's posterior. Its strata share nothing, so each runs by itself."""
+"""Sample a study's posterior. Strata that share nothing run apart."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,47 +18,72 @@ from .nuts import Settings, check_compiled, run_nuts
 
 #: Plain arrays led by (chain, draw): `values` and `log_prior` by sampled name, `loglik`, `stats`, and `prior`, which
 #: is as many draws from the prior, as one chain. `mesh_error` is there if the sampler's likelihood has a mesh.
+#: Of strata that ran together, the first has the `loglik` and `stats` of all, and the run of the `common` parameters.
 type Run = dict[str, Any]
+#: How much the levels differ mixes about half as fast as anything else.
+_THIN_TOGETHER = 2
+#: Past this many values in a hierarchy, a low-rank mass matrix costs more than it gains.
+_MOST_FOR_LOW_RANK = 200
 
 
 def checked_settings(study: Study, **given: Any) -> Settings:
     """From a user's arguments and the study's defaults."""
     size = sum(parameter.size for plan in study.plans.values() for parameter in plan.parameters)
-    return Settings.checked(study.first.sampler, size, **given)
+    own = dict(study.first.sampler)
+    if study.hierarchy is not None:
+        own |= {"tune": max(own.get("tune", 1000), 600), "target_accept": max(own.get("target_accept", 0), 0.9)}
+        own |= {"adaptation": "low_rank" if size <= _MOST_FOR_LOW_RANK else "diag"}
+    return Settings.checked(own, size, **given)
 
 
 def prior_values(study: Study, count: int, rng: np.random.Generator) -> dict[Level, Values]:
     """Working values drawn from the prior, shape (count, size)."""
+    from .joint import Joint
     from .prior_math import draw_prior
 
-    return {
-        level: item.working_values(draw_prior(study.plans[level], item.arrays, count, rng))
-        for level, item in study.strata.items()
-    }
+    if study.hierarchy is None:
+        drawn = [draw_prior(study.plans[level], item.arrays, count, rng) for level, item in study.strata.items()]
+    else:
+        drawn = Joint.of(study.hierarchy, study.strata, study.plans).draw_prior(count, rng)[1]
+    return {level: item.working_values(own) for (level, item), own in zip(study.strata.items(), drawn, strict=True)}
 
 
-def run_strata(study: Study, settings: Settings) -> dict[Level, Run]:
-    tasks = [(study.alone(level), settings.for_part(at).for_task()) for at, level in enumerate(study.strata)]
+def run_strata(study: Study, settings: Settings, thin: int = 1) -> dict[Level, Run]:
+    """It keeps one draw in `thin`."""
+    if study.hierarchy is not None:
+        return _on_fine_meshes(study, lambda fixed: _run_together(fixed, settings, max(thin, _THIN_TOGETHER)))
+    tasks = [(study.alone(level), settings.for_part(at).for_task(), thin) for at, level in enumerate(study.strata)]
     return dict(zip(study.strata, run_each(run_chains, tasks, settings.executor), strict=True))
 
 
-def run_chains(study: Study, settings: Settings) -> Run:
-    """For a study of one stratum. Where a mesh turns out too coarse for the draws, it samples again on a finer one."""
-    exact, seen = study.first, None
+def run_chains(study: Study, settings: Settings, thin: int = 1) -> Run:
+    """For a study of one stratum."""
+    return _on_fine_meshes(study, lambda fixed: [_run_once(fixed, settings, thin)])[None]
+
+
+def _on_fine_meshes(study: Study, run: Callable[[Study], list[Run]]) -> dict[Level, Run]:
+    """Where a mesh turns out too coarse for the draws, sample again on a finer one."""
+    seen: dict[Level, Values] = {}
     for _ in range(ATTEMPTS):
-        fixed = exact.for_sampler(seen)
-        run = _run_once(study.alone(None, fixed), settings)
-        if fixed is exact:
+        forms = {level: item.for_sampler(seen.get(level)) for level, item in study.strata.items()}
+        runs = dict(zip(forms, run(replace(study, strata=forms)), strict=True))
+        for level, exact in ((level, item) for level, item in study.strata.items() if item is not forms[level]):
+            own = runs[level]
+            draws = telling_draws(exact.working_values(own["values"]), *own["values"].values(), own["loglik"])
+            own["mesh_error"], seen[level] = mesh_error(exact, forms[level], draws), joined(seen.get(level), draws)
+        if all(own.get("mesh_error", 0) < ACCURACY for own in runs.values()):
             break
-        draws = telling_draws(exact.working_values(run["values"]), *run["values"].values(), run["loglik"])
-        run["mesh_error"] = mesh_error(exact, fixed, draws)
-        if run["mesh_error"] < ACCURACY:
-            break
-        seen = joined(seen, draws)
-    return run
+    return runs
 
 
-def _run_once(study: Study, settings: Settings) -> Run:
+def _run_together(study: Study, settings: Settings, thin: int) -> list[Run]:
+    from .joint import Joint, run_joint
+
+    assert study.hierarchy is not None
+    return run_joint(Joint.of(study.hierarchy, study.strata, study.plans), settings, thin)
+
+
+def _run_once(study: Study, settings: Settings, thin: int) -> Run:
     from .coordinates import Coordinates
     from .prior_math import draw_prior
     from .target import compile_stratum
@@ -64,7 +91,7 @@ def _run_once(study: Study, settings: Settings) -> Run:
     likelihood, plan = study.first, study.first_plan
     coordinates = Coordinates(likelihood, plan)
     prior = draw_prior(plan, likelihood.arrays, settings.chains * settings.draws, np.random.default_rng(settings.seed))
-    free, stats = run_nuts(compile_stratum(study, coordinates), settings)
+    free, stats = run_nuts(compile_stratum(study, coordinates), settings, thin)
     values, log_prior, loglik = coordinates.read(free, stats["lp"])
     check_compiled(loglik[:, -1], likelihood.loglik(likelihood.working_values(select(values, (slice(None), -1)))))
     return {

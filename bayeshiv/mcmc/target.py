@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from nutpie.compile_pymc import CompiledPyMCModel
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
+from bayeshiv.components.group_effects import GROUP_LATENT, GROUP_SD
 from bayeshiv.core.layout import OBSERVED
 from bayeshiv.core.likelihood import Likelihood
 from bayeshiv.core.parameters import Parameter
@@ -22,7 +22,7 @@ from bayeshiv.core.study import Study
 from bayeshiv.numerics.symbolic import SYMBOLIC
 
 from .builder import Builder
-from .compiling import compile_density, placeholder
+from .compiling import as_inputs, compile_density
 from .coordinates import Coordinates, piece
 from .replacements import Replacements
 
@@ -63,6 +63,10 @@ class _OnInputs(Builder[Likelihood]):
             parts.append(pt.log(variable) if run.slots[0].exponentiated else variable)
         return parts[0] if len(parts) == 1 else pt.concatenate(parts)
 
+    def row_effect(self) -> None:
+        """`observe` makes the effects from these."""
+        self.priors(GROUP_SD, GROUP_LATENT)
+
     def deterministic(self, name: str, parts: Sequence[TensorVariable]) -> None:
         self.groups[0].values[name] = parts[0]
 
@@ -80,15 +84,10 @@ class _OnInputs(Builder[Likelihood]):
 def compile_stratum(study: Study, coordinates: Coordinates) -> CompiledPyMCModel:
     """For `nutpie.sample`, whose chains start scattered around the coordinates' centre."""
     own, numbers, moved = study.first.arrays, coordinates.arrays, pt.tensor("free", shape=(coordinates.size,))
-    inputs = {name: placeholder(name, array, fixed_shape=name not in own) for name, array in numbers.items()}
-    arrays = {name: pt.neq(item, 0) if numbers[name].dtype == bool else item for name, item in inputs.items()}
+    inputs, arrays = as_inputs(numbers, free_shape=own)
     with pm.Model(model=None) as model:
         builder = _OnInputs(study, coordinates, moved, arrays)
         builder.build()
     terms = [pt.sum(pm.logp(variable, builder.sampled[variable], warn_rvs=False)) for variable in model.free_RVs]
     density = graph_replace(sum([*model.potentials, *terms]), builder.sampled, strict=False) + builder.log_volume
-
-    def scattered(seed: int) -> np.ndarray:
-        return np.random.default_rng(seed).uniform(-0.7, 0.7, coordinates.size)
-
-    return compile_density(moved, inputs, density, numbers, scattered)
+    return compile_density(moved, inputs, density, numbers)

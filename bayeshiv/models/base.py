@@ -15,13 +15,15 @@ from zlib import crc32
 import numpy as np
 import pandas as pd
 
-from bayeshiv.arguments import settled_seed, whole_number
+from bayeshiv.arguments import flag, settled_seed, whole_number
+from bayeshiv.components.group_effects import with_group_effects
+from bayeshiv.core.hierarchy import split_priors
 from bayeshiv.core.layout import Layout
 from bayeshiv.core.likelihood import Likelihood
 from bayeshiv.core.parameters import Level, Values
 from bayeshiv.core.presentation import Presentation
 from bayeshiv.core.prior_plan import plan_priors
-from bayeshiv.core.priors import as_prior
+from bayeshiv.core.priors import Prior, as_prior
 from bayeshiv.core.study import Study
 from bayeshiv.errors import DataError, plural
 from bayeshiv.files import Table
@@ -88,23 +90,26 @@ class Model[L: Likelihood, S](ABC):
             table.finish()
         if not strata:
             raise DataError("No rows are left to fit. Check the model's arguments against the data.")
+        strata = with_group_effects(strata, table, arguments, subject)
         given = arguments.get("priors")
         if given is not None and not isinstance(given, Mapping):
             raise DataError(f"`priors` must map parameter names to priors, not {given!r}.")
         priors = {str(name): as_prior(str(name), prior) for name, prior in (given or {}).items()}
+        pool, apart = _pooling(arguments, len(strata), priors)
         clock = clock or (Clock() if table is None else table.clock)
         own = {name: _private_copy(value) for name, value in arguments.items() if name not in (*READING, "priors")}
         study = Study(
             next(kind.__name__ for kind in type(self).__mro__ if kind.__module__.startswith("bayeshiv.")),
             self._generative,
             dict(strata),
-            plan_priors(strata, priors),
+            plan_priors(strata, apart),
             setup,
-            priors,
+            apart,
             own | {"priors": dict(priors), "unit": clock.unit},
             curves,
             clock,
             by=arguments.get("by"),
+            pool=pool,
             outcome=outcome,
             record=record,
             assumptions=self._assumptions,
@@ -119,6 +124,8 @@ class Model[L: Likelihood, S](ABC):
                 study, data=data, ids=data[subject] if subject else table.ids, inferred=tuple(table.inferred)
             )
             study = replace(study, about=dict(table.about), references=dict(table.references))
+        if study.hierarchy is not None:
+            study.hierarchy.check(study.plans)
         borrowed = [
             Note("assumption", f"`{name}` is a fit to simulated data, so these results describe no real population.")
             for name, value in own.items()
@@ -324,13 +331,17 @@ class Model[L: Likelihood, S](ABC):
         return model
 
     def simulated(self, values: Mapping[Level, Values], rng: np.random.Generator) -> pd.DataFrame:
-        frame = self._simulate(values, rng)
+        whole = {level: self.study.strata[level].completed(own, rng) for level, own in values.items()}
+        frame = self._simulate(whole, rng)
         frame.attrs = {"simulated": True, "source": f"Simulated from a {type(self).__name__} model."}
         frame.attrs |= {"unit": self.unit} if self.unit else {}
         return frame
 
     def _announced[F: Fit](self, fit: F) -> F:
         """Warn of a fit's own notes; the model's were issued when it was made."""
+        if self.study.pool is not None and fit.kind != "posterior":
+            message = f"`pool` acts on the posterior only. This fit takes each level of {self.study.by!r} by itself."
+            fit.notes.append(Note("not_pooled", message))
         announce(fit.notes[len(self.notes) :])
         return fit
 
@@ -356,6 +367,19 @@ class Model[L: Likelihood, S](ABC):
             f"Prior on {name}": text for name, text in self.presentation.priors(self.study).items()
         }
         return html_block(self._heading(), pd.Series(lines).to_frame(), self.notes, header=False)
+
+
+def _pooling(
+    arguments: Mapping[str, Any], levels: int, priors: dict[str, Prior]
+) -> tuple[dict[str, Prior] | None, dict[str, Prior]]:
+    """The priors on how much the levels differ, or None without `pool`; and the other priors."""
+    if not flag("pool", arguments.get("pool", False)):
+        return None, priors
+    if arguments.get("by") is None:
+        raise DataError("`pool` joins the levels of `by`. Give `by` too, or leave `pool` out.")
+    if levels < 2:
+        raise DataError(f"Column {arguments['by']!r} has only one level to fit, so there is nothing to `pool`.")
+    return split_priors(priors)
 
 
 def _private_copy(value: Any) -> Any:

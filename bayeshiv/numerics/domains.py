@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .namespace import Array
+from .namespace import NUMPY, Array, Namespace
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,19 @@ class Domain:
 
     def unlink(self, linked: Array) -> Array:
         with np.errstate(over="ignore"):
-            if self.upper == 1:
-                return special.expit(linked)
-            return np.exp(linked) if self.lower == 0 else np.asarray(linked, dtype=float)
+            return self.unlinked(NUMPY, np.asarray(linked, dtype=float))
+
+    def linked(self, xp: Namespace, value: Array) -> Array:
+        """`link` over `xp`, for values inside the range."""
+        if self.upper == 1:
+            return xp.log(value) - xp.log1p(-value)
+        return xp.log(value) if self.lower == 0 else value
+
+    def unlinked(self, xp: Namespace, linked: Array) -> Array:
+        """`unlink` over `xp`."""
+        if self.upper == 1:
+            return xp.sigmoid(linked)
+        return xp.exp(linked) if self.lower == 0 else linked
 
     def slope(self, value: Array) -> Array:
         """The derivative of `unlink`, at a value in the range."""

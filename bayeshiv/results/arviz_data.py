@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from bayeshiv.core.hierarchy import POPULATION, centre_of, row_name
 from bayeshiv.core.layout import OBSERVED, Layout, prior_variables, variable_name
 from bayeshiv.core.likelihood import select
 from bayeshiv.core.outputs import RowDraws
@@ -50,6 +51,20 @@ def prior_variable_group(layout: Layout, values: Sequence[Values]) -> Group:
             else:
                 variable = _array(layout, parts[at][..., slot.place], ())
             found[prior.name] = variable.copy(data=np.exp(variable.data)) if slot.exponentiated else variable
+    return found
+
+
+def common_group(layout: Layout, values: Values, densities: bool = False) -> Group:
+    """The PyMC model's variables for what the levels have in common, or the log `densities` of their priors."""
+    hierarchy, found = layout.study.hierarchy, {}
+    assert hierarchy is not None
+    for slot in hierarchy.plan.slots if densities else hierarchy.slots:
+        draws = values[slot.parameter.name][..., slot.place]
+        shown = np.exp(draws) if slot.exponentiated and not densities else draws
+        found[variable_name(row_name(slot))] = _array(layout, shown, ())
+    for item in () if densities else hierarchy.correlated:
+        dim = layout.dims(item.name, item.labels)[0][-1]
+        found[row_label(POPULATION, item.name)] = _array(layout, values[centre_of(item)], [dim])
     return found
 
 
@@ -116,8 +131,9 @@ def predictive_group(layout: Layout, values: Sequence[Values], rng: np.random.Ge
 
 
 def statistics_group(layout: Layout, stats: Sequence[Mapping[str, np.ndarray]]) -> Group:
-    """Strata are independent, so their chains side by side are one chain on the joint posterior."""
+    """The chains of independent strata, side by side, are one chain on the joint posterior."""
     joined: dict[str, Callable] = {"lp": np.sum, "energy": np.sum, "n_steps": np.sum, "step_size": np.min}
     return {
-        name: _array(layout, joined.get(name, np.max)([own[name] for own in stats], axis=0), ()) for name in stats[0]
+        name: _array(layout, joined.get(name, np.max)([own[name] for own in stats if name in own], axis=0), ())
+        for name in stats[0]
     }

@@ -37,7 +37,18 @@ ESTIMATORS = {"posterior": "Posterior", "mle": "MLE", "npmle": "Nonparametric"}
 #: No part of the public interface, so notebooks do not offer them.
 _FOR_THE_PACKAGE = {
     *("additions", "convergence", "curve_names", "from_runs", "from_trace", "has_densities", "heading", "inferred"),
-    *("interval", "label", "log_densities", "maxima", "method_text", "of", "point", "power_scaling", "prior_lines"),
+    *(
+        "interval",
+        "label",
+        "log_densities",
+        "log_likelihood",
+        "maxima",
+        "method_text",
+        "of",
+        "point",
+        "power_scaling",
+        "prior_lines",
+    ),
     *("prior_summary", "row", "row_draws", "rows", "runs", "saved", "study", "value_draws", "values_of", "versions"),
 }
 

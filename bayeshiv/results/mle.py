@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import special
 
 from bayeshiv.arguments import probability, whole_number
+from bayeshiv.components.group_effects import GroupEffects
 from bayeshiv.core.outputs import Quantity, Row
 from bayeshiv.core.parameters import Level, Values, for_level, row_listing
 from bayeshiv.errors import DataError, one_of, unknown
@@ -46,7 +47,7 @@ class MLE(ParametricFit):
         fit = cls(model, {"strata": {level: maximum.stored for level, maximum in maxima.items()}})
         fit.__dict__["maxima"] = maxima
         for level in model.study.strata:
-            fit.notes += fit._notes_for(level)
+            fit.notes += [*fit._notes_for(level), *fit._quadrature_notes(level)]
         return fit
 
     @cached_property
@@ -117,6 +118,15 @@ class MLE(ParametricFit):
             message = f"The likelihood{where} has another local maximum, only {peak.loglik - close.max():.2g} lower."
             notes.append(Note("several_maxima", message))
         return notes
+
+    def _quadrature_notes(self, level: Level) -> list[Note]:
+        likelihood = self.study.strata[level]
+        error = likelihood.quadrature_error(self.point(level)) if isinstance(likelihood, GroupEffects) else 0.0
+        message = (
+            f"The integral over the groups' effects{for_level(level)} is off by {error:.2g} in the log-likelihood. "
+            "Use sample()."
+        )
+        return [Note("not_converged", message)] * (error > 0.02)
 
     def _estimates(self, prob: float) -> dict[str, Estimate]:
         return {name: self.maxima[row.level].estimate(row, prob) for name, row in counted(self.rows().items(), "row")}
@@ -225,6 +235,8 @@ class MLE(ParametricFit):
 
         The column `replicates` counts those that gave the row. A run resumes from its `checkpoint` folder.
         """
+        if isinstance(self.study.first, GroupEffects):
+            raise DataError("With `group_effects`, subjects are not independent. Use the summary's profile intervals.")
         within_limit("replicates", whole_number("replicates", replicates, least=2), "Lower `replicates`.")
         return bootstrap(
             self.model,
@@ -261,6 +273,8 @@ class MLE(ParametricFit):
         return (
             "The likelihood was maximised from several starts, with no prior. Its intervals and bands are "
             "profile-likelihood intervals; an end is open where the likelihood never falls far enough."
+        ) + " The groups' effects were integrated out by adaptive Gauss–Hermite quadrature." * isinstance(
+            self.study.first, GroupEffects
         )
 
 

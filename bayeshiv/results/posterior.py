@@ -114,6 +114,11 @@ class Posterior(ParametricFit):
     def runs(self) -> dict[Level, Run]:
         return self._results["strata"]
 
+    @property
+    def _common(self) -> Run | None:
+        """The run of what the levels have in common, if they ran together."""
+        return next(iter(self.runs.values())).get("common")
+
     def _groups_to_save(self) -> xr.DataTree:
         return self.idata
 
@@ -144,15 +149,16 @@ class Posterior(ParametricFit):
     def _groups(self, layout: Layout) -> dict[str, xr.Dataset]:
         import xarray as xr
 
-        from .arviz_data import parameter_group, prior_variable_group, statistics_group
+        from .arviz_data import common_group, parameter_group, prior_variable_group, statistics_group
 
         runs, groups = self.runs.values(), self._derived_groups(layout)
         for group, key in (("posterior", "values"), ("prior", "prior")):
             groups[group] = groups[group].assign(prior_variable_group(layout, [run[key] for run in runs]))
-        return groups | {
-            "log_prior": xr.Dataset(parameter_group(layout, [run["log_prior"] for run in runs])),
-            "sample_stats": xr.Dataset(statistics_group(layout, [run["stats"] for run in runs])),
-        }
+        groups["log_prior"] = xr.Dataset(parameter_group(layout, [run["log_prior"] for run in runs]))
+        if self._common is not None:
+            for group, key in (("posterior", "values"), ("prior", "prior"), ("log_prior", "log_prior")):
+                groups[group] = groups[group].assign(common_group(layout, self._common[key], key == "log_prior"))
+        return groups | {"sample_stats": xr.Dataset(statistics_group(layout, [run["stats"] for run in runs]))}
 
     @working("Sensitivity")
     def sensitivity(self, priors: Any = None, *, prob: float = 0.95, executor: Any = None) -> pd.DataFrame:
@@ -206,7 +212,11 @@ class Posterior(ParametricFit):
 
     def _compute_row_draws(self, prior: bool) -> RowDraws:
         parts = (self._evaluate(level, item.quantities(), prior) for level, item in self.study.strata.items())
-        return {name: pair for part in parts for name, pair in part.items()}
+        found = {name: pair for part in parts for name, pair in part.items()}
+        if self._common is not None and self.study.hierarchy is not None:
+            common = self._common["prior" if prior else "values"]
+            found |= {row.name: (row, row(common)) for row in self.study.hierarchy.rows()}
+        return found
 
     def row_draws(self, prior: bool = False) -> RowDraws:
         """Each summary row with its (chain, draw) values, from the posterior or the prior."""
@@ -261,26 +271,31 @@ class Posterior(ParametricFit):
         return pd.DataFrame.from_dict(rows, orient="index", columns=_DIAGNOSTICS)
 
     def _convergence_notes(self) -> list[Note]:
-        notes = []
-        for level, run in self.runs.items():
-            rows = [name for name, row in self.rows().items() if row.level == level]
+        notes, together = [], self._common is not None
+        for levels in [list(self.runs)] if together else [[level] for level in self.runs]:
+            rows = [name for name, row in self.rows().items() if together or row.level in levels]
             others = {
-                name: convergence(run["values"][parameter.name][..., place])
+                name: convergence(self.runs[level]["values"][parameter.name][..., place])
+                for level in levels
                 for parameter in self.study.plans[level].parameters
                 for place, label in enumerate(parameter.labels or [None])
                 if (name := row_label(parameter.name, level, label)) not in rows
             }
             table = pd.DataFrame.from_dict(self.convergence.loc[rows].to_dict("index") | others, orient="index")
-            where = for_level(level)
-            notes += convergence_notes(table, int(run["stats"]["diverging"].sum()), rows, where)
+            divergences = int(self.runs[levels[0]]["stats"]["diverging"].sum())
+            notes += convergence_notes(table, divergences, rows, "" if together else for_level(levels[0]))
         return notes
 
+    def log_likelihood(self, level: Level) -> np.ndarray:
+        """Of each draw, for the strata that ran together with this one."""
+        return self.runs[next(iter(self.runs)) if self._common else level]["loglik"]
+
     def log_densities(self, level: Level) -> tuple[np.ndarray, np.ndarray]:
-        """The log prior and log-likelihood of each draw: of one stratum, or of all for a row that sums them."""
+        """The log prior and log-likelihood of each draw: of one stratum, or of all where a row rests on all."""
         strata = self.runs
-        runs = [strata[level]] if level in strata else list(strata.values())
-        zero = np.zeros_like(runs[0]["loglik"])
-        prior = sum((term.sum(axis=-1) for run in runs for term in run["log_prior"].values()), zero)
+        runs = [strata[level]] if level in strata and not self._common else list(strata.values())
+        zero, stated = np.zeros_like(runs[0]["loglik"]), filter(None, [*runs, self._common])
+        prior = sum((term.sum(axis=-1) for run in stated for term in run["log_prior"].values()), zero)
         return prior, sum((run["loglik"] for run in runs), zero)
 
     @cached_property
@@ -310,6 +325,10 @@ class Posterior(ParametricFit):
             "equal-tailed credible intervals."
         ).format(**settings)
         highest = max(np.max(run["stats"].get("target_accept", 0)) for run in self.runs.values())
+        text += (self.study.pool is not None) * (
+            " The groups are pooled: each draws its parameters from normal distributions on their log, logit or "
+            "plain scales, whose centres and standard deviations are estimated. The chains were thinned."
+        )
         again = f" A run with divergent transitions was made again, at {highest:g} and with twice the tuning."
         return text + again * bool(highest > settings["target_accept"] and settings.get("retry"))
 

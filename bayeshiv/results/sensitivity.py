@@ -33,7 +33,7 @@ def with_priors(model: Fittable, priors: object) -> Fittable:
     """The model with these priors in place of its own for the same parameters."""
     if not isinstance(priors, Mapping):
         raise DataError(f"An alternative is a dict of priors by parameter name, not {priors!r}.")
-    kept = {name: prior for name, prior in model.study.priors.items() if base_name(name) not in priors}
+    kept = {name: prior for name, prior in model.study.arguments["priors"].items() if base_name(name) not in priors}
     with quietly():
         return model.remade(priors=kept | dict(priors))
 

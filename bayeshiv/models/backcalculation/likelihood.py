@@ -183,6 +183,9 @@ class CountLikelihood(Likelihood):
         kept |= {"turned": turned, "expected_cases": values["expected_cases"]} if xp.symbolic else {}
         return kept | {"walk_scale": scale_in(values), "infections": infections, "diagnoses": diagnoses}
 
+    def common_axes(self, latent: str) -> np.ndarray | None:
+        return self.walk.axes(self.walk.shape(NUMPY, np.eye(self.walk.size - 1), self.arrays))
+
     def latent_walk(self, values: Values) -> np.ndarray:
         """The `walk` that gives the shape of these infections."""
         arrays, size = self.arrays, self.walk.size

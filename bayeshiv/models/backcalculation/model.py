@@ -81,6 +81,8 @@ class BackCalculation(Model[CountLikelihood, Setup]):
     by
         A column of groups, which are fitted apart and also added up. `incubation`, `treatment` and `survival` may
         then be ``{"by_level": {level: value}}``.
+    pool
+        Whether the groups' curves borrow their shape from each other in the posterior.
     priors
         By name: `walk_scale` or `precision`, `expected_cases` and `overdispersion`.
     unit, date_format, decimal, sheet
@@ -137,6 +139,7 @@ class BackCalculation(Model[CountLikelihood, Setup]):
         incubation_draws: int = 50,
         feedback: bool = False,
         by: str | None = None,
+        pool: bool = False,
         priors: Mapping[str, Any] | None = None,
         unit: str | None = None,
         date_format: str | None = None,
@@ -171,6 +174,12 @@ class BackCalculation(Model[CountLikelihood, Setup]):
         if flag("feedback", feedback):
             _check_feedback(courses)
 
+        if pool and any(course.incubation.uncertain for course in courses.values()):
+            raise DataError(
+                "`pool` cannot be combined with an incubation that is a fit. Give a distribution at its estimates, or "
+                "attach both models to one PyMC model."
+            )
+
         informed = min(informed_periods(groups[level], course) for level, course in courses.items())
         walk = Walk(len(periods), studied, order)
         strata = {
@@ -188,6 +197,7 @@ class BackCalculation(Model[CountLikelihood, Setup]):
         eras = {level: course.treatment and course.treatment.argument for level, course in courses.items()}
         disease["treatment"] = {"by_level": eras} if "by_level" in (treatment or {}) else next(iter(eras.values()))
         options = {"order": order, "counts": counts, "incubation_draws": draws, "feedback": feedback, "priors": priors}
+        options |= {"pool": pool}
         self._settle(table, columns | reach | disease | options, strata, setup, tuple(CURVES), notes, record="period")
 
     def _choose_total(self, groups: dict[Level, Series]) -> tuple[list[Level], list[Note]]:

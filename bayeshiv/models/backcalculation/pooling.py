@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayeshiv.core.likelihood import Likelihood
 from bayeshiv.core.parameters import Values
 from bayeshiv.core.study import Study
 from bayeshiv.mcmc.diagnostics import convergence
@@ -23,21 +24,13 @@ from .likelihood import CountLikelihood
 _RUNS_AT_ONCE = 16
 
 
+def with_curves(likelihood: Likelihood, run: Run) -> Run:
+    """The run with its working values, since the walk's coordinates are no lasting format."""
+    return run | {key: run[key] | likelihood.working_values(run[key]) for key in ("values", "prior")}
+
+
 def run_group(group: Study[CountLikelihood, object], settings: Settings, thin: int) -> Run:
-    """What `run_chains` gives, thinned, and with the curves: the walk's coordinates are no lasting format."""
-    whole = run_chains(group, dataclasses.replace(settings, draws=settings.draws * thin))
-    run = _thinned(whole, thin)
-    for name in ("diverging", "reached_max_treedepth"):  # thinning must not hide these
-        run["stats"][name] = whole["stats"][name].reshape(settings.chains, -1, thin).any(axis=-1)
-    for key in ("values", "prior"):
-        run[key] |= group.first.working_values(run[key])
-    return run
-
-
-def _thinned(run: Run, thin: int) -> Run:
-    return {
-        name: _thinned(item, thin) if isinstance(item, dict) else item[:, ::thin].copy() for name, item in run.items()
-    }
+    return with_curves(group.first, run_chains(group, settings, thin))
 
 
 def _watched(likelihood: CountLikelihood, values: Values) -> dict[str, np.ndarray]:

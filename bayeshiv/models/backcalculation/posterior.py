@@ -15,6 +15,7 @@ from bayeshiv.core.parameters import Level, for_level, row_label
 from bayeshiv.limits import within_limit
 from bayeshiv.mcmc.diagnostics import convergence, convergence_notes
 from bayeshiv.mcmc.nuts import Settings
+from bayeshiv.mcmc.sampling import run_strata
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
 from bayeshiv.parallel import run_each
@@ -24,9 +25,9 @@ from bayeshiv.results.posterior import Posterior
 
 from .cautions import misfit_notes
 from .likelihood import CountLikelihood
-from .pooling import run_group, run_pooled
+from .pooling import run_group, run_pooled, with_curves
 from .study import CountStudy, Setup, drawn_matrices
-from .totals import all_rows, count_rows, curve_lines
+from .totals import count_rows, curve_lines
 
 #: One short run may reach this R-hat by chance; the pool is held to the usual limit.
 _MOST_IN_ONE_RUN = 1.2
@@ -55,7 +56,11 @@ class CurvePosterior(Posterior):
             for level, item in model.study.strata.items()
             if level not in matrices
         }
-        runs = dict(zip(tasks, run_each(run_group, list(tasks.values()), settings.executor), strict=True))
+        if model.study.hierarchy is None:
+            runs = dict(zip(tasks, run_each(run_group, list(tasks.values()), settings.executor), strict=True))
+        else:
+            runs = run_strata(model.study, settings, model.study.first.thin)
+            runs = {level: with_curves(model.study.strata[level], run) for level, run in runs.items()}
         for level, own in matrices.items():
             with working("Incubation draws" + for_level(level)):
                 runs[level] = run_pooled(model.study.alone(level), parts[level], own, order)
@@ -89,9 +94,9 @@ class CurvePosterior(Posterior):
     def convergence(self) -> pd.DataFrame:
         runs, draws, rows = self.runs, self.row_draws(), {}
         lines = {name: line for name, (_, line) in count_rows(self.study).items()}
-        for name, row in all_rows(self.study).items():
+        for name, row in self.rows().items():
             levels = list(lines[name].parts) if name in lines else [row.level]
-            if not any("within" in runs[level] for level in levels):
+            if not any("within" in runs.get(level, ()) for level in levels):
                 rows[name] = convergence(draws[name][1])
                 continue
             own = pd.DataFrame(
@@ -104,6 +109,8 @@ class CurvePosterior(Posterior):
         return pd.DataFrame.from_dict(rows, orient="index")
 
     def _convergence_notes(self) -> list[Note]:
+        if self._common is not None:
+            return super()._convergence_notes()
         notes, lines = [], count_rows(self.study)
         for level, run in self.runs.items():
             own = [row.name for row in self.study.strata[level].rows(level)]

@@ -35,7 +35,7 @@ class PlanePosterior(Posterior):
         return super().from_runs(model, runs, settings, **more)
 
     def _curve_draws(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, Any, Any]]:
-        if name not in PERIOD_TITLES or not isinstance(next(iter(self.study.strata.values())), GridLikelihood):
+        if name not in PERIOD_TITLES or self.study.setup.grid is None:
             yield from super()._curve_draws(name, at, options)
             return
         rng = np.random.default_rng(self.seed or 0)
@@ -60,7 +60,7 @@ class PlaneMLE(MLE):
 
     def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
         frame = super()._curve(name, at, prob, **options)
-        if name not in PERIOD_TITLES or not isinstance(next(iter(self.study.strata.values())), GridLikelihood):
+        if name not in PERIOD_TITLES or self.study.setup.grid is None:
             return frame
         parts = [self._chance(level, name, times, prob) for level, _, times in self._curves(name, at, options)]
         reported, mean, low, high = np.concatenate(parts, axis=1)

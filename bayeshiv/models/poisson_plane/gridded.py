@@ -238,6 +238,9 @@ class GridLikelihood(PlaneLikelihood):
             return values
         return values | {"log_levels": self._wandering.log_levels(xp, values, arrays)}
 
+    def common_axes(self, latent: str) -> np.ndarray | None:
+        return self._wandering.axes
+
     def sampled_start(self) -> Values:
         start = self._all_starts() | self._extra()
         if isinstance(self.delay, FreeDelay):

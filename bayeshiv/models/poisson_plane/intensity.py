@@ -106,6 +106,10 @@ class Wandering:
         del arrays["from_latent"], arrays["to_periods"]
         return arrays, {"walk_sd": np.array([sd]), "walk": start}
 
+    @property
+    def axes(self) -> np.ndarray:
+        return self._walk.axes(self.coordinates[0]["walk_basis"])
+
     def log_levels(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
         """Of each period, up to a constant."""
         return turned_steps(xp, values, arrays) @ arrays["walk_basis"]

@@ -140,7 +140,9 @@ class PlaneLikelihood(Likelihood):
 
     def with_row_effect(self) -> Self:
         if not isinstance(self.delay, FamilyDelay) or self.members is None:
-            raise DataError("`effect` acts as a covariate does, so it needs a family for the delay and Poisson counts.")
+            raise DataError(
+                "`effect` and `group_effects` need a family for the delay and Poisson counts, as covariates do."
+            )
         cases = replace(self._given, design=np.column_stack([self._given.design, self._given.number]))
         return self._rebuilt(cases, replace(self.delay, delay=replace(self.delay.delay, row_effect=True)))
 

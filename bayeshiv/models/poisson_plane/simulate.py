@@ -43,6 +43,8 @@ def simulated_table(drawn: Mapping[Level, Cases], study: Study[Any, Setup]) -> p
         for role, values in times.items():
             columns |= dict.fromkeys([given[role]] if isinstance(given[role], str) else given[role] or (), values)
         columns |= covariates.decode(cases.design)
+        if (group := given["group_effects"]) and study.data is not None:  # the design ends in each case's own row
+            columns[group] = study.data[group].to_numpy()[cases.design[:, -1].astype(int)]
         columns |= {
             name: values for name, values in ((given["by"], level), (given["weight"], cases.weight.astype(int))) if name
         }
