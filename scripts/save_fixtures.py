@@ -24,7 +24,9 @@ def main() -> None:
         with quietly():
             model = small_model(name)
             posterior = model.sample(draws=20, chains=2, tune=200, seed=1, progress=False)
-            fits = [posterior, model.mle(), model.npmle(**({"step": 3.5} if name == "PoissonPlane" else {}))]
+            fits = [posterior, model.mle()]
+            if name != "CD4BackCalculation":
+                fits.append(model.npmle(**({"step": 3.5} if name == "PoissonPlane" else {})))
             kinds = {fit.kind: fit for fit in fits}
             if name in EXTENDED:
                 with pm.Model() as mine:

@@ -20,10 +20,15 @@ every_model = pytest.mark.parametrize("name", MODELS)
 FIXTURES = sorted((Path(__file__).parent / "saved_fits").glob("*/*.nc"))
 
 
+def kinds(name):
+    """With no smoothing, counts by CD4 stratum do not identify the infections."""
+    return ("posterior", "mle") if name == "CD4BackCalculation" else ("posterior", "mle", "npmle")
+
+
 @cache
 def fits(name):
-    model = posterior_of(name).model
-    return {"posterior": posterior_of(name), "mle": model.mle(), "npmle": model.npmle()}
+    posterior = posterior_of(name)
+    return {"posterior": posterior} | {kind: getattr(posterior.model, kind)() for kind in kinds(name)[1:]}
 
 
 @every_model
@@ -51,9 +56,9 @@ def test_arviz_works_untouched(name):
 
 AFTER_LOADING = """
 import sys, bayeshiv as bh
-from tests.test_every_model import results
+from tests.test_every_model import Path, kinds, results
 for folder in sys.argv[1:]:
-    three = [bh.load(f"{folder}/{kind}.nc") for kind in ("posterior", "mle", "npmle")]
+    three = [bh.load(f"{folder}/{kind}.nc") for kind in kinds(Path(folder).name)]
     open(f"{folder}/after.txt", "w").write(results(three))
     bh.report(*three, path=f"{folder}/after.html")
 """
@@ -105,15 +110,14 @@ def test_a_saved_posterior_keeps_every_name_and_draw(path):
 
 
 def test_there_is_a_saved_fit_of_each_kind_for_each_model():
-    assert {path.stem for path in FIXTURES} >= {
-        f"{name}_{kind}" for name in MODELS for kind in ("posterior", "mle", "npmle")
-    }
+    assert {path.stem for path in FIXTURES} >= {f"{name}_{kind}" for name in MODELS for kind in kinds(name)}
 
 
 def test_the_frequentist_path_stays_light():
     script = (
         "import sys\nfrom tests.examples import MODELS, small_model\n"
-        "for model in map(small_model, MODELS):\n    repr(model), model.mle().summary(), model.npmle().summary()\n"
+        "for model in map(small_model, MODELS):\n    repr(model), model.mle().summary()\n"
+        "    model.study.name == 'CD4BackCalculation' or model.npmle().summary()\n"
         "print(sorted({'pymc', 'pytensor', 'matplotlib', 'nutpie'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "[]\n"

@@ -54,7 +54,7 @@ def true_values(model: Model, values: Mapping[Level, Values]) -> dict[str, float
         parameters = (*likelihood.parameters, *model.study.plans[level].parameters)
         names = {name for parameter in parameters for name in (parameter.name, parameter.alias)}
         for row in likelihood.rows(level):
-            if row.quantity.headline or row.quantity.name in names:
+            if (row.quantity.headline and not row.quantity.adds_records) or row.quantity.name in names:
                 # A fixed truth gives no value for a parameter that only a prior has, such as a walk's scale.
                 with contextlib.suppress(KeyError):
                     truth[row.name] = float(row(values[level]))

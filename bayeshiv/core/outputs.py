@@ -29,6 +29,8 @@ class Quantity:
         "time", "per time", "per time²", or any text such as "cases".
     headline
         Whether the report states it among the findings.
+    adds_records
+        Whether it adds numbers from the data, so that it has another true value in each simulated study.
     """
 
     name: str
@@ -38,6 +40,7 @@ class Quantity:
     unit: str = ""
     labels: tuple[str, ...] | None = None
     headline: bool = False
+    adds_records: bool = False
 
     @classmethod
     def of(cls, parameter: Parameter, meaning: str, unit: str = "", headline: bool = False) -> Quantity:

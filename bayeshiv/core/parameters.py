@@ -154,6 +154,16 @@ class Given:
                 result[place] = self._element(key, place, len(result), domain, edge)
         return result
 
+    def flatten(self, name: str, shape: tuple[int, int]) -> None:
+        """Let a parameter whose elements form a table be given as that table, or as one row for all."""
+        for key in set(spellings(name, self.level, None)) & set(self._values):
+            try:
+                table = np.asarray(self._values[key], dtype=float)
+                if table.shape != (shape[0] * shape[1],):
+                    self._values[key] = np.broadcast_to(table, shape).ravel()
+            except (TypeError, ValueError):
+                raise DataError(f"{key} must be numbers in {shape[0]} rows of {shape[1]}, or one such row.") from None
+
     def _element(self, key: str, place: int, size: int, domain: Domain, edge: bool) -> float:
         given = self._values[key]
         try:

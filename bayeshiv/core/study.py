@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshiv.errors import DataError, unknown
+from bayeshiv.files.cells import label_text
 from bayeshiv.units import Clock
 
 from .hierarchy import Hierarchy
@@ -148,6 +149,20 @@ class Study[L: Likelihood, S]:
         if level_name(level, levels) not in levels:
             raise DataError(unknown("level", level, filter(None, levels)))
         return level_name(level, levels)
+
+    def level_of(self, subject: object) -> Level:
+        """The stratum of the subject that a user named."""
+        if self.ids is None:
+            raise DataError("This model has no data, so it has no subjects.")
+        names, name = plain_ids(self.ids).astype(str), label_text(subject)
+        for level, likelihood in self.strata.items():
+            if likelihood.members is not None and name in names[likelihood.members[0]]:
+                return level
+        if name in names:
+            raise DataError(
+                f"Subject {name} was left out of the fit, so it says nothing of them. See the model's notes."
+            )
+        raise DataError(unknown("subject", subject, dict.fromkeys(names)))
 
     def level_column(self, taken: Iterable[str | None]) -> str | None:
         """The name of the column for `by` in a table of results, beside that table's own columns."""

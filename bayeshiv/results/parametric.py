@@ -48,7 +48,9 @@ class ParametricFit(Fit):
         draw_check(ax, self.study, level, chosen, replicated(chosen, values, rng), self.kind)
 
     def _curves(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, np.ndarray]]:
-        for level, likelihood in self.study.strata.items():
+        subject = options.get("subject")
+        for level in self.study.strata if subject is None else [self.study.level_of(subject)]:
+            likelihood = self.study.strata[level]
             check_options_of(likelihood.curve, options)
             curve = likelihood.curve(name, **options)
             yield level, curve, curve.at if at is None else self.study.times(at, curve.axes.calendar)
