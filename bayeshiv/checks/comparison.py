@@ -113,6 +113,7 @@ def _judge(posterior: Posterior, mle: Fit, name: str, table: pd.DataFrame, prob:
     unconverged = _noted(posterior, "not_converged", name)
     if found := status(mle, name, prob):
         added = " and on what you added, which the MLE lacks" * bool(posterior.additions)
+        added += " and on the other groups" * (posterior.study.pool is not None)
         reasons = {
             BOUNDARY: "The MLE lies at the edge of its range; a continuous prior never puts the posterior there.",
             NOT_IDENTIFIED: f"The data alone do not bound this, so the posterior's interval rests on the prior{added}.",
@@ -137,6 +138,8 @@ def _judge(posterior: Posterior, mle: Fit, name: str, table: pd.DataFrame, prob:
         return (
             _Verdict("agree") if agree and not _noted(posterior, "prior_driven", name) else _extended(posterior, name)
         )
+    if posterior.study.pool is not None and not (agree or _noted(posterior, "prior_driven", name)):
+        return _Verdict("pooled", "The posterior borrows from the other groups, and the MLE does not.")
     plateau = _plateau(mle, name, ours, theirs, domain, prob)
     if plateau:
         return _Verdict("prior-driven", plateau, plateau=True)

@@ -215,16 +215,24 @@ class GroupEffects(Likelihood):
         """A total over the groups rests on their effects, which the MLE integrates out."""
         return [*(item for item in self.inner.mle_quantities() if not self._rests_on_effects(item)), self._sd_row()]
 
-    def _guarded(self, curve: Curve) -> Curve:
-        def function(values: Values, at: np.ndarray) -> np.ndarray:
-            if ROW_EFFECT not in values:
-                raise DataError("This curve adds up the groups, whose effects the MLE integrates out. Use sample().")
-            return curve.function(values, at)
-
-        return replace(curve, function=function) if self._rests_on_effects(partial(curve, at=curve.at)) else curve
+    def adds_up_groups(self, name: str) -> bool:
+        """Whether this curve does."""
+        if not self.totals_by_row:
+            return False
+        curve = self.inner.curve(name)
+        return self._rests_on_effects(partial(curve, at=curve.at))
 
     def curve(self, name: str, **options: Any) -> Curve:
-        return self._guarded(self.inner.curve(name, **options))
+        curve = self.inner.curve(name, **options)
+
+        def function(values: Values, at: np.ndarray) -> np.ndarray:
+            if ROW_EFFECT not in values:
+                raise DataError(
+                    "A subject's curve rests on their group's effect, which the MLE integrates out. Use sample()."
+                )
+            return curve.function(values, at)
+
+        return replace(curve, function=function) if options.get("subject") is not None else curve
 
     def expected_curve(self, name: str, **options: Any) -> Curve:
         return self.inner.expected_curve(name, **options)

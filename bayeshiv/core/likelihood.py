@@ -49,6 +49,8 @@ class Likelihood(ABC):
     shared: tuple[str, ...] = ()
     #: Whether some rows or curves depend on `ROW_EFFECT`. Otherwise they are for an effect of 0.
     totals_by_row: bool = False
+    #: Whether `curve` takes a `subject` as its row in the user's table, in place of the user's name for it.
+    subjects_by_row: bool = False
     #: Whether `outcomes` has further columns, with the windows in which each time was seen.
     has_windows: bool = False
     #: How many parameters the likelihood maximises out by itself, which AIC counts.

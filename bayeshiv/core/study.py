@@ -164,6 +164,14 @@ class Study[L: Likelihood, S]:
             )
         raise DataError(unknown("subject", subject, dict.fromkeys(names)))
 
+    def row_of(self, subject: object) -> int:
+        """The one row of the data that has this name."""
+        assert self.ids is not None
+        rows = np.flatnonzero(plain_ids(self.ids).astype(str) == label_text(subject))
+        if len(rows) > 1:
+            raise DataError(f"{len(rows)} rows of the data have the index {subject!r}. Give each subject their own.")
+        return int(rows[0])
+
     def level_column(self, taken: Iterable[str | None]) -> str | None:
         """The name of the column for `by` in a table of results, beside that table's own columns."""
         return f"{self.by}_level" if self.by and self.by in taken else self.by

@@ -22,7 +22,6 @@ from .nuts import Settings, check_compiled, run_nuts
 type Run = dict[str, Any]
 #: How much the levels differ mixes about half as fast as anything else.
 _THIN_TOGETHER = 2
-#: Past this many values in a hierarchy, a low-rank mass matrix costs more than it gains.
 _MOST_FOR_LOW_RANK = 200
 
 
@@ -32,7 +31,9 @@ def checked_settings(study: Study, **given: Any) -> Settings:
     own = dict(study.first.sampler)
     if study.hierarchy is not None:
         own |= {"tune": max(own.get("tune", 1000), 600), "target_accept": max(own.get("target_accept", 0), 0.9)}
-        own |= {"adaptation": "low_rank" if size <= _MOST_FOR_LOW_RANK else "diag"}
+        # A low-rank mass matrix costs more than it gains here, but for the steps of a few walks.
+        if not any(item.spread for item in study.first_plan.parameters) or size > _MOST_FOR_LOW_RANK:
+            own["adaptation"] = "diag"
     return Settings.checked(own, size, **given)
 
 

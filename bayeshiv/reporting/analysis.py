@@ -20,7 +20,7 @@ from bayeshiv.results.average import Average
 from bayeshiv.results.fit import ESTIMATORS, Fit, Fittable
 from bayeshiv.results.posterior import Posterior
 
-from .figures import curve_block, exhibit_block, predictive_blocks, sensitivity_block, trace_block
+from .figures import curve_block, exhibit_block, group_blocks, predictive_blocks, sensitivity_block, trace_block
 from .findings import estimates_block, finding_blocks, side_by_side
 from .page import Block, Cell, Grid, Section, grid, write_page
 
@@ -206,6 +206,7 @@ def write_analysis(analysis: Analysis, path: str | os.PathLike[str]) -> Path:
     sections = [
         Section("Findings", [Block(paragraphs=about[:1]), *finding_blocks(fits, analysis.comparison)]),
         Section("Data", [Block(paragraphs=about[1:]), *data_blocks(model, main.inferred)]),
+        Section("Groups", group_blocks(fits)),
         Section("Curves", _curves(analysis)),
         Section("Estimates", [*estimates_block(fits, analysis.comparison), *_contrasts(analysis)]),
         Section(

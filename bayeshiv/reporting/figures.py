@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeshiv.components.group_effects import GroupEffects
 from bayeshiv.core.outputs import Exhibit
+from bayeshiv.core.parameters import row_label
 from bayeshiv.mcmc.diagnostics import linked
 from bayeshiv.numerics.domains import FRACTION, POSITIVE
+from bayeshiv.plotting.forest import MOST_NAMED
 from bayeshiv.plotting.sensitivity import draw_sensitivity
 from bayeshiv.plotting.style import PALETTE, draw_line, finish, fit_height, lines_of, shade
 from bayeshiv.results.fit import Fit
@@ -69,6 +72,31 @@ def exhibit_block(exhibit: Exhibit) -> Block:
         pictures=pictures,
         table=None if exhibit.table is None else grid(exhibit.table),
     )
+
+
+def group_blocks(fits: Mapping[str, Fit]) -> list[Block]:
+    """Forest plots of the pooled levels, and of the groups' effects."""
+    main, blocks = next(iter(fits.values())), []
+    study = main.study
+
+    def size(groups: int) -> tuple[float, float]:
+        return 4.6, 1.7 + 0.22 * min(groups, MOST_NAMED)
+
+    if isinstance(main, Posterior) and study.pool is not None:
+        rows = [row for row in main.rows().values() if row.quantity.headline and row.level == next(iter(study.strata))]
+        names = [row_label(row.quantity.name, None, row.label) for row in rows[:MOST_PANELS]]
+        draw = partial(main.plot, "forest", apart=fits.get("mle"))
+        text = "Each group with its 95% interval, after pooling."
+        text += " The MLE shows it before, from its own data alone." * ("mle" in fits)
+        pictures = [
+            picture(partial(draw, quantity=name), f"{name} by group", size(len(study.strata))) for name in names
+        ]
+        blocks.append(Block("Pooled groups", [text], pictures=pictures))
+    if isinstance(main, ParametricFit) and isinstance(study.first, GroupEffects):
+        text = "Each group's effect with its 95% interval. Other results are for a group with an effect of 0."
+        plot = picture(partial(main.plot, "groups"), "Group effects", size(len(study.first.labels)))
+        blocks.append(Block("Group effects", [text], pictures=[plot]))
+    return blocks
 
 
 def predictive_blocks(fit: Fit) -> list[Block]:

@@ -18,13 +18,14 @@ from bayeshiv.results.fit import Fit
 
 from .page import Block, Cell, Grid, interval
 
-_STYLES = {"agree": "good", "skewed likelihood": "warn", "prior-driven": "warn", "extended": "warn"}
+_STYLES = {"agree": "good", "skewed likelihood": "warn", "prior-driven": "warn", "extended": "warn", "pooled": "good"}
 _MOST_FINDINGS = 40
 VERDICTS = {
     "agree": "posterior and MLE tell the same story.",
     "skewed likelihood": "they differ because the likelihood's peak and its mass lie apart, not because of the prior.",
     "prior-driven": "another reasonable prior would move the posterior.",
     "extended": "they differ, and the posterior is of a model with additions that the MLE lacks.",
+    "pooled": "they differ because the posterior borrows from the other groups, and the MLE does not.",
     "not identified": "the data alone do not bound the quantity; any closed interval for it comes from the prior.",
     "boundary": "the MLE is at the edge of its range, such as a rate of 0.",
     "not converged": "the sampler or the optimiser failed; do not use the numbers.",

@@ -14,13 +14,15 @@ import pandas as pd
 from bayeshiv.arguments import check_options_of, probability
 from bayeshiv.components.predictor import profiles_in
 from bayeshiv.core.outputs import Axes, Row
-from bayeshiv.core.parameters import Level, level_name
+from bayeshiv.core.parameters import Level, level_name, row_label
 from bayeshiv.core.presentation import Presentation
 from bayeshiv.core.study import Study
 from bayeshiv.errors import DataError, one_of
 from bayeshiv.mcmc.nuts import Settings
 from bayeshiv.notes import Note
-from bayeshiv.plotting.style import axes_or_new, draw_curve
+from bayeshiv.numerics.domains import POSITIVE
+from bayeshiv.plotting.forest import draw_forest
+from bayeshiv.plotting.style import COLOURS, axes_or_new, draw_curve, unit_text
 from bayeshiv.progress import counted, working
 from bayeshiv.software import current_versions
 
@@ -36,7 +38,17 @@ ESTIMATORS = {"posterior": "Posterior", "mle": "MLE", "npmle": "Nonparametric"}
 
 #: No part of the public interface, so notebooks do not offer them.
 _FOR_THE_PACKAGE = {
-    *("additions", "convergence", "curve_names", "from_runs", "from_trace", "has_densities", "heading", "inferred"),
+    *(
+        "additions",
+        "conditional_point",
+        "convergence",
+        "curve_names",
+        "from_runs",
+        "from_trace",
+        "has_densities",
+        "heading",
+        "inferred",
+    ),
     *(
         "interval",
         "label",
@@ -120,7 +132,31 @@ class Fit(ABC):
 
     @property
     def _plots(self) -> Mapping[str, Callable[..., None]]:
-        return self.model.presentation.plots
+        return {**self.model.presentation.plots, **({"forest": Fit._plot_forest} if self.study.by else {})}
+
+    @property
+    def _tables(self) -> Mapping[str, Callable[..., pd.DataFrame]]:
+        return self.model.presentation.tables
+
+    def _plot_forest(self, ax: Any, quantity: str | None = None, apart: Fit | None = None, prob: float = 0.95) -> None:
+        """One quantity in each level of `by`, beside the same from the fit `apart`."""
+        if not isinstance(apart, Fit | None):
+            raise DataError(f"`apart` takes another fit, such as model.mle(), not {str(apart)[:60]!r}.")
+        found: dict[str, list[Row]] = {}
+        for row in sorted(self.rows().values(), key=lambda row: not row.quantity.headline):
+            if row.level in self.study.strata:
+                found.setdefault(row_label(row.quantity.name, None, row.label), []).append(row)
+        name = one_of("quantity", quantity or next(iter(found)), list(found))
+        levels, shown = {row.name: row.level for row in found[name]}, found[name][0].quantity
+        tables: dict[tuple[str, str], pd.DataFrame] = {}
+        for fit in filter(None, (self, apart)):
+            pooled = fit.kind == "posterior" and fit.study.pool is not None
+            colour = COLOURS["prior" if tables and fit.kind == self.kind else fit.kind]
+            table = fit.summary(prob).reindex(list(levels)).rename(levels)
+            tables[f"{fit.label}, {'pooled' if pooled else 'apart'}", colour] = table
+        unit = unit_text(shown.unit, self.study.clock)
+        title = f"By {self.study.by}" + " (simulated data)" * self.study.simulated
+        draw_forest(ax, tables, name + f" ({unit})" * bool(unit), title, log=shown.domain is POSITIVE)
 
     @property
     def label(self) -> str:
@@ -181,7 +217,7 @@ class Fit(ABC):
     @working("Table")
     def table(self, name: str, **options: Any) -> pd.DataFrame:
         """One of the model's own tables; the model's page in the manual lists them."""
-        tables = self.model.presentation.tables
+        tables = self._tables
         check_options_of(tables[one_of("table", name, list(tables))], options)
         return tables[name](self, **options)
 

@@ -13,6 +13,7 @@ from scipy import special
 
 from bayeshiv.arguments import probability, whole_number
 from bayeshiv.components.group_effects import GroupEffects
+from bayeshiv.core.likelihood import ROW_EFFECT
 from bayeshiv.core.outputs import Quantity, Row
 from bayeshiv.core.parameters import Level, Values, for_level, row_listing
 from bayeshiv.errors import DataError, one_of, unknown
@@ -69,6 +70,14 @@ class MLE(ParametricFit):
     @property
     def _parameter_count(self) -> int:
         return sum(item.surface.size + item.surface.likelihood.profiled for item in self.maxima.values())
+
+    @property
+    def curve_names(self) -> tuple[str, ...]:
+        """With group effects, there is no curve of a total over the groups."""
+        first = self.study.first
+        return tuple(
+            name for name in self.study.curves if not (isinstance(first, GroupEffects) and first.adds_up_groups(name))
+        )
 
     def _own_rows(self, level: Level) -> list[Row]:
         return [row for quantity in self.study.strata[level].mle_quantities() for row in quantity.rows(level)]
@@ -173,6 +182,18 @@ class MLE(ParametricFit):
 
     def point(self, level: Level) -> Values:
         return self.maxima[level].values
+
+    def conditional_point(self, level: Level) -> Values:
+        likelihood, point = self.study.strata[level], self.point(level)
+        if not isinstance(likelihood, GroupEffects):
+            return point
+        return point | {ROW_EFFECT: likelihood.effects_given(point)[0][likelihood.codes]}
+
+    def _group_effects(self, level: Level, prob: float) -> pd.DataFrame:
+        """Normal, with the parameters taken as known."""
+        mean, sd = self.study.strata[level].effects_given(self.point(level))
+        reach = special.ndtri((1 + prob) / 2) * sd
+        return pd.DataFrame(np.column_stack([mean, sd, mean - reach, mean + reach]), columns=COLUMNS)
 
     def value_draws(self, level: Level, count: int, rng: np.random.Generator) -> Values:
         maximum = self.maxima[level]

@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeshiv.arguments import check_options_of, whole_number
+from bayeshiv.arguments import check_options_of, probability, whole_number
+from bayeshiv.components.group_effects import GroupEffects
 from bayeshiv.core.likelihood import in_batches
 from bayeshiv.core.outputs import Curve, Quantity
 from bayeshiv.core.parameters import Level, Values
 from bayeshiv.limits import within_limit
+from bayeshiv.plotting.forest import draw_forest
 from bayeshiv.plotting.predictive import chosen_check, draw_check, replicated
+from bayeshiv.plotting.style import COLOURS
 from bayeshiv.progress import working
 
 from .fit import Fit
@@ -33,9 +36,40 @@ class ParametricFit(Fit):
     def interval(self, level: Level, quantity: Quantity, prob: float) -> pd.DataFrame:
         """`estimate`, `se`, `lower` and `upper` for each element of any quantity, indexed by row label."""
 
+    def conditional_point(self, level: Level) -> Values:
+        """`point` with each group's effect, for what is said of one subject."""
+        return self.point(level)
+
+    @property
+    def _tables(self) -> Mapping[str, Callable[..., pd.DataFrame]]:
+        own = {"groups": ParametricFit._groups_table} if isinstance(self.study.first, GroupEffects) else {}
+        return {**super()._tables, **own}
+
+    def _groups_table(self, prob: float = 0.95) -> pd.DataFrame:
+        prob, parts = probability("prob", prob), []
+        for level, likelihood in self.study.strata.items():
+            own = self._group_effects(level, prob).set_axis(pd.Index(likelihood.labels, name=likelihood.column))
+            own = own.iloc[likelihood.present]
+            parts.append(own if level is None else own.assign(**{str(self.study.level_column(own)): level}))
+        table = pd.concat(parts)
+        table.attrs = self.study.about.copy()
+        return table
+
+    def _group_effects(self, level: Level, prob: float) -> pd.DataFrame:
+        return self.interval(level, Quantity.of(self.study.strata[level].recorded[-1], "the group's effect"), prob)
+
+    def _plot_groups(self, ax: Any, prob: float = 0.95) -> None:
+        table = self.table("groups", prob=prob).sort_values("estimate")
+        if self.study.by:
+            table.index = table.iloc[:, -1] + ", " + table.index
+        title = f"The effect of each {self.study.first.column}" + " (simulated data)" * self.study.simulated
+        draw_forest(ax, {(self.label, COLOURS[self.kind]): table}, "Effect on the linear predictor", title, log=False)
+
     @property
     def _plots(self) -> Mapping[str, Callable[..., None]]:
-        return {**super()._plots, "predictive": ParametricFit._plot_predictive}
+        return {**super()._plots, "predictive": ParametricFit._plot_predictive} | (
+            {"groups": ParametricFit._plot_groups} if "groups" in self._tables else {}
+        )
 
     def _plot_predictive(self, ax: Any, check: int = 0, level: Any = None, draws: int = 200, seed: int = 0) -> None:
         """One of the model's checks: at posterior draws, or at the MLE itself."""
@@ -52,7 +86,8 @@ class ParametricFit(Fit):
         for level in self.study.strata if subject is None else [self.study.level_of(subject)]:
             likelihood = self.study.strata[level]
             check_options_of(likelihood.curve, options)
-            curve = likelihood.curve(name, **options)
+            by_row = subject is not None and likelihood.subjects_by_row
+            curve = likelihood.curve(name, **options | ({"subject": self.study.row_of(subject)} if by_row else {}))
             yield level, curve, curve.at if at is None else self.study.times(at, curve.axes.calendar)
 
     @working("Drawing the distribution")

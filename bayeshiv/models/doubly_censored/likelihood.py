@@ -11,10 +11,11 @@ from typing import Any, Self
 import numpy as np
 
 from bayeshiv.arguments import check_options
-from bayeshiv.components.delay import Delay, delay_axes
+from bayeshiv.components.delay import DELAY_CURVES, Delay, delay_axes
 from bayeshiv.core.likelihood import ROW_EFFECT, Likelihood
 from bayeshiv.core.outputs import Axes, Check, Curve, Quantity
 from bayeshiv.core.parameters import Arrays, Given, Parameter, Values
+from bayeshiv.errors import DataError
 from bayeshiv.families import Family
 from bayeshiv.families.base import LOG_ZERO
 from bayeshiv.mle.surface import Surface, climb, curvature, invert
@@ -32,6 +33,7 @@ from .numerics.sums import gathered_sums
 from .origins import Estimated, Growth, Uniform, origin_axes
 from .predictive import predictive_checks
 from .simulate import simulate
+from .subjects import future
 
 #: Past this many distinct rows, a fit starts from the maximum for a sample of them.
 _LARGE = 20_000
@@ -48,6 +50,7 @@ class WindowLikelihood(Likelihood):
     sampler: Mapping[str, Any] = {"tune": 250, "target_accept": 0.8, "adaptation": "low_rank"}
 
     has_windows = True
+    subjects_by_row = True
 
     def __init__(self, records: Records, delay: Delay, origins: Uniform, clock: Clock, single: Collection[str]) -> None:
         self.delay, self.origins, self.clock = delay, origins, clock
@@ -235,7 +238,11 @@ class WindowLikelihood(Likelihood):
         return float(np.max(end - origin, initial=0.0)) or self.delay.span
 
     def curve(self, name: str, **options: Any) -> Curve:
-        check_options(options, [] if name == "origin_cdf" else ["covariates"])
+        check_options(options, [] if name == "origin_cdf" else ["covariates", *["subject"] * (name in DELAY_CURVES)])
+        if (row := options.pop("subject", None)) is not None:
+            if options.get("covariates") is not None:
+                raise DataError("A `subject` has covariates of their own, so leave `covariates` out.")
+            return future(name, self._given[self._given.source == row], self.delay, self.origins, self.clock)
         if isinstance(self.origins, Estimated) and name == "origin_cdf":
             edges = self.origins.edges
             return Curve(self.origins.cdf, FRACTION, edges[np.isfinite(edges)], origin_axes(self.clock))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -254,7 +255,10 @@ def _gridded(model: Model[WindowLikelihood, Setup], step: float | None) -> tuple
         float(model.study.setup.records.origin_left.min()),
         common_month(model.study.setup.records, model.study.clock, step),
     )
-    parts = {level: evened(item.records, anchor, month) for level, item in model.study.strata.items()}
+    terms, parts = len(model.study.setup.covariates.terms), {}
+    for level, item in model.study.strata.items():  # without the column that `group_effects` adds
+        own = replace(item.records, design=item.records.design[:, :terms]).distinct()
+        parts[level] = evened(own if item.delay.row_effect else item.records, anchor, month)
     return evened(model.study.setup.records, anchor, month), parts
 
 

@@ -63,6 +63,10 @@ class Uniform:
         """At the latest origin of each link."""
         return -arrays["link_log_width"]
 
+    def log_weight(self, values: Values, times: np.ndarray) -> Array:
+        """The log density up to a constant, for values of shape (draws, size) and times of shape (rows, cells)."""
+        return 0.0
+
     def describe(self, clock: Clock) -> str:
         return "uniform in its window"
 
@@ -95,6 +99,9 @@ class Growth(Uniform):
     def log_density(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
         rate = self.growth(values, arrays)
         return -rate * arrays["link_lag"] - xp.log_exprel(-rate * arrays["link_width"]) - arrays["link_log_width"]
+
+    def log_weight(self, values: Values, times: np.ndarray) -> Array:
+        return (values["growth_rate"][..., None] if self.rate is None else self.rate) * (times - times[:, :1])
 
     def describe(self, clock: Clock) -> str:
         rate = "an estimated rate" if self.rate is None else f"{self.rate:g} {clock.per_unit}"
@@ -156,6 +163,10 @@ class Estimated(Uniform):
 
     def log_density(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
         return self.log_shares(xp, values)[..., arrays["link_bin"]] - arrays["link_log_width"]
+
+    def log_weight(self, values: Values, times: np.ndarray) -> Array:
+        bins = np.clip(np.searchsorted(self.edges, times) - 1, 0, len(self.labels) - 1)
+        return self.log_shares(NUMPY, values)[..., bins] - np.log(np.diff(self.edges))[bins]
 
     def describe(self, clock: Clock) -> str:
         edges = ", ".join(clock.text(edge) for edge in self.edges[np.isfinite(self.edges)])

@@ -15,12 +15,14 @@ from bayeshiv.errors import listing, plural
 from bayeshiv.plotting.style import COLOURS, PALETTE, draw_curve
 from bayeshiv.results.fit import Fit
 from bayeshiv.results.mle import MLE
+from bayeshiv.results.origins import origins_exhibit, origins_table, plot_origins
 
 from .data import Records, is_column
 from .moments import assa600_cdf
 from .npmle import SelfConsistent
 from .second_stage import Cells
 from .study import CohortStudy
+from .subjects import origin_windows
 from .tables import (
     masses_table,
     moments_table,
@@ -135,9 +137,13 @@ def exhibits(study: CohortStudy, fits: Mapping[str, Fit]) -> list[Exhibit]:
             "`within` describe only the delays that end within the observed stretch, and so need no extrapolation."
         )
         found.append(Exhibit("Mean, median and mode", caption, moments_table(parametric)))
+        rows = study.setup.records
+        found += origins_exhibit(
+            parametric, int(np.count_nonzero(rows.has_origin & (rows.origin_left < rows.origin_right)))
+        )
     if isinstance(mle := fits.get("mle"), MLE) and len(tests := mle.tests()):
         caption = "Wald and likelihood-ratio tests that a covariate has no effect, or that the groups share one delay."
-        found.append(Exhibit("Tests of group effects", caption, tests))
+        found.append(Exhibit("Tests of covariates and groups", caption, tests))
     if parametric and study.arguments["benchmark"]:
         caption = (
             "The Actuarial Society of South Africa's curve for adults with HIV is logistic, with a median of 10 years."
@@ -175,6 +181,7 @@ PRESENTATION = Presentation(
         "moments": moments_table,
         "masses": masses_table,
         "second_stage": second_stage_table,
+        "subjects": partial(origins_table, lambda item: origin_windows(item.records, item.delay, item.origins)),
     },
-    plots={"assa600": plot_assa600, "second_stage": plot_second_stage},
+    plots={"assa600": plot_assa600, "second_stage": plot_second_stage, "subjects": plot_origins},
 )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,13 @@ from bayeshiv.errors import DataError, plural
 from bayeshiv.plotting.style import finish
 from bayeshiv.results.fit import Fit
 from bayeshiv.results.mle import MLE
+from bayeshiv.results.origins import origins_exhibit, origins_table, plot_origins
 
 from .cases import weighted_quantile
 from .delays import AT_HORIZON
 from .periods import PERIOD_TITLES
 from .study import PlaneStudy
+from .subjects import origin_windows
 from .tables import counts_table, independence_table
 
 _LIKELIHOODS = {
@@ -152,6 +155,10 @@ def exhibits(study: PlaneStudy, fits: Mapping[str, Fit]) -> list[Exhibit]:
             found.append(Exhibit("Is the delay independent of the origin?", caption, fit.table("independence")))
         except DataError as error:
             found.append(Exhibit("Is the delay independent of the origin?", str(error)))
+    if study.setup.grid is None and (parametric := fits.get("posterior") or fits.get("mle")):
+        found += origins_exhibit(
+            parametric, sum(int(np.count_nonzero(np.diff(item.cases.origin))) for item in study.strata.values())
+        )
     return [exhibit for exhibit in found if exhibit is not None]
 
 
@@ -163,4 +170,7 @@ def report_curves(study: PlaneStudy) -> tuple[str, ...]:
 
 
 _TABLES: dict[str, Callable[..., pd.DataFrame]] = {"counts": counts_table, "independence": independence_table}
-PRESENTATION = Presentation(describe, methods, data_summary, report_curves, exhibits, _TABLES, plots={})
+_TABLES["subjects"] = partial(origins_table, origin_windows)
+PRESENTATION = Presentation(
+    describe, methods, data_summary, report_curves, exhibits, _TABLES, {"subjects": plot_origins}
+)
