@@ -179,6 +179,7 @@ class PoissonPlane(Model[PlaneLikelihood, Setup]):
 
     def _announced[F: Fit](self, fit: F) -> F:
         for level, likelihood in fit.study.strata.items():
+            likelihood = getattr(likelihood, "inner", likelihood)  # without any group effects
             if isinstance(likelihood, ContinuousLikelihood) and isinstance(fit, PlaneMLE | PlanePosterior):
                 point = fit.point(level)
                 error = abs(likelihood.loglik(point) - likelihood.refined().loglik(point))
