@@ -118,6 +118,13 @@ class Likelihood(ABC):
         start = self.start()
         return {quantity.name: quantity(start) for quantity in self.quantities()} | start
 
+    def sampled_spreads(self) -> Values:
+        """By sampled name and on its linked scale: rows whose outer products add up to a rough posterior covariance.
+
+        NUTS then starts out with that covariance, which is slow to learn for many parameters.
+        """
+        return {}
+
     # What a fit gives
 
     @abstractmethod

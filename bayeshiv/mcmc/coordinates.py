@@ -38,6 +38,8 @@ class Sampled(Protocol):
 
     def sampled_start(self) -> Values: ...
 
+    def sampled_spreads(self) -> Values: ...
+
 
 class Coordinates:
     """All numbers, those of the priors too, are inputs, so the graph depends only on the form."""
@@ -53,6 +55,17 @@ class Coordinates:
             first += parameter.size
         self.arrays["prior_centre"] = self.start()
         self.arrays["prior_stretched"] = np.concatenate([[item.long_tailed] * item.size for item in plan.parameters])
+        if spreads := likelihood.sampled_spreads():
+            self.arrays["prior_root"] = self._root(spreads)
+
+    def _root(self, spreads: Values) -> np.ndarray:
+        """The Cholesky factor of a rough covariance of the unbounded vector. A value with no spreads keeps its step."""
+        rows, rest = np.zeros((len(next(iter(spreads.values()))), self.size)), np.ones(self.size)
+        for parameter, first, runs in self.layout:
+            if parameter.name in spreads:
+                own, steps = slice(first, first + parameter.size), [_step(slot) for run in runs for slot in run.slots]
+                rows[:, own], rest[own] = spreads[parameter.name] / (steps or 1.0), 1e-6
+        return np.linalg.cholesky(rows.T @ rows + np.diag(rest)).T.copy()
 
     def _runs(self, slots: list[Slot], first: int) -> list[Run]:
         runs: list[Run] = []
@@ -100,6 +113,7 @@ class Coordinates:
     def stretch(self, xp: Namespace, moved: Array, arrays: Arrays) -> tuple[Array, Array]:
         """From the sampler's own vector to the unbounded one, with the log of the map's volume."""
         stretched = arrays["prior_stretched"]
+        moved = moved @ arrays["prior_root"] if "prior_root" in self.arrays else moved
         if not self.arrays["prior_stretched"].any():
             return arrays["prior_centre"] + moved, 0.0
         bent = xp.where(stretched, moved, 0.0)

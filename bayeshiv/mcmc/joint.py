@@ -109,6 +109,9 @@ class Joint:
         start = {item.name: common[item.name] for item in self.hierarchy.plan.parameters if item.name in common}
         return start | {name: np.concatenate([level[name] for level in levels]) for name in own}
 
+    def sampled_spreads(self) -> Values:
+        return {}
+
     def read(self, values: Values) -> tuple[Values, list[Values], np.ndarray]:
         """The common values, each level's sampled ones, and the sum of what `Member.values` gives beside them."""
         common, own = self.split(values)
