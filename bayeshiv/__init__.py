@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .core.priors import Prior
     from .families import Exponential, Gamma, Gompertz, LinearHazard, LogLogistic, LogNormal, Weibull
     from .models.backcalculation import BackCalculation
+    from .models.cd4 import CD4BackCalculation
     from .models.competing_mortality import CompetingMortality
     from .models.doubly_censored import DoublyCensored
     from .models.poisson_plane import PoissonPlane
@@ -42,6 +43,7 @@ _HOMES = {
 
 __all__ = [
     "BackCalculation",
+    "CD4BackCalculation",
     "CompetingMortality",
     "DataError",
     "DoublyCensored",

@@ -9,6 +9,7 @@ from .errors import one_of
 
 MODELS = {
     "BackCalculation": "backcalculation",
+    "CD4BackCalculation": "cd4",
     "CompetingMortality": "competing_mortality",
     "DoublyCensored": "doubly_censored",
     "PoissonPlane": "poisson_plane",

@@ -13,7 +13,7 @@ from typing import Any
 from bayeshiv.files.atomic import write_atomically
 from bayeshiv.notes import quietly
 
-from . import estimates, models, page, posteriors, scaling, waiting
+from . import cd4, estimates, models, page, posteriors, scaling, waiting
 from .measure import ROOT, processor_seconds
 from .results import Absent, Figure, duration
 
@@ -25,6 +25,7 @@ ROWS: dict[str, tuple[str, Callable[[], list[Figure]]]] = {
     "plane": ("Poisson plane posterior", posteriors.plane),
     "dutch": ("Back-calculation posterior", posteriors.back_calculation),
     "em": ("Smoothed EM", estimates.smoothed_em),
+    "cd4": ("CD4 back-calculation", cd4.fits),
     "startup": ("New process to a summary", waiting.startup),
     "refit": ("Refit with new data", waiting.refit),
     "imports": ("Imports", waiting.imports),

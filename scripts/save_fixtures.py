@@ -1,7 +1,7 @@
 """Save one small fit of each kind for each model, with what it gives, as the fixtures of the current format.
 
-Run it from the top folder, as `python -m scripts.save_fixtures`, only when the format's number goes up. The fixtures
-of earlier formats stay as they are: every later release must open them.
+Run it from the top folder, as `python -m scripts.save_fixtures`, when the format's number goes up or a model is added.
+Fixtures that exist stay as they are: every later release must open them.
 """
 
 import json
@@ -18,9 +18,10 @@ EXTENDED = {"DoublyCensored": "shape", "PoissonPlane": "shape", "BackCalculation
 
 
 def main() -> None:
-    folder, expected = Path("tests") / "saved_fits" / f"format_{FORMAT}", {}
-    folder.mkdir(parents=True)
-    for name in MODELS:
+    folder = Path("tests") / "saved_fits" / f"format_{FORMAT}"
+    folder.mkdir(parents=True, exist_ok=True)
+    expected = json.loads((folder / "expected.json").read_text()) if any(folder.iterdir()) else {}
+    for name in (name for name in MODELS if f"{name}_mle" not in expected):
         with quietly():
             model = small_model(name)
             posterior = model.sample(draws=20, chains=2, tune=200, seed=1, progress=False)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import bayeshiv as bh
+from tests import cd4_example
 from tests.plane_examples import simulated_cases
 
 #: Spares PyMC the compiling of a graph that runs only a few times.
@@ -65,6 +66,7 @@ _BUILDERS = {
     "StagedMarkov": _staged,
     "CompetingMortality": _competing,
     "BackCalculation": _back_calculation,
+    "CD4BackCalculation": cd4_example.study,
 }
 MODELS = list(_BUILDERS)
 TIME_COLUMNS = {
@@ -73,6 +75,7 @@ TIME_COLUMNS = {
     "StagedMarkov": ["time"],
     "CompetingMortality": ["time"],
     "BackCalculation": ["first", "last"],
+    "CD4BackCalculation": cd4_example.TIME_COLUMNS,
 }
 
 

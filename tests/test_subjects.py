@@ -27,7 +27,9 @@ def named(table):
 @pytest.mark.parametrize("growth", [0.0, 1.5])
 def test_an_origin_is_placed_by_its_window_and_its_event(growth):
     table = named(study("DoublyCensored")[0])
-    fit = small_model("DoublyCensored", table, **({"origin_model": "exponential", "growth_rate": growth} if growth else {})).mle()
+    fit = small_model(
+        "DoublyCensored", table, **({"origin_model": "exponential", "growth_rate": growth} if growth else {})
+    ).mle()
     delay, found = weibull(fit.summary()["estimate"]), fit.table("subjects").set_index("subject")
     assert list(found.index) == list(table.index)
     for name in (table["ill"].isna().idxmax(), (table["ill"] - table["positive"]).idxmin()):

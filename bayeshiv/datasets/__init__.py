@@ -1,4 +1,4 @@
-"""The papers' data sets, ready to analyse. data/README.md credits their sources."""
+"""The papers' data sets and simulated ones, ready to analyse. data/README.md credits their sources."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from bayeshiv.errors import one_of
 
 __all__ = ["load", "names"]
 
-_NAMES = ("transfusion", "masaka", "hiv_stages", "dutch_aids")
+_NAMES = ("transfusion", "masaka", "hiv_stages", "dutch_aids", "cd4_surveillance")
 
 
 def names() -> list[str]:

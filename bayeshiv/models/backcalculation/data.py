@@ -17,7 +17,7 @@ from bayeshiv.limits import within_limit
 from bayeshiv.units import Clock
 
 #: Edges that differ by less than this share of a period are one: files round twelfths of a year.
-_SLACK = 1e-3
+SLACK = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Periods:
 
     def containing(self, times: np.ndarray) -> np.ndarray:
         """The period that each time falls in."""
-        places = np.searchsorted(self.edges, times + _SLACK * self.lengths.min(), side="right") - 1
+        places = np.searchsorted(self.edges, times + SLACK * self.lengths.min(), side="right") - 1
         if np.any((places < 0) | (places >= len(self))):
             raise DataError(
                 f"`at` must lie from {self.edge_text(0)} up to, but not at, {self.edge_text(-1)}. "
@@ -66,7 +66,7 @@ class Periods:
         within_limit("periods", len(self) + steps, f"Bring `{argument}` closer to the counts.")
         longer = self.extended(math.ceil(max(steps, 0) * 1.15) + 1, forward)
         added = longer.edges[len(self) :] if forward else longer.edges[: -len(self)][::-1]
-        return self.extended(int(np.sum((time - added) / (near - inner) > _SLACK)), forward)
+        return self.extended(int(np.sum((time - added) / (near - inner) > SLACK)), forward)
 
     def extended(self, count: int, forward: bool) -> Periods:
         """With `count` more periods. Calendar months, quarters and years go on as such."""
@@ -108,10 +108,15 @@ class Series:
         return np.isin(np.arange(size), self.rows[chosen[periods.before : periods.before + len(self.rows)]])
 
 
-def read_counts(table: Table, columns: dict[str, Any], reach: dict[str, Any]) -> tuple[Periods, dict[Level, Series]]:
-    """The periods, out to the `reach` of `infections_from` and `forecast_until`, and each group's own rows."""
+def read_counts(
+    table: Table, columns: dict[str, Any], reach: dict[str, Any], counts: np.ndarray | None = None
+) -> tuple[Periods, dict[Level, Series]]:
+    """The periods, out to the `reach` of `infections_from` and `forecast_until`, and each group's own rows.
+
+    A model whose `counts` need not be whole reads them itself.
+    """
     start, end = table.times(columns["start"]), table.times(columns["end"])
-    counts = table.counts(columns["count"], missing=True)
+    counts = table.counts(columns["count"], missing=True) if counts is None else counts
     at_risk, reported = _at_risk(table, columns["at_risk"]), _reported(table, columns, counts)
     strata = {level: np.flatnonzero(mask) for level, mask in table.strata(columns["by"]).items()}
     strata = {level: rows[np.argsort(start.left[rows], kind="stable")] for level, rows in strata.items()}
@@ -137,7 +142,7 @@ def read_counts(table: Table, columns: dict[str, Any], reach: dict[str, Any]) ->
     for argument, forward in (("infections_from", False), ("forecast_until", True)):
         if reach[argument] is not None:
             time = table.moment(argument, reach[argument], end=forward and inclusive)
-            if time <= periods.edges[0] if forward else time > periods.edges[0] + _SLACK * periods.lengths[0]:
+            if time <= periods.edges[0] if forward else time > periods.edges[0] + SLACK * periods.lengths[0]:
                 side = "after" if forward else "no later than"
                 raise DataError(f"`{argument}` must be {side} the first period's start, {periods.edge_text(0)}.")
             periods = periods.reaching(time, argument, forward)
@@ -189,9 +194,9 @@ def _check_run(table: Table, rows: np.ndarray, left: Any, right: Any, names: lis
     gap = (left[rows[1:]] - right[rows[:-1]]) / (right - left)[rows[1:]]
     split = "" if by else " If the rows belong to several groups, give `by`."
     for wrong, cause, remedy in [
-        (gap < -_SLACK, "the period overlaps the one before", f"Make each start where the one before ends.{split}"),
+        (gap < -SLACK, "the period overlaps the one before", f"Make each start where the one before ends.{split}"),
         (
-            gap > _SLACK,
+            gap > SLACK,
             "there is a gap between this period and the one before",
             "Make each start where the one before ends, or add a row with an empty count for the gap.",
         ),
@@ -202,7 +207,7 @@ def _check_run(table: Table, rows: np.ndarray, left: Any, right: Any, names: lis
 def _shared_edges(runs: dict[Level, np.ndarray], strata: dict[Level, np.ndarray], table: Table) -> np.ndarray:
     clock, longest = table.clock, max(runs, key=lambda level: len(runs[level]))
     edges = runs[longest]
-    slack = _SLACK * np.diff(edges).min()
+    slack = SLACK * np.diff(edges).min()
     odd = [level for level, own in runs.items() if len(own) != len(edges) or np.abs(own - edges).max() > slack]
     if odd and len(runs[odd[0]]) == len(edges):
         moved = np.abs(runs[odd[0]] - edges) > slack

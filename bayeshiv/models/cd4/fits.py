@@ -1,0 +1,173 @@
+"""The posterior and the empirical-Bayes fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayeshiv.core.outputs import Quantity
+from bayeshiv.core.parameters import Level, Values, base_name, for_level
+from bayeshiv.errors import DataError
+from bayeshiv.mcmc.nuts import Settings
+from bayeshiv.notes import Note
+from bayeshiv.numerics.domains import Domain
+from bayeshiv.parallel import run_each
+from bayeshiv.results.extended import ExtendedPosterior
+from bayeshiv.results.fit import COLUMNS, Fit, Fittable, curve_frame
+from bayeshiv.results.parametric import ParametricFit
+from bayeshiv.results.posterior import Posterior
+
+from .cautions import fit_notes
+from .laplace import Mode
+from .likelihood import CD4Likelihood
+from .outputs import LIVING
+from .study import CD4Study
+
+#: The step of the delta method, in standard deviations.
+_STEP = 1e-5
+
+
+class _SaysWhatIsMissing(Fit):
+    def curve(self, name: str, at: Any = None, *, prob: float = 0.95, **options: Any) -> pd.DataFrame:
+        if name in LIVING and name not in self.curve_names:
+            raise DataError(f"The curve {name} counts the living, so the model needs the column of `deaths`.")
+        return super().curve(name, at, prob=prob, **options)
+
+
+class CD4Posterior(_SaysWhatIsMissing, Posterior):
+    """Draws of the infections and the diagnosis rates. Estimates are medians, with equal-tailed intervals."""
+
+    _saved_as = "cd4_posterior"
+    study: CD4Study
+
+    @classmethod
+    def from_runs(cls, model: Fittable, runs: Mapping[Level, dict[str, Any]], settings: Settings, **more: Any) -> Self:
+        for level, run in runs.items():
+            for key in ("values", "prior"):
+                run[key] |= model.study.strata[level].working_values(run[key])
+        fit = super().from_runs(model, runs, settings, **more)
+        own = "mean_stay" in map(base_name, fit.study.priors)
+        fit.notes += [x for at, item in fit.study.strata.items() for x in fit_notes(item, fit.point(at), at, own)]
+        return fit
+
+
+class ExtendedCD4Posterior(_SaysWhatIsMissing, ExtendedPosterior):
+    _saved_as = "extended_cd4_posterior"
+    study: CD4Study
+
+    def _own_notes(self) -> list[Note]:
+        return [x for at, item in self.study.strata.items() for x in fit_notes(item, self.point(at), at, True)]
+
+
+class CD4EmpiricalBayes(_SaysWhatIsMissing, ParametricFit):
+    """The most likely curves, at the smoothness and overdispersion that the marginal likelihood favours.
+
+    Intervals are normal on the log scale, or for a share on the logit scale. They include the doubt about the mean
+    stays, the smoothness and the overdispersion.
+    """
+
+    kind = "mle"
+    _saved_as = "cd4_empirical_bayes"
+    study: CD4Study
+
+    @classmethod
+    def of(cls, model: Fittable, executor: Executor | None) -> Self:
+        strata, kept = model.study.strata, ("centre", "spreads", "degrees_of_freedom")
+        modes = dict(zip(strata, run_each(_mode, [(item,) for item in strata.values()], executor), strict=True))
+        fit = cls(model, {"strata": {at: {name: getattr(mode, name) for name in kept} for at, mode in modes.items()}})
+        for level, item in strata.items():
+            vars(item)["mode"] = modes[level]  # a worker's fit is not made again here
+            rows, where = tuple(row.name for row in item.rows(level)), for_level(level)
+            if not modes[level].converged:
+                message = f"The optimiser did not reach a maximum{where}. Do not quote these estimates; use sample()."
+                fit.notes.append(Note("not_converged", message, rows))
+            if not np.any(item.records.counts > 0):
+                message = f"Every count{where} is 0, so the estimates are those of the smoothing alone."
+                fit.notes.append(Note("not_identified", message, rows))
+            fit.notes += fit_notes(item, fit.point(level), level)
+        return fit
+
+    @property
+    def label(self) -> str:
+        return "Empirical Bayes"
+
+    def _moved(self, level: Level, moves: Callable[[np.ndarray], np.ndarray]) -> Values:
+        """The working values, at the centre plus what `moves` makes of the spreads."""
+        own = self._results["strata"][level]
+        return self.study.strata[level].smoother.values(own["centre"] + moves(own["spreads"]))
+
+    def point(self, level: Level) -> Values:
+        return self._moved(level, lambda spreads: 0 * spreads[0])
+
+    def value_draws(self, level: Level, count: int, rng: np.random.Generator) -> Values:
+        return self._moved(level, lambda spreads: rng.normal(size=(count, len(spreads))) @ spreads)
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood of the counts at the mode, with no penalty, summed over groups."""
+        return sum(float(item.loglik(self.point(level))) for level, item in self.study.strata.items())
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """The effective number of parameters in the curves, and one for each overdispersion."""
+        return sum(own["degrees_of_freedom"] for own in self._results["strata"].values())
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion, on the effective degrees of freedom."""
+        return 2 * self.degrees_of_freedom - 2 * self.loglik
+
+    def _known(self, level: Level, name: str) -> np.ndarray:
+        """By period, the part of a curve that the records give."""
+        records = self.study.strata[level].records
+        none = np.zeros(len(records.total))
+        return np.maximum(records.diagnosed(none), 0) if name == "prevalence" else none
+
+    def _described(
+        self, level: Level, function: Callable, domain: Domain, prob: float, known: np.ndarray
+    ) -> list[np.ndarray]:
+        """`COLUMNS`, by the delta method on what is not `known`."""
+        found = function(self._moved(level, lambda spreads: _STEP * np.vstack([0 * spreads[0], spreads]))) - known
+        estimate, se = found[0], np.linalg.norm(found[1:] - found[0], axis=0) / _STEP
+        reach = special.ndtri((1 + prob) / 2) * se / np.maximum(domain.slope(estimate), 1e-300)
+        limits = [np.where(se > 0, domain.unlink(domain.link(estimate) + sign * reach), estimate) for sign in (-1, 1)]
+        return [known + estimate, se, *(known + limit for limit in limits)]
+
+    def interval(self, level: Level, quantity: Quantity, prob: float) -> pd.DataFrame:
+        known = self._known(level, quantity.name)[-1]
+        numbers = np.transpose(self._described(level, quantity, quantity.domain, prob, known))
+        return pd.DataFrame(numbers, [row.name for row in quantity.rows(level)], COLUMNS)
+
+    def _summary(self, prob: float) -> pd.DataFrame:
+        strata = self.study.strata.items()
+        return pd.concat([self.interval(level, own, prob) for level, item in strata for own in item.quantities()])
+
+    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+        pieces: list[Any] = []
+        shades = {}
+        for level, curve, times in self._curves(name, at, options):
+            known = self._known(level, name)[self.study.setup.periods.containing(times)]
+            estimate, _, lower, upper = self._described(level, partial(curve, at=times), curve.domain, prob, known)
+            groups: Any = curve.groups or [None]
+            pieces += [(level, own, times, estimate[at], lower[at], upper[at]) for at, own in enumerate(groups)]
+            shades[level] = curve.axes.shade_from
+        return curve_frame(self.study, curve.axes, pieces, shades)
+
+    def method_text(self) -> str:
+        return (
+            "The empirical-Bayes curves are the mode given the walks' scales and the overdispersion. Those maximise "
+            "the marginal likelihood, by Laplace's approximation with the expected information, and the default "
+            f"priors serve as penalties ({self.degrees_of_freedom:.1f} effective degrees of freedom, AIC "
+            f"{self.aic:.1f}). Its intervals are normal on the log or logit scale, and include the uncertainty of the "
+            "scales and the overdispersion to first order."
+        )
+
+
+def _mode(item: CD4Likelihood) -> Mode:
+    return item.mode
