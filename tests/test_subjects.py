@@ -28,7 +28,7 @@ def named(table):
 def test_an_origin_is_placed_by_its_window_and_its_event(growth):
     table = named(study("DoublyCensored")[0])
     fit = small_model(
-        "DoublyCensored", table, **({"origin_model": "exponential", "growth_rate": growth} if growth else {})
+        "DoublyCensored", table, **({"origin_model": "growth", "growth_rate": growth} if growth else {})
     ).mle()
     delay, found = weibull(fit.summary()["estimate"]), fit.table("subjects").set_index("subject")
     assert list(found.index) == list(table.index)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from scipy import stats
 
 from bayeshiv.components.count_noise import saturated
-from bayeshiv.core.parameters import Level, for_level, row_label
-from bayeshiv.errors import listing, plural
+from bayeshiv.core.parameters import Level, Values, for_level, row_label
+from bayeshiv.errors import DataError, listing, plural
 from bayeshiv.notes import Note
 
 from .course import Course
@@ -21,6 +21,8 @@ from .outputs import RECENT
 
 #: A late period is prior-driven if its infections are this much less likely to be counted than the best seen.
 _LEAST_SHARE = 0.1
+#: An approximation may move the counts' means by this many standard errors in all, which bounds its effect on any row.
+_MOST_SHIFT = 0.5
 
 
 def informed_periods(series: Series, course: Course) -> int:
@@ -80,6 +82,29 @@ def misfit_notes(item: CountLikelihood, mode: Mode, level: Level) -> list[Note]:
         'the incubation, or use counts="negative_binomial".'
     )
     return [Note("poor_fit", message)]
+
+
+def emulation_notes(
+    item: CountLikelihood, points: Iterable[np.ndarray], curves: Iterable[Values], level: Level
+) -> list[Note]:
+    """Whether the polynomial that stands in for the matrix moves the counts' means, at these points and curves."""
+    assert item.varying is not None
+    shifts = []
+    for point, values in zip(points, curves, strict=True):
+        try:
+            exact, emulated = (item.at(point, form).design @ values["infections"] for form in (True, False))
+        except DataError:  # an impossible point
+            shifts.append(np.inf)
+            continue
+        variance = exact + (exact * values.get("overdispersion", 0.0)) ** 2 + 0.1
+        shifts.append(np.sqrt(np.sum((exact - emulated) ** 2 / variance)))
+    if np.quantile(shifts, 0.8, method="lower") < _MOST_SHIFT:
+        return []
+    message = (
+        f"The chances of diagnosis{for_level(level)} are approximated over the assumptions' priors, and too roughly "
+        "where the fit ended up. Do not quote these estimates. Give fewer priors, or narrower ones about the estimates."
+    )
+    return [Note("not_converged", message)]
 
 
 def assumption_notes(courses: list[Course], unit_stated: bool) -> Iterator[Note]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
 from operator import itemgetter
@@ -55,7 +55,7 @@ class EmpiricalBayes(Fit):
         tasks: list[tuple] = [(item, precision, matrices.get(level, ())) for level, item in model.study.strata.items()]
         if executor is not None:  # a task must pickle, so its matrices cannot be made as they are needed
             tasks = [(item, precision, list(own)) for item, _, own in tasks]
-        strata = dict(zip(model.study.strata, run_each(_fit_group, tasks, executor), strict=True))
+        strata = dict(zip(model.study.strata, run_each(fit_group, tasks, executor), strict=True))
         fit = cls(model, {"strata": strata, "precision": precision})
         fit.notes += [note for level in strata for note in fit._notes_for(level)]
         return fit
@@ -81,7 +81,7 @@ class EmpiricalBayes(Fit):
     def point(self, level: Level) -> Values:
         item = self.study.strata[level]
         settings = dict(zip(_SETTINGS, np.exp(self._settings(level))[:, None], strict=False))
-        return item.outputs.with_diagnoses(self._modes[level].infections * item.counts.any()) | settings
+        return item.outputs.with_diagnoses(self._modes[level].infections * item.counts.any()) | settings | item.assumed
 
     @property
     def loglik(self) -> float:
@@ -182,26 +182,40 @@ class EmpiricalBayes(Fit):
         for level, function in line.parts.items():
             item = self.study.strata[level]
             moves = item.outputs.with_diagnoses(self._modes[level].spreads * points[level]["infections"])
-            variance += np.sum((function(moves) / safe) ** 2, axis=0) if item.counts.any() else np.inf
+            variance += np.sum((function(item.assumed | moves) / safe) ** 2, axis=0) if item.counts.any() else np.inf
         refits = {level: self._results["strata"][level].get("refits") for level in line.parts}
         if refitted and any(refits.values()):
             again = sum(function(refits[level] or points[level]) for level, function in line.parts.items())
             variance += np.var(np.log(np.maximum(again / safe, 1e-300)), axis=0)
         return estimate, np.where(variance > _UNBOUNDED**2, np.inf, variance)
 
+    def _band(self, line: Line, prob: float, noise: str | None = None) -> list[np.ndarray]:
+        """`COLUMNS`. With the name of a curve as `noise`, the limits are for a new count of it."""
+        estimate, variance = self._moments(line)
+        most, excess = self._ceiling(line, estimate, variance, prob), np.zeros(1)
+        lower, upper = _log_normal_limits(estimate, variance, prob, most)
+        if noise == "diagnoses" and self.study.first.overdispersed:
+            points = {level: self.point(level) for level in line.parts}
+            extra = sum((part(points[at]) * points[at]["overdispersion"]) ** 2 for at, part in line.parts.items())
+            excess = extra / np.maximum(estimate**2, 1e-300)
+        if noise:
+            lower, upper = _prediction_limits(estimate, (1 + variance) * (1 + excess) - 1, prob)
+            upper = np.minimum(upper, count_quantile((1 + prob) / 2, most, excess))
+        return [estimate, np.where(np.isfinite(variance), estimate, 1.0) * np.sqrt(variance), lower, upper]
+
+    def _describe(self, name: str, row: Row, prob: float) -> Sequence[float]:
+        """A row that counts nobody."""
+        if not self._is_fixed(row):
+            return self._surface(name).describe(prob)
+        value = float(row(self.point(row.level)))
+        return [value, 0.0, value, value]
+
     def _summary(self, prob: float) -> pd.DataFrame:
-        counts, rows = count_rows(self.study), {}
-        for name, row in self.rows().items():
-            if name in counts:
-                estimate, variance = self._moments(counts[name][1])
-                se = estimate * np.sqrt(variance) if np.isfinite(variance[0]) else variance
-                most = self._ceiling(counts[name][1], estimate, variance, prob)
-                rows[name] = np.concatenate([estimate, se, *_log_normal_limits(estimate, variance, prob, most)])
-            elif self._is_fixed(row):
-                value = float(row(self.point(row.level)))
-                rows[name] = np.array([value, 0.0, value, value])
-            else:
-                rows[name] = np.array(self._surface(name).describe(prob))
+        counts = count_rows(self.study)
+        rows = {
+            name: np.ravel(self._band(counts[name][1], prob) if name in counts else self._describe(name, row, prob))
+            for name, row in self.rows().items()
+        }
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
 
     def _is_fixed(self, row: Row) -> bool:
@@ -209,19 +223,8 @@ class EmpiricalBayes(Fit):
 
     def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
         curve, times, lines, predictive = curve_lines(self.study, name, at, options)
-        pieces = []
-        for line in lines:
-            estimate, variance = self._moments(line)
-            most, excess = self._ceiling(line, estimate, variance, prob), np.zeros(1)
-            lower, upper = _log_normal_limits(estimate, variance, prob, most)
-            if predictive and name == "diagnoses" and self.study.first.overdispersed:
-                points = {level: self.point(level) for level in line.parts}
-                extra = sum((part(points[at]) * points[at]["overdispersion"]) ** 2 for at, part in line.parts.items())
-                excess = extra / np.maximum(estimate**2, 1e-300)
-            if predictive:
-                lower, upper = _prediction_limits(estimate, (1 + variance) * (1 + excess) - 1, prob)
-                upper = np.minimum(upper, count_quantile((1 + prob) / 2, most, excess))
-            pieces.append((line.level, None, times, estimate, lower, upper))
+        bands = [(line.level, self._band(line, prob, name if predictive else None)) for line in lines]
+        pieces = [(level, None, times, estimate, lower, upper) for level, (estimate, _, lower, upper) in bands]
         return curve_frame(self.study, curve.axes, pieces)
 
     def _surface(self, *names: str) -> Surface:
@@ -263,8 +266,13 @@ class EmpiricalBayes(Fit):
         return text + " They include the variance between refits under draws of the incubation." * refitted
 
 
-def _fit_group(item: CountLikelihood, precision: float | None, matrices: Iterable[np.ndarray]) -> dict[str, Any]:
-    settings, mode = item.smoother.choose(None if precision is None else precision**-0.5)
+def fit_group(
+    item: CountLikelihood,
+    precision: float | None,
+    matrices: Iterable[np.ndarray],
+    known: tuple[np.ndarray, Mode] | None = None,
+) -> dict[str, Any]:
+    settings, mode = item.smoother.choose(None if precision is None else precision**-0.5, known=known)
     modes = mode.with_rivals([item.outputs.informed // 2, item.outputs.informed - 1])
     # Where the marginal likelihood chooses the precision, it chooses between modes too.
     best = max(modes, key=lambda found: found.marginal if precision is None else found.height)

@@ -42,9 +42,5 @@ def matrix(xp: Namespace, scores: Array, arrays: Arrays) -> Array:
     return xp.exp(hazards - xp.cumsum(hazards, axis=-2)) * -xp.expm1(-hazards) * arrays["not_before"]
 
 
-def diagnoses(xp: Namespace, scores: Array, infections: Array, arrays: Arrays) -> Array:
-    return xp.sum(matrix(xp, scores, arrays) * infections[..., None, :], axis=-1)
-
-
 def unit_spread(xp: Namespace, values: object, arrays: Arrays) -> Array:
     return xp.ones(COMPONENTS)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -56,7 +57,11 @@ class CountLikelihood(Likelihood):
         infections = Parameter("infections", POSITIVE, labels=outputs.periods.labels, attainable=True)
         prior = Prior("HalfNormal", sigma=_OVERDISPERSION_SD)
         extra = Parameter("overdispersion", POSITIVE, prior, scale=0.5, attainable=True)
-        self.parameters = (infections, extra) if overdispersed else (infections,)
+        self._noise, self.varying = (extra,) * overdispersed, outputs.varying
+        assumed = self.varying.assumptions.parameters if self.varying else ()
+        self.parameters, self.shared = (infections, *self._noise, *assumed), tuple(item.name for item in assumed)
+        #: The numbers with priors, at the values that `matrix` has.
+        self.assumed = self.varying.assumptions.values() if self.varying else {}
         self.recorded = (Parameter("walk_scale", POSITIVE), replace(infections, name="diagnoses"))
 
     @property
@@ -80,6 +85,18 @@ class CountLikelihood(Likelihood):
         if guided:
             settings, mode = self._guide
             other.__dict__["_guide"] = settings, other._sampler_smoother().mode(settings, mode.point)
+        return other
+
+    def at(self, point: np.ndarray, exact: bool = True) -> CountLikelihood:
+        """The same at one point of the assumptions."""
+        assert self.varying is not None
+        course = self.varying.exact(point) if exact else self.varying.emulated(point)
+        other = copy(self)
+        other.outputs, other.matrix = replace(self.outputs, course=course), course.matrix
+        other.assumed = self.varying.assumptions.values(point)
+        for name, kind in vars(CountLikelihood).items():
+            if isinstance(kind, cached_property):
+                vars(other).pop(name, None)
         return other
 
     def _sampler_smoother(self) -> Smoother:
@@ -114,6 +131,10 @@ class CountLikelihood(Likelihood):
             arrays |= feedback.components(self.outputs.course) | {"not_before": np.tri(self.walk.size)}
         else:
             arrays |= {"matrix": self.matrix, "design": self.design, "form": np.array([self.walk.order, CEILING])}
+        if self.varying:
+            arrays |= self.varying.arrays
+            designs = arrays["patterns"][:, self.counted] * self.reported[:, None]
+            arrays["designs"] = designs.reshape(len(designs), -1)
         return arrays | self._coordinates[0]
 
     @property
@@ -139,13 +160,15 @@ class CountLikelihood(Likelihood):
             return super().total(xp, values, arrays)
         from bayeshiv.numerics.kernel_op import KernelOp
 
-        from .numerics.kernel import walk_loglik
+        from .numerics.kernel import varying_loglik, walk_loglik
 
         size = size_of(values["overdispersion"]) if self.overdispersed else np.zeros(1)
-        names = ("from_latent", "to_periods", "log_exposure", "log_seen", "design", "counted", "counts", "form")
-        inputs = (values["turned"], values["expected_cases"], size, *(arrays[name] for name in names))
+        moving = [values["turned"], values["expected_cases"], size]
+        moving += [self.varying.weights(xp, values, arrays)] if self.varying else []
+        kernel, design = (varying_loglik, ["designs"]) if self.varying else (walk_loglik, ["log_seen", "design"])
+        names = ("from_latent", "to_periods", "log_exposure", *design, "counted", "counts", "form")
         rest = arrays["constants"] + (mixing_terms(xp, arrays["counts"], size) if self.overdispersed else 0.0)
-        return KernelOp(walk_loglik, 3)(*inputs)[0][0] + xp.sum(rest)
+        return KernelOp(kernel, len(moving))(*moving, *(arrays[name] for name in names))[0][0] + xp.sum(rest)
 
     def sampled(self, named: Collection[str]) -> tuple[Parameter, ...]:
         typical = self.walk.typical_scale
@@ -168,20 +191,26 @@ class CountLikelihood(Likelihood):
         logs = self.walk.shape(xp, turned, arrays) + arrays["log_exposure"]
         logs = logs - xp.logsumexp(logs + arrays["log_seen"])[..., None] + xp.log(values["expected_cases"])
         infections = xp.exp(xp.minimum(logs, CEILING))
-        if self.joint:
+        if self.joint or self.varying:
 
             def convolved(part: Values) -> Array:
-                return feedback.diagnoses(xp, part["scores"], part["infections"], arrays)
+                return xp.sum(self.drawn_matrix(xp, part, arrays) * part["infections"][..., None, :], axis=-1)
 
-            both = {"scores": values["incubation"], "infections": infections}
+            both = values | {"infections": infections}
             diagnoses = convolved(both) if xp.symbolic else in_batches(convolved, both, self.matrix.size)
             reached = xp.sum(diagnoses[..., arrays["counted"]] * arrays["reported"], axis=-1, keepdims=True)
             infections, diagnoses = (item * (values["expected_cases"] / reached) for item in (infections, diagnoses))
         else:
             diagnoses = infections @ arrays["matrix"].T
-        kept: Values = {name: values[name] for name in ("overdispersion", "incubation") if name in values}
+        kept: Values = {name: values[name] for name in ("overdispersion", "incubation", *self.shared) if name in values}
         kept |= {"turned": turned, "expected_cases": values["expected_cases"]} if xp.symbolic else {}
         return kept | {"walk_scale": scale_in(values), "infections": infections, "diagnoses": diagnoses}
+
+    def drawn_matrix(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
+        """P(diagnosed in period i | infected in period j), where that is sampled too."""
+        if self.varying:
+            return self.varying.matrix(xp, values, arrays)
+        return feedback.matrix(xp, values["incubation"], arrays)
 
     def common_axes(self, latent: str) -> np.ndarray | None:
         return self.walk.axes(self.walk.shape(NUMPY, np.eye(self.walk.size - 1), self.arrays))
@@ -197,9 +226,8 @@ class CountLikelihood(Likelihood):
     def start(self) -> Values:
         settings, mode = self._guide
         names = ["walk_scale", "overdispersion"][: len(settings)]
-        return self.outputs.with_diagnoses(mode.infections, self.matrix) | dict(
-            zip(names, np.exp(settings)[:, None], strict=True)
-        )
+        own = dict(zip(names, np.exp(settings)[:, None], strict=True))
+        return self.outputs.with_diagnoses(mode.infections, self.matrix) | own | self.assumed
 
     def sampled_start(self) -> Values:
         total = np.array([self.counts.sum() + 0.5])
@@ -210,7 +238,10 @@ class CountLikelihood(Likelihood):
         # The likelihood does not need the walk's scale; for a summary of these values it is that of their steps.
         steps = np.diff(np.log(np.maximum(values["infections"], 1e-300)) - self.log_exposure, self.walk.order)
         own = {"walk_scale": np.sqrt(np.mean(steps**2, keepdims=True))}
-        return values | own | self.outputs.with_diagnoses(values["infections"])
+        course = (
+            self.varying.exact(self.varying.assumptions.point(NUMPY, values)) if self.varying else self.outputs.course
+        )
+        return values | own | self.outputs.with_diagnoses(values["infections"], course.matrix)
 
     def settings(self) -> list[Quantity]:
         """The rows that govern the fit and count nobody."""
@@ -218,7 +249,7 @@ class CountLikelihood(Likelihood):
             Quantity("walk_scale", lambda values: values["walk_scale"], POSITIVE, "the size of the walk's steps"),
             Quantity("precision", lambda values: values["walk_scale"] ** -2.0, POSITIVE, "the precision of the walk"),
         ]
-        return rows + [Quantity.of(item, "the extra variation of the counts") for item in self.parameters[1:]]
+        return rows + [Quantity.of(item, "the extra variation of the counts") for item in self._noise]
 
     def quantities(self) -> list[Quantity]:
         return [*self.outputs.quantities(), *self.settings()]

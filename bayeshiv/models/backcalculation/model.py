@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import pandas as pd
 
 from bayeshiv.arguments import flag, number, settled_seed, whole_number
 from bayeshiv.components.walk import Walk
-from bayeshiv.core.parameters import Level, Values
+from bayeshiv.core.parameters import Level, Values, row_listing
 from bayeshiv.errors import DataError, one_of, plural
 from bayeshiv.files import Table, column_names
 from bayeshiv.limits import within_limit
@@ -22,6 +23,7 @@ from bayeshiv.notes import Note
 from bayeshiv.parallel import checked_executor
 from bayeshiv.progress import working
 
+from .assumptions import Assumptions
 from .cautions import assumption_notes, design_notes, informed_periods
 from .course import Course
 from .data import Periods, Series, read_counts
@@ -33,11 +35,13 @@ from .mappings import for_levels
 from .npmle import BackProjection
 from .outputs import CURVES, TOTAL, Outputs
 from .posterior import CurvePosterior, ExtendedCurvePosterior
+from .profiled import ProfiledBayes
 from .recording import reach_notes, table_notes, whole_group
 from .report import PRESENTATION
 from .simulate import simulated_table
 from .spec import with_files
 from .study import Setup
+from .varying import Varying
 
 
 class BackCalculation(Model[CountLikelihood, Setup]):
@@ -71,7 +75,8 @@ class BackCalculation(Model[CountLikelihood, Setup]):
     reported
         The column with the share of each period's diagnoses that has been reported so far.
     treatment
-        Uptake and times on treatment, as the manual's page on the treatment era lays them out.
+        Uptake and times on treatment, as the manual's page on the treatment era lays them out. Any number in
+        it, in the stages of `incubation`, or in a family given as a mapping may be a `Prior`.
     survival
         The time from diagnosis to death, for `deaths` and `prevalence`.
     incubation_draws
@@ -160,9 +165,10 @@ class BackCalculation(Model[CountLikelihood, Setup]):
         reach = {"infections_from": infections_from, "forecast_until": forecast_until}
         periods, groups = read_counts(table, columns, reach)
         reach = {name: table.moment_text(name, value) for name, value in reach.items()}
-        disease = {"incubation": incubation, "treatment": treatment, "survival": survival}
+        assumptions = Assumptions.of({"incubation": incubation, "treatment": treatment, "survival": survival})
+        disease = assumptions.filled() if assumptions.numbers else assumptions.arguments
         notes = list(table_notes(table, columns, periods, groups))
-        periods, earlier = _make_room(periods, groups, incubation, reach)
+        periods, earlier = _make_room(periods, groups, disease["incubation"], reach)
         notes += earlier
         groups = {level: series.over(periods) for level, series in groups.items()}
         studied = max(int(series.counted[-1]) + 1 for series in groups.values())
@@ -174,28 +180,33 @@ class BackCalculation(Model[CountLikelihood, Setup]):
         if flag("feedback", feedback):
             _check_feedback(courses)
 
-        if pool and any(course.incubation.uncertain for course in courses.values()):
+        if (pool or assumptions.numbers) and any(course.incubation.uncertain for course in courses.values()):
             raise DataError(
-                "`pool` cannot be combined with an incubation that is a fit. Give a distribution at its estimates, or "
-                "attach both models to one PyMC model."
+                f"{'`pool`' if pool else 'A prior on an assumption'} cannot be combined with an incubation that is a "
+                "fit. Give a distribution at its estimates, or attach both models to one PyMC model."
             )
+        eras = {level: course.treatment and course.treatment.argument for level, course in courses.items()}
+        cleaned = {"by_level": eras} if "by_level" in (treatment or {}) else next(iter(eras.values()))
+        disease = assumptions.with_priors(assumptions.arguments | {"treatment": cleaned})
+        assumptions, varying = replace(assumptions, arguments=disease), {}
+        for level, course in courses.items() if assumptions.numbers else ():
+            varying[course] = Varying(assumptions, course, level, list(courses), table, periods.edges[studied])
 
         informed = min(informed_periods(groups[level], course) for level, course in courses.items())
         walk = Walk(len(periods), studied, order)
-        strata = {
-            level: CountLikelihood(Outputs(series, courses[level], studied, informed), walk, overdispersed, feedback)
-            for level, series in groups.items()
+        outputs = {
+            level: Outputs(groups[level], course, studied, informed, varying.get(course))
+            for level, course in courses.items()
         }
+        strata = {level: CountLikelihood(item, walk, overdispersed, feedback) for level, item in outputs.items()}
         added, left_out = self._choose_total(groups)
-        setup = Setup(periods, added, [*groups, *[TOTAL] * bool(added)])
+        setup = Setup(periods, added, [*groups, *[TOTAL] * bool(added)], assumptions)
         notes += [*left_out, *design_notes(strata, setup.levels, periods)]
         notes += assumption_notes(list(courses.values()), unit is not None or not table.clock.dated)
         stated = {course.survival_stated for course in courses.values()}
         if len(stated) > 1:
             raise DataError("Some groups have a time from diagnosis to death and others none. Give `survival` for all.")
 
-        eras = {level: course.treatment and course.treatment.argument for level, course in courses.items()}
-        disease["treatment"] = {"by_level": eras} if "by_level" in (treatment or {}) else next(iter(eras.values()))
         options = {"order": order, "counts": counts, "incubation_draws": draws, "feedback": feedback, "priors": priors}
         options |= {"pool": pool}
         self._settle(table, columns | reach | disease | options, strata, setup, tuple(CURVES), notes, record="period")
@@ -219,7 +230,8 @@ class BackCalculation(Model[CountLikelihood, Setup]):
     def mle(self, precision: float | None = None, *, executor: Executor | None = None) -> EmpiricalBayes:
         """The empirical-Bayes fit. The walk's `precision` is chosen by marginal likelihood unless it is given."""
         fixed = None if precision is None else number("precision", precision, least=1e-6, most=1e30)
-        return self._announced(EmpiricalBayes._fit(self, fixed, checked_executor(executor)))
+        kind = ProfiledBayes if self.study.setup.assumptions.numbers else EmpiricalBayes
+        return self._announced(kind._fit(self, fixed, checked_executor(executor)))
 
     @working("Nonparametric estimate")
     def npmle(self, smoothing: int = 0, *, replicates: int = 200, seed: int | None = None) -> BackProjection:
@@ -233,7 +245,11 @@ class BackCalculation(Model[CountLikelihood, Setup]):
         within_limit(
             "grid cells", replicates * len(self.study.setup.periods) * len(self.study.strata), "Lower `replicates`."
         )
-        return self._announced(BackProjection._fit(self, int(smoothing), replicates, settled_seed(seed)))
+        fit = BackProjection._fit(self, int(smoothing), replicates, settled_seed(seed))
+        if held := list(self.study.setup.assumptions.rows()):
+            message = f"EM holds {row_listing(held)} at the prior's median, and its bands take that as known."
+            fit.notes.append(Note("assumption", message))
+        return self._announced(fit)
 
     def _simulate(self, values: Mapping[Level, Values], rng: np.random.Generator) -> pd.DataFrame:
         return simulated_table(self.study, values, rng)

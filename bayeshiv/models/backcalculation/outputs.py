@@ -13,6 +13,7 @@ from bayeshiv.numerics.domains import POSITIVE
 
 from .course import Course
 from .data import Periods, Series
+from .varying import Varying
 
 #: The label of the sum over groups.
 TOTAL = "total"
@@ -40,6 +41,8 @@ class Outputs:
     course: Course
     studied: int
     informed: int
+    #: How the course follows the numbers that have priors, if there are any.
+    varying: Varying | None = None
 
     @property
     def periods(self) -> Periods:
@@ -57,7 +60,7 @@ class Outputs:
         if name == "incidence":
             return 1000 * values["infections"] / (self.series.at_risk * self.periods.lengths)
         if name == "deaths":
-            return values["diagnoses"] @ self.course.mortality.T
+            return self.varying.deaths(values) if self.varying else values["diagnoses"] @ self.course.mortality.T
         infected = np.cumsum(values["infections"], axis=-1)
         if name == "cumulative_infections":
             return infected

@@ -4,26 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from bayeshiv.components.count_noise import draw_counts, excess
+from bayeshiv.core.likelihood import select
 from bayeshiv.core.outputs import Curve, RowDraws
-from bayeshiv.core.parameters import Level, for_level, row_label
+from bayeshiv.core.parameters import Level, for_level, row_label, row_listing
 from bayeshiv.limits import within_limit
 from bayeshiv.mcmc.diagnostics import convergence, convergence_notes
 from bayeshiv.mcmc.nuts import Settings
 from bayeshiv.mcmc.sampling import run_strata
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
+from bayeshiv.numerics import NUMPY
 from bayeshiv.parallel import run_each
 from bayeshiv.progress import working
 from bayeshiv.results.extended import ExtendedPosterior
 from bayeshiv.results.posterior import Posterior
 
-from .cautions import misfit_notes
+from .cautions import emulation_notes, misfit_notes
 from .likelihood import CountLikelihood
 from .pooling import run_group, run_pooled, with_curves
 from .study import CountStudy, Setup, drawn_matrices
@@ -31,6 +34,8 @@ from .totals import count_rows, curve_lines
 
 #: One short run may reach this R-hat by chance; the pool is held to the usual limit.
 _MOST_IN_ONE_RUN = 1.2
+#: The counts settle an assumption if they shrink its standard deviation to this share of the prior's.
+_SETTLED = 0.5
 
 
 class CurvePosterior(Posterior):
@@ -66,9 +71,25 @@ class CurvePosterior(Posterior):
                 runs[level] = run_pooled(model.study.alone(level), parts[level], own, order)
         fit = cls.from_runs(model, {level: runs[level] for level in model.study.strata}, settings)
         for level, item in model.study.strata.items():
+            if item.varying:
+                drawn, point = fit.value_draws(level, 10, np.random.default_rng(0)), item.varying.assumptions.point
+                fit.notes += emulation_notes(item, point(NUMPY, drawn), [select(drawn, at) for at in range(10)], level)
+                item = item.at(point(NUMPY, fit.point(level)), exact=False)
             if not item.outputs.course.incubation.uncertain:  # its point estimate may fit worse than its draws
                 fit.notes += misfit_notes(item, item._guide[1], level)
         return fit
+
+    def _prior_notes(self) -> list[Note]:
+        assumptions = self.study.setup.assumptions
+        if not assumptions.numbers:
+            return super()._prior_notes()
+        points = assumptions.point(NUMPY, self.values_of(next(iter(self.study.strata))))
+        loose = tuple(compress(assumptions.rows(), points.std(axis=(0, 1)) > _SETTLED))
+        message = (
+            f"The counts do not settle {row_listing(loose)}: the posterior is over half as wide as the prior. The "
+            "intervals carry that uncertainty, and are only as good as that prior."
+        )
+        return super()._prior_notes() + [Note("prior_driven", message, loose)] * bool(loose)
 
     def values_of(self, level: Level, prior: bool = False) -> dict[str, Any]:
         return self.runs[level]["prior" if prior else "values"]
@@ -77,7 +98,9 @@ class CurvePosterior(Posterior):
         found = super()._compute_row_draws(prior)
         values = {level: self.values_of(level, prior) for level in self.study.strata}
         rows = count_rows(self.study)
-        return found | {name: (row, line(values)[..., 0]) for name, (row, line) in rows.items() if name not in found}
+        found |= {name: (row, line(values)[..., 0]) for name, (row, line) in rows.items() if name not in found}
+        first = next(iter(values.values()))
+        return found | {name: (row, row(first)) for name, row in self.study.setup.assumptions.rows().items()}
 
     def _curve_draws(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, Any, Any]]:
         curve, times, lines, predictive = curve_lines(self.study, name, at, options)
@@ -113,7 +136,7 @@ class CurvePosterior(Posterior):
             return super()._convergence_notes()
         notes, lines = [], count_rows(self.study)
         for level, run in self.runs.items():
-            own = [row.name for row in self.study.strata[level].rows(level)]
+            own = [*(row.name for row in self.study.strata[level].rows(level)), *self.study.setup.assumptions.rows()]
             affected = [*own, *(name for name, (_, line) in lines.items() if len(line.parts) > 1)]
             where = for_level(level)
             if "within" in run:

@@ -13,11 +13,13 @@ from bayeshiv.components.walk import TREND_SD
 from bayeshiv.core.outputs import Exhibit
 from bayeshiv.core.presentation import Presentation, prior_lines
 from bayeshiv.errors import DataError, one_of, plural
+from bayeshiv.numerics import NUMPY
 from bayeshiv.plotting.style import PALETTE, draw_curve, finish, lines_of
 from bayeshiv.results.fit import Fit
+from bayeshiv.results.posterior import Posterior
 
 from .outputs import MORTAL
-from .study import CountStudy
+from .study import CountStudy, study_at
 
 
 def _stacked(fit: Fit, tables: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
@@ -26,6 +28,14 @@ def _stacked(fit: Fit, tables: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
     if name is None:
         return tables[None]
     return pd.concat(tables, names=[name]).reset_index(level=0).reset_index(drop=True)
+
+
+def _at_estimate(fit: Fit) -> CountStudy:
+    """The study, with a posterior's assumptions at their medians. The other fits' are in place already."""
+    assumptions = fit.study.setup.assumptions
+    if not (assumptions.numbers and isinstance(fit, Posterior)):
+        return fit.study
+    return study_at(fit.study, assumptions.point(NUMPY, fit.point(next(iter(fit.study.strata)))))
 
 
 def diagnoses_table(fit: Fit, prob: float = 0.95) -> pd.DataFrame:
@@ -52,7 +62,7 @@ def incubation_table(fit: Fit) -> pd.DataFrame:
     periods = fit.study.setup.periods
     starts, (infected, diagnosed) = periods.clock.show(periods.starts), np.triu_indices(len(periods))
     pairs = {"infected": starts[infected], "diagnosed": starts[diagnosed]}
-    strata = fit.study.strata.items()
+    strata = _at_estimate(fit).strata.items()
     return _stacked(
         fit, {level: pd.DataFrame(pairs | {"probability": x.matrix[diagnosed, infected]}) for level, x in strata}
     )
@@ -60,7 +70,7 @@ def incubation_table(fit: Fit) -> pd.DataFrame:
 
 def treatment_table(fit: Fit) -> pd.DataFrame:
     """The numbers of the treatment era, with any regressions that gave them."""
-    eras = {level: item.outputs.course.treatment for level, item in fit.study.strata.items()}
+    eras = {level: item.outputs.course.treatment for level, item in _at_estimate(fit).strata.items()}
     tables = {level: era.table(fit.study.clock) for level, era in eras.items() if era}
     if not tables:
         raise DataError("This model has no `treatment`.")
@@ -85,13 +95,13 @@ def plot_counts(fit: Fit, ax: Any, prob: float = 0.95) -> None:
 
 def plot_incubation(fit: Fit, ax: Any, level: Any = None) -> None:
     """The chance of having been diagnosed, for those infected in a few periods (the paper's Figure 2)."""
-    strata, periods = fit.study.strata, fit.study.setup.periods
+    strata, periods = _at_estimate(fit).strata, fit.study.setup.periods
     level = next(iter(strata)) if level is None else one_of("level", str(level), [name for name in strata if name])
     chosen = np.unique(np.linspace(0, 0.8 * strata[level].outputs.studied, 5).astype(int))
     for colour, cohort in zip(PALETTE, chosen, strict=False):
         since = periods.edges[cohort + 1 :] - periods.edges[cohort : cohort + 2].mean()
         ax.plot(since, np.cumsum(strata[level].matrix[cohort:, cohort]), color=colour, label=periods.labels[cohort])
-    shared = len({item.outputs.course for item in strata.values()}) == 1
+    shared = len({item.outputs.course for item in fit.model.study.strata.values()}) == 1
     title = "Incubation by period of infection" + ("" if shared else f": {level}")
     finish(
         ax, f"Time since the middle of the period ({periods.clock.units})", "Probability of diagnosis by then", title
@@ -145,13 +155,15 @@ def exhibits(study: CountStudy, fits: Mapping[str, Fit]) -> list[Exhibit]:
         ),
         Exhibit("Numbers by period", f"At the end of each period, with 95% intervals ({fit.label}).", _by_period(fit)),
     ]
-    courses = {item.outputs.course for item in fit.study.strata.values()}
+    courses = {item.outputs.course for item in study.strata.values()}
     if any(course.treatment for course in courses):
-        era = next(iter(courses)).treatment
-        table = era.table(fit.study.clock) if len(courses) == 1 else treatment_table(fit)
+        era = _at_estimate(fit).first.outputs.course.treatment
+        table = era.table(fit.study.clock) if era and len(courses) == 1 else treatment_table(fit)
         table = table.dropna(axis=1, how="all")
         table = table.set_index([name for name in table.columns if name not in ("value", "se")])
         caption = "These numbers are inputs. The counts cannot check them, and the intervals take them as known."
+        if study.setup.assumptions.numbers:
+            caption = "Numbers with priors are shown at their estimates. The intervals take the others as known."
         found.append(Exhibit("The treatment era", caption, table))
     return found
 
@@ -177,6 +189,8 @@ def describe(study: CountStudy) -> dict[str, str]:
         if course.survival_stated:
             later = f"; in the treatment era, {course.later_survival}" if course.later_survival else ""
             lines[f"Diagnosis to death{where}"] = f"{course.survival}{later}"
+    if assumed := list(study.setup.assumptions.rows()):
+        lines["Assumptions with priors"] = f"{', '.join(assumed)}, each stated above at its prior's median"
     return lines
 
 

@@ -17,7 +17,6 @@ from bayeshiv.numerics.quadrature import panel_rule
 from bayeshiv.numerics.symbolic import SYMBOLIC
 from bayeshiv.units import Clock, conversion
 
-from . import feedback
 from .likelihood import CountLikelihood
 
 _NODES = 4
@@ -27,9 +26,9 @@ def diagnosis_matrices(model: Builder[CountLikelihood]) -> list[TensorVariable]:
     """For each group, P(diagnosed in period i | infected in period j)."""
     if "incubation" in model.inputs:
         return _from_distribution(model)
-    if model.likelihood.joint:
-        model.priors("incubation")
-        return [feedback.matrix(SYMBOLIC, group.values["incubation"], group.arrays) for group in model.groups]
+    if model.likelihood.joint or model.likelihood.varying:
+        model.priors("incubation", *model.likelihood.shared)
+        return [group.likelihood.drawn_matrix(SYMBOLIC, group.values, group.arrays) for group in model.groups]
     return [group.arrays["matrix"] for group in model.groups]
 
 
@@ -51,8 +50,12 @@ def _distribution_function(given: object, clock: Clock) -> Callable[[np.ndarray]
 
 def _from_distribution(model: Builder[CountLikelihood]) -> list[TensorVariable]:
     """As `period_matrix`, with the integral of the distribution function taken between all differences of edges."""
-    if model.likelihood.joint or any(group.likelihood.outputs.course.treatment for group in model.groups):
-        raise DataError("An incubation given to `attach` cannot be combined with `treatment` or `feedback`.")
+    treated = any(group.likelihood.outputs.course.treatment for group in model.groups)
+    if treated or model.likelihood.joint or model.likelihood.varying:
+        raise DataError(
+            "An incubation given to `attach` cannot be combined with `treatment` or `feedback`, or with priors in "
+            "`incubation` or `survival`."
+        )
     periods = model.likelihood.outputs.periods
     span = np.ptp(periods.edges)
     waited = np.round(np.maximum(periods.edges[:, None] - periods.edges, 0) / span, 12) * span

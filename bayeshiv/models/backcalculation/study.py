@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayeshiv.core.parameters import Level
 from bayeshiv.core.study import Study
 
+from .assumptions import Assumptions
 from .chosen_draws import chosen_draws
 from .data import Periods
 from .likelihood import CountLikelihood
@@ -22,9 +23,15 @@ class Setup:
     periods: Periods
     added: list[Level]
     levels: list[Level]
+    assumptions: Assumptions
 
 
 type CountStudy = Study[CountLikelihood, Setup]
+
+
+def study_at(study: CountStudy, point: np.ndarray, exact: bool = True) -> CountStudy:
+    """The study at one point of its assumptions."""
+    return replace(study, strata={level: item.at(point, exact) for level, item in study.strata.items()})
 
 
 def drawn_matrices(study: CountStudy, count: int, by_speed: bool = False) -> dict[Level, Iterator[np.ndarray]]:

@@ -32,7 +32,7 @@ def _add(total: np.ndarray, weight: float, row: np.ndarray, count: int) -> None:
 
 
 @kernel
-def walk_loglik(
+def _walk(
     turned: np.ndarray,
     expected: np.ndarray,
     size: np.ndarray,
@@ -44,8 +44,8 @@ def walk_loglik(
     counted: np.ndarray,
     counts: np.ndarray,
     constants: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The terms of the log-likelihood that depend on the means, and their slopes in the first three arguments.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """As `walk_loglik`, and then the slopes in the counts' means, and the infections.
 
     A `size` of 0 stands for Poisson counts. `constants` holds the walk's order and the ceiling on log infections.
     """
@@ -65,6 +65,7 @@ def walk_loglik(
     infections = np.exp(np.minimum(logs, ceiling))
 
     total, size_slope, slopes = 0.0, 0.0, np.zeros(periods)
+    pulls = np.empty(len(counts))
     for place in range(len(counts)):
         count, floor, reach = counts[place], max(counts[place], 1.0), counted[place] + 1
         mean = _dot(design[place], infections, reach)
@@ -77,7 +78,8 @@ def walk_loglik(
         else:
             pull = 1.0
             total -= mean
-        _add(slopes, count / (ratio * floor) - pull, design[place], reach)
+        pulls[place] = count / (ratio * floor) - pull
+        _add(slopes, pulls[place], design[place], reach)
 
     for at in range(periods):
         slopes[at] *= infections[at] if logs[at] < ceiling else 0.0
@@ -90,4 +92,55 @@ def walk_loglik(
         for at in range(periods - 2, -1, -1):
             slopes[at] += slopes[at + 1]
     gradient[order - 1 :] += slopes[order:]
-    return np.full(1, total), gradient, np.full(1, level_slope / expected[0]), np.full(1, size_slope)
+    return np.full(1, total), gradient, np.full(1, level_slope / expected[0]), np.full(1, size_slope), pulls, infections
+
+
+@kernel
+def walk_loglik(
+    turned: np.ndarray,
+    expected: np.ndarray,
+    size: np.ndarray,
+    from_latent: np.ndarray,
+    to_periods: np.ndarray,
+    log_exposure: np.ndarray,
+    log_seen: np.ndarray,
+    design: np.ndarray,
+    counted: np.ndarray,
+    counts: np.ndarray,
+    constants: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The terms of the log-likelihood that depend on the means, and their slopes in the first three arguments."""
+    fixed = from_latent, to_periods, log_exposure, log_seen, design, counted, counts, constants
+    return _walk(turned, expected, size, *fixed)[:4]
+
+
+@kernel
+def varying_loglik(
+    turned: np.ndarray,
+    expected: np.ndarray,
+    size: np.ndarray,
+    weights: np.ndarray,
+    from_latent: np.ndarray,
+    to_periods: np.ndarray,
+    log_exposure: np.ndarray,
+    designs: np.ndarray,
+    counted: np.ndarray,
+    counts: np.ndarray,
+    constants: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The same with a design that is a sum of the flattened `designs`, and with the slopes in their `weights`."""
+    cells, periods = np.zeros(designs.shape[1]), len(log_exposure)
+    for pattern in range(len(weights)):
+        _add(cells, weights[pattern], designs[pattern], len(cells))
+    design, seen = np.maximum(cells, 0.0).reshape(len(counts), periods), np.full(periods, 1e-300)
+    for place in range(len(counts)):
+        _add(seen, 1.0, design[place], periods)
+    fixed = from_latent, to_periods, log_exposure, np.log(seen), design, counted, counts, constants
+    total, gradient, level_slope, size_slope, pulls, infections = _walk(turned, expected, size, *fixed)
+    for place in range(len(counts)):  # a larger cell also lowers the level, since the expected total is held
+        for at in range(periods):
+            cells[place * periods + at] = (pulls[place] - level_slope[0]) * infections[at] * (design[place, at] > 0)
+    slopes = np.empty(len(weights))
+    for pattern in range(len(weights)):
+        slopes[pattern] = _dot(designs[pattern], cells, len(cells))
+    return total, gradient, level_slope, size_slope, slopes
