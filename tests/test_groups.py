@@ -1,7 +1,5 @@
 """`pool` and `group_effects`, in every model that has them."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,7 +15,6 @@ from bayeshiv.results.arviz_data import common_group, parameter_group
 from tests.examples import INTERPRETED, small_model, study
 
 REGRESSIONS = ["PoissonPlane", "DoublyCensored", "StagedMarkov", "CompetingMortality"]
-KIDNEY = Path(__file__).parents[2] / "shared/data/public/kidney.csv"
 PRIORS = {"rate": bh.Prior("LogNormal", mu=0, sigma=1)}
 
 
@@ -62,7 +59,7 @@ def test_the_pooled_posterior_is_the_one_by_quadrature(tmp_path):
     with pytest.warns(bh.NoteWarning, match="`pool` acts on the posterior only"):
         mle = model.mle()
     np.testing.assert_allclose(mle.summary().filter(regex="^rate", axis=0)["estimate"], events / exposure, rtol=1e-4)
-    assert bh.compare(fit, mle).loc["rate[0]", "verdict"] == "pooled"
+    assert bh.compare(fit, mle).loc["rate[2]", "verdict"] == "pooled"
     legend = fit.plot("forest", quantity="rate", apart=mle).get_legend()
     assert [text.get_text() for text in legend.get_texts()] == ["Posterior, pooled", "MLE, apart"]
 
@@ -153,7 +150,7 @@ def test_the_marginal_likelihood_is_the_integral_over_each_groups_effect(name):
     terms = likelihood.by_group(working, effects[:, None] + np.zeros(3)) + stats.norm.logpdf(effects, 0, 0.5)[:, None]
     expected = np.log(integrate.trapezoid(np.exp(terms - terms.max(0)), effects, axis=0)) + terms.max(0)
     assert model.loglik(values | {"group_sd": 0.5}) == pytest.approx(expected.sum(), abs=1e-3)
-    assert likelihood.by_group(working, np.zeros(3)).sum() == pytest.approx(model.loglik(values | {"group_sd": 0}))
+    assert model.loglik(values | {"group_sd": 0}) == pytest.approx(plain.loglik(values))
     assert model.mle().loglik >= model.loglik(values | {"group_sd": 0}) - 1e-3
     assert len(model.simulate(values | {"group_sd": 0.5}, seed=1)["site"].unique()) == 3
 
@@ -185,7 +182,6 @@ def test_groups_that_do_not_differ_put_the_deviation_on_its_boundary():
     assert compared["verdict"] == "boundary" and compared["mle"] == 0 and 0 < compared["mle_upper"] < np.inf
 
 
-@pytest.mark.skipif(not KIDNEY.exists(), reason="needs the public data")
 @pytest.mark.parametrize(
     ("family", "loglik", "sd", "row", "effect"),
     [
@@ -193,11 +189,11 @@ def test_groups_that_do_not_differ_put_the_deviation_on_its_boundary():
         ("weibull", -333.1428, 0.65323, "time_ratio", 4.0002),
     ],
 )
-def test_the_kidney_values(family, loglik, sd, row, effect):
-    table = pd.read_csv(KIDNEY)
-    table = table.assign(start=0.0, end=table["time"].where(table["status"] == 1))
+def test_the_kidney_values(public, family, loglik, sd, row, effect):
+    table = public("kidney")
+    table = table.assign(start=0.0, end=table["days"].where(table["infected"] == 1))
     fit = bh.DoublyCensored(
-        table, "start", ("time", "end"), family, covariates=["female"], group_effects="patient"
+        table, "start", ("days", "end"), family, covariates=["female"], group_effects="patient"
     ).mle()
     assert fit.loglik == pytest.approx(loglik, abs=2e-4)
     found = fit.summary().loc[["group_sd[patient]", f"{row}[female]"], "estimate"]

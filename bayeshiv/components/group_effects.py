@@ -38,8 +38,11 @@ class GroupEffects(Likelihood):
     Given the effects, as `ROW_EFFECT` among the values, it is that likelihood. Without them they are integrated out.
     """
 
-    def __init__(self, inner: Likelihood, column: str, labels: tuple[str, ...], codes: np.ndarray) -> None:
-        """`codes` is the place among `labels` of each row of the user's table."""
+    def __init__(
+        self, plain: Likelihood, inner: Likelihood, column: str, labels: tuple[str, ...], codes: np.ndarray
+    ) -> None:
+        """`plain` takes no effects. `codes` is the place among `labels` of each row of the user's table."""
+        self._plain = plain
         self.inner, self.column, self.labels, self.codes = inner, column, labels, codes
         assert inner.members is not None
         self._group = np.zeros(len(inner.arrays["weight"]), dtype=int)
@@ -187,7 +190,7 @@ class GroupEffects(Likelihood):
     def for_sampler(self, draws: Values | None = None, wide: bool = False) -> Self:
         if (inner := self.inner.for_sampler(draws, wide)) is self.inner:
             return self
-        fixed = type(self)(inner, self.column, self.labels, self.codes)
+        fixed = type(self)(self._plain, inner, self.column, self.labels, self.codes)
         vars(fixed)["_information"] = self._information
         return fixed
 
@@ -195,7 +198,7 @@ class GroupEffects(Likelihood):
         return None if latent == GROUP_LATENT else self.inner.common_axes(latent)
 
     def with_row_effect(self) -> Self:
-        return self
+        return type(self)(self._plain, self._plain.with_row_effect(), self.column, self.labels, self.codes)
 
     # What a fit gives
 
@@ -284,7 +287,11 @@ def with_group_effects(
         cause = "the subject's rows are in more than one group"
         table.problem(codes != last[subjects], column, cause, "Give each subject one label.")
         table.finish()
-    found = {level: GroupEffects(item.with_row_effect(), column, labels, codes) for level, item in strata.items()}
+    _, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
+    found = {
+        level: GroupEffects(item, item.with_group_effect(firsts[places]), column, labels, codes)
+        for level, item in strata.items()
+    }
     if lone := [level or "the data" for level, item in found.items() if len(item.present) < 2]:
         raise DataError(f"`group_effects` needs two or more labels in column {column!r}, but {listing(lone)} has one.")
     return found

@@ -113,6 +113,10 @@ class Likelihood(ABC):
         """The same, with its linear predictor shifted by any `ROW_EFFECT` among the values."""
         raise DataError("This model has no linear predictor, so it takes no `effect` or `group_effects`.")
 
+    def with_group_effect(self, first_rows: np.ndarray) -> Self:
+        """As `with_row_effect`, where each row of the table has the effect of its group's first row."""
+        return self.with_row_effect()
+
     def sampled_start(self) -> Values:
         """Where chains start, by sampled name. One left out starts at its prior's median, or 0 if latent."""
         start = self.start()

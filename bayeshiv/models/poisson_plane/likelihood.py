@@ -139,11 +139,15 @@ class PlaneLikelihood(Likelihood):
         """With these in place of `_given` and `delay`."""
 
     def with_row_effect(self) -> Self:
+        return self.with_group_effect(np.arange(self._given.number.max(initial=0) + 1))
+
+    def with_group_effect(self, first_rows: np.ndarray) -> Self:
+        """The rows of a group then share one integral over the plane."""
         if not isinstance(self.delay, FamilyDelay) or self.members is None:
             raise DataError(
                 "`effect` and `group_effects` need a family for the delay and Poisson counts, as covariates do."
             )
-        cases = replace(self._given, design=np.column_stack([self._given.design, self._given.number]))
+        cases = replace(self._given, design=np.column_stack([self._given.design, first_rows[self._given.number]]))
         return self._rebuilt(cases, replace(self.delay, delay=replace(self.delay.delay, row_effect=True)))
 
     def row_terms(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
