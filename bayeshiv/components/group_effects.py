@@ -25,6 +25,8 @@ _STEP = 1e-5
 #: The MLE takes the first of these numbers of nodes that agrees with the next to `_AGREEMENT`, at a deviation of 1.
 _NODES = (7, 11, 17, 25, 41, 61)
 _AGREEMENT = 1e-4
+#: So many groups settle `group_sd` well enough for the sampler to take longer steps.
+_MANY_GROUPS = 200
 
 
 def _spread(xp: Namespace, values: Values, arrays: Arrays) -> Array:
@@ -58,7 +60,8 @@ class GroupEffects(Likelihood):
         self.parameters = (*inner.parameters, self._sd)
         self.recorded = (*inner.recorded, Parameter(GROUP_EFFECT, REAL, labels=labels))
         self.starts = min(inner.starts, 2)
-        self.sampler = {"tune": 500, "target_accept": max(inner.sampler.get("target_accept", 0), 0.9)}
+        accept = 0.8 if len(self.present) >= _MANY_GROUPS else 0.9
+        self.sampler = {"tune": 500, "target_accept": max(inner.sampler.get("target_accept", 0), accept)}
 
     def __getattr__(self, name: str) -> Any:
         if name == "inner" or name.startswith("__"):

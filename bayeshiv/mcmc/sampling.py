@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from bayeshiv.components.group_effects import GroupEffects
 from bayeshiv.core.likelihood import select
 from bayeshiv.core.parameters import Level, Values
 from bayeshiv.core.study import Study
+from bayeshiv.limits import within_limit
 from bayeshiv.parallel import run_each
 
 from .accuracy import ACCURACY, ATTEMPTS, joined, mesh_error, telling_draws
@@ -34,7 +36,10 @@ def checked_settings(study: Study, **given: Any) -> Settings:
         # A low-rank mass matrix costs more than it gains here, but for the steps of a few walks.
         if not any(item.spread for item in study.first_plan.parameters) or size > _MOST_FOR_LOW_RANK:
             own["adaptation"] = "diag"
-    return Settings.checked(own, size, **given)
+    settings = Settings.checked(own, size, **given)
+    if isinstance(study.first, GroupEffects):  # each draw gives each row an effect
+        within_limit("stored values", settings.chains * settings.draws * len(study.first.codes), "Lower `draws`.")
+    return settings
 
 
 def prior_values(study: Study, count: int, rng: np.random.Generator) -> dict[Level, Values]:
