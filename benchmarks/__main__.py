@@ -21,6 +21,7 @@ RESULTS, PAGE = ROOT / "results" / "benchmarks.json", ROOT / "docs" / "performan
 ROWS: dict[str, tuple[str, Callable[[], list[Figure]]]] = {
     "panel": ("Panel posterior", posteriors.panel),
     "msm": ("Panel MLE", estimates.panel_mle),
+    "marker": ("Marker MLE", estimates.marker_mle),
     "haemophilia": ("Doubly censored posterior", posteriors.doubly_censored),
     "plane": ("Poisson plane posterior", posteriors.plane),
     "dutch": ("Back-calculation posterior", posteriors.back_calculation),

@@ -17,6 +17,8 @@ from .results import Figure, duration, shown
 MOST_LOGLIK, MOST_SHIFT, MOST_ERROR_SHARE = 0.01, 0.1, 0.1
 #: The most by which two back-projections may differ, and one step may move a converged one, as shares of the peak.
 MOST_PROJECTION, MOST_STEP = 1e-5, 1e-8
+#: msm's default `fnscale`, and two between that and the size of −2 log-likelihood on fev.csv.
+MSM_SCALES = (1, 1000, 50_000)
 
 
 def _beside_msm(work: str, visits: pd.DataFrame, **changes: Any) -> Figure:
@@ -58,6 +60,38 @@ def panel_mle() -> list[Figure]:
         _beside_msm("Panel MLE with standard errors, cav.csv", visits),
         _beside_msm("Panel MLE with `dage`", visits, covariates=["dage"]),
         _beside_msm("Panel MLE with a breakpoint at 5 years", visits, breakpoints=[5]),
+    ]
+
+
+def marker_mle() -> list[Figure]:
+    """Beside the quickest of msm's runs that comes near the peak."""
+    visits, _ = examples.public("fev.csv"), peer.require("msm")
+    visits["state"] = np.where(visits["fev"] == 999, 3, np.nan)
+    arguments = {"transitions": [(1, 2), (1, 3), (2, 3)], "exact_entry": [3], "start_probabilities": {1: 1}}
+
+    def fitted() -> Any:
+        fit = bh.StagedMarkov(visits, "ptnum", "days", marker="fev", **arguments).mle()
+        fit.wald()
+        return fit
+
+    loglik, seconds = fitted().loglik, best_seconds(fitted, repeat=3)
+    msm = peer.run("msm_marker", file=str(examples.PUBLIC / "fev.csv"), scales=MSM_SCALES)
+    short = loglik - np.array(msm["logliks"])
+    best = int(np.argmin(np.where(short < short.min() + MOST_LOGLIK, msm["seconds"], np.inf)))
+    theirs = msm["seconds"][best]
+    return [
+        Figure(
+            "Marker MLE with standard errors, fev.csv",
+            duration(seconds),
+            f"msm {duration(theirs)}",
+            theirs / seconds,
+            "≥",
+            20,
+            agrees=bool(abs(short[best]) < MOST_LOGLIK),
+            check=f"log-likelihoods differ by {abs(short[best]):.1g}",
+            detail=f"msm is timed at the quickest of {len(MSM_SCALES)} values of `fnscale`, {MSM_SCALES[best]:,}.",
+            profile=profile_of(fitted, seconds),
+        )
     ]
 
 

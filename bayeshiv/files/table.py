@@ -230,6 +230,10 @@ class Table:
         self._kept.setdefault(column, self._measures[column])
         return np.where(huge | (np.isinf(values) & (not infinite)), np.nan, values)
 
+    def overlook(self, column: str, mask: np.ndarray) -> None:
+        """Leave numbers that the model ignores out of the search for mistyped ones."""
+        self._measures[column] = np.where(mask, np.nan, self._measures[column])
+
     def counts(self, column: str, *, missing: bool = False) -> np.ndarray:
         """Whole numbers that are not negative, as floats."""
         values = self.numbers(column, missing=missing, whole=True)

@@ -61,6 +61,19 @@ msm_fit <- function(request) {
        estimates = unname(fit$estimates), errors = unname(sqrt(diag(fit$covmat))))
 }
 
+# From the starting values in msm's manual. Each of `scales` is a value of fnscale to try.
+msm_marker <- function(request) {
+  suppressMessages(library(msm))
+  visits <- read.csv(request$file)
+  rates <- rbind(c(0, exp(-6), exp(-9)), c(0, 0, exp(-6)), 0)
+  outcomes <- list(hmmNorm(mean = 100, sd = 16), hmmNorm(mean = 54, sd = 18), hmmIdent(999))
+  runs <- lapply(request$scales, function(scale) quickest(function()
+    msm(fev ~ days, subject = ptnum, data = visits, qmatrix = rates, hmodel = outcomes, deathexact = 3,
+        control = list(fnscale = scale, maxit = 10000)), 1))
+  list(seconds = I(sapply(runs, function(run) run$seconds)),
+       logliks = I(sapply(runs, function(run) -run$value$minus2loglik / 2)))
+}
+
 back_projection <- function(request) {
   suppressMessages(library(surveillance))
   counts <- sts(observed = request$counts)

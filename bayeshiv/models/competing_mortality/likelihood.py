@@ -15,6 +15,7 @@ from bayeshiv.models.staged_markov.constraints import Slot
 from bayeshiv.models.staged_markov.likelihood import PanelLikelihood
 from bayeshiv.models.staged_markov.network import Edges
 from bayeshiv.models.staged_markov.outputs import Outputs, Passage, start_state, time_label
+from bayeshiv.models.staged_markov.phases import InPhases
 from bayeshiv.models.staged_markov.process import Process
 from bayeshiv.models.staged_markov.scheme import Scheme, Setting
 from bayeshiv.numerics.domains import FRACTION, POSITIVE
@@ -57,8 +58,8 @@ class MortalityScheme(Scheme):
             full[..., _DEATHS] = matched_rate(full[..., 2], full[..., -2], self._matched_span)[..., None]
         return full
 
-    def process(self, full: np.ndarray, setting: Setting) -> Process:
-        process = super().process(full, setting)
+    def process(self, full: np.ndarray, setting: Setting, shift: np.ndarray | None = None) -> Process | InPhases:
+        process = super().process(full, setting, shift)
         if self.death != "constant" or not self.has_deaths:
             return process
         return ConstantDeaths(**vars(process), death=full[:, -1:])
@@ -99,10 +100,11 @@ class MortalityOutputs(Outputs):
         meaning = "the median time to AIDS if nobody died of other causes"
         return [*rows, fraction, median, replace(median, name="median_without_deaths", function=net, meaning=meaning)]
 
-    def curve(self, name: str, options: Mapping[str, Any]) -> Curve:
+    def curve(self, name: str, options: Mapping[str, Any], phase: int = 0, row: int | None = None) -> Curve:
         scheme, has_end = self.scheme, name not in ("occupancy", "cumulative_incidence")
-        check_options(options, ("start", *["end"] * has_end, "covariates", "since", "deaths"))
-        setting, deaths = scheme.setting(options.get("covariates"), options.get("since")), options.get("deaths", True)
+        check_options(options, ("start", *["end"] * has_end, "covariates", "since", "subject", "deaths"))
+        setting = scheme.setting(options.get("covariates"), options.get("since"), phase, row)
+        deaths = options.get("deaths", True)
 
         def over(function: Any) -> Any:
             if flag("deaths", deaths):

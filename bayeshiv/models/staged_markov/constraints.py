@@ -56,6 +56,10 @@ def mapping(argument: str, given: Any) -> Mapping[Any, Any]:
 
 
 def _value(slot: Slot, value: Any, zero: bool = False) -> float:
+    if slot.name == "marker_mean":
+        return number(str(slot), value)
+    if slot.name.startswith("late_"):
+        return number(str(slot), value, above=0, most=1)
     if slot.name == "misclassification" and number(str(slot), value) >= 1:
         raise DataError(f"{slot} is a probability, so it must be below 1, not {value!r}.")
     return number(str(slot), value, least=0) if zero else number(str(slot), value, above=0)

@@ -23,6 +23,7 @@ from .numerics.paths import narrow
 from .recording import Recording
 
 _SHOWN = 5
+_FLAGS = {"1": 1, "true": 1, "yes": 1, "0": 0, "false": 0, "no": 0}
 _IF_MISTYPED = "If a value is mistyped, correct it: one such value can decide the fit."
 
 
@@ -43,7 +44,11 @@ class Panel:
     entry
         Whether its state was entered at just this time.
     design
-        Centred covariates, which hold until the next row.
+        Centred covariates, which hold until the next row. A last row that lacks some has those of the row before.
+    name
+        The subject's.
+    marker, conditions
+        The measurement or NaN, and the centred covariates of misreading.
     """
 
     row: np.ndarray
@@ -54,6 +59,9 @@ class Panel:
     entry: np.ndarray
     design: np.ndarray
     weight: np.ndarray
+    name: np.ndarray
+    marker: np.ndarray
+    conditions: np.ndarray
 
     def __len__(self) -> int:
         return len(self.row)
@@ -97,6 +105,7 @@ class Panel:
             time=np.where(real, self.time[rows], times[np.maximum(low[rows] + step - 1, 0)]),
             code=np.where(real, self.code[rows], -1),
             entry=self.entry[rows] & real,
+            marker=np.where(real, self.marker[rows], np.nan),
         )
 
     def support(self, recording: Recording) -> tuple[np.ndarray, np.ndarray]:
@@ -113,16 +122,23 @@ class Panel:
 class Columns:
     subject: str
     time: str
-    state: str
+    state: str | None
     weight: str | None
     by: str | None
+    marker: str | None
+    exact: str | None
     covariates: tuple[str, ...]
+    misclassification_covariates: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Visits:
+    """`everyone` has the subjects of all levels. `conditions` are the covariates of misreading."""
+
     panels: dict[Level, Panel]
+    everyone: Panel
     covariates: Covariates
+    conditions: Covariates
     notes: list[Note]
 
 
@@ -136,17 +152,45 @@ class Reader:
         self.subjects = table.labels(columns.subject)
         self.times = table.instants(columns.time)
         self.codes = self._read_codes()
+        self.marks, self.flags = self._read_marks(), self._read_flags()
         self.weights = table.weights(columns.weight)
         self.strata = table.strata(columns.by, self.weights > 0)
 
     def _read_codes(self) -> np.ndarray:
-        known = self.recording.codes
-        labels = self.table.labels(self.columns.state, expected=known)
+        blank = -1 if self.recording.blank is None else self.recording.blank
+        if self.columns.state is None:
+            return np.full(len(self.table), blank)
+        known = self.recording.codes[: self.recording.blank]
+        labels = self.table.labels(self.columns.state, missing=blank >= 0, expected=known)
         places = {folded(code): place for place, code in enumerate(known)}
-        codes = np.array([*(places.get(folded(label), -1) for label in labels.categories), -1])[labels.codes]
+        codes = np.array([*(places.get(folded(label), -1) for label in labels.categories), blank])[labels.codes]
         remedy = "Correct it, add its moves to `transitions`, or name it in `state_sets`."
         self.table.problem(codes < 0, self.columns.state, f"the state is not one of {listing(known, 12)}", remedy)
         return codes
+
+    def _read_marks(self) -> np.ndarray:
+        """What stands beside a state in `exact_entry` is ignored: tables often have a code such as 999 there."""
+        if self.columns.marker is None:
+            return np.full(len(self.table), np.nan)
+        members, exact = self.recording.members[self.codes], self.recording.exact
+        marks = np.where(members @ ~exact, self.table.numbers(self.columns.marker, missing=True), np.nan)
+        self.table.overlook(self.columns.marker, np.isnan(marks))
+        self.table.problem(
+            np.isfinite(marks) & (members @ exact) & (self.codes >= 0),
+            self.columns.marker,
+            "the row's set has a state in `exact_entry`, where the marker has no distribution",
+            "Empty the marker or the state.",
+        )
+        return marks
+
+    def _read_flags(self) -> np.ndarray:
+        if self.columns.exact is None:
+            return np.zeros(len(self.table), dtype=bool)
+        labels = self.table.labels(self.columns.exact, missing=True)
+        flags = np.array([*(_FLAGS.get(folded(label), -1) for label in labels.categories), 0])[labels.codes]
+        remedy = "Give 1 or true where the state was entered at just this time, and else 0, false or nothing."
+        self.table.problem(flags < 0, self.columns.exact, "this is neither true nor false", remedy)
+        return flags > 0
 
     def visits(self, weibull: bool, calendar: bool, missing: str) -> Visits:
         """Dates count from each subject's first visit, or with `calendar` from the study's first."""
@@ -164,21 +208,30 @@ class Reader:
         rows, repeats = self._without_repeats(rows)
         rows = self._without_incomplete(rows, missing, first_is_origin=weibull and table.clock.dated)
         first = np.diff(ids[rows], prepend=-1) != 0
-        covariates, design = self._read_covariates(rows, first, repeats)
+        covariates, design = self._read_covariates(rows, first)
+        conditions, of_misreading = self._read_conditions(rows, first)
+        self._check_repeats(
+            repeats, {"covariates": [design, of_misreading], "markers": [self.marks], "`exact`": [self.flags]}
+        )
         times = self.times[rows]
         offset = np.zeros(len(rows))
         if table.clock.dated:
             offset += times.min() if calendar else times[first][np.cumsum(first) - 1]
-        codes, entry = self.codes[rows], find_entries(self.codes[rows], first, self.recording)
-        panel = Panel(rows, first, times - offset, offset, codes, entry, design[rows], self.weights[rows])
+        entry = find_entries(self.codes[rows], first, self.recording) | (self.flags[rows] & ~first)
+        names = np.asarray(self.subjects.categories, dtype=object)[ids[rows]]
+        own = self._carried(covariates, design, rows, first), self.weights[rows], names, self.marks[rows]
+        panel = Panel(
+            rows, first, times - offset, offset, self.codes[rows], entry, *own, np.nan_to_num(of_misreading[rows])
+        )
         self._check_paths(panel)
 
         notes = self._doubtful_stays(panel) + self._doubtful_gaps(panel) + self._doubtful_weight(panel)
         notes += self._doubtful_origins(panel) if weibull else []
+        notes += self._doubtful_entries(panel) + self._doubtful_starts(panel)
         if len(repeats[0]):
             message = f"Left out {self._rows(repeats[0])}: the same subject, time and state as another row."
             notes.append(Note("rows_left_out", message))
-        alone = panel.first & panel.last & (not self.recording.first_is_misread)
+        alone = panel.first & panel.last & (not self.recording.first_is_modelled) & np.isnan(panel.marker)
         if alone.any():
             count, names = panel.weight[alone].sum(), listing(self.subjects[rows[alone]], _SHOWN)
             message = (
@@ -193,7 +246,7 @@ class Reader:
                 where = "" if level is None else f" in {level!r}"
                 table.fail(f"No subject{where} is seen twice outside an absorbing state, so no rate can be estimated.")
         table.finish()
-        return Visits(panels, covariates, notes)
+        return Visits(panels, panel, covariates, conditions, notes)
 
     def _doubtful_stays(self, panel: Panel) -> list[Note]:
         """An exact state that is named twice running may have been left unseen and entered again."""
@@ -205,6 +258,41 @@ class Reader:
             "stay. If it is a new entry, add a row before it for the state in between."
         )
         return [Note("assumption", message)] if doubtful.any() else []
+
+    def _doubtful_entries(self, panel: Panel) -> list[Note]:
+        """Where `exact` may not say what the user takes it to."""
+        if self.columns.exact is None:
+            return []
+        graph, flagged, notes = self.recording.graph, self.flags[panel.row], []
+        if np.any(unflagged := panel.entry & ~flagged):
+            message = (
+                f"{self.columns.exact!r} does not mark {self._rows(panel.row[unflagged])}, but the state there is in "
+                "`exact_entry`, so the time is taken as exact. If it is not, give the row a set of that one state."
+            )
+            notes.append(Note("assumption", message))
+        dated = self.recording.members[panel.code[panel.entry]].any(axis=0) & ~self.recording.exact
+        if unseen := graph.names(dated & graph.optional):
+            message = (
+                f"Some entries to state {listing(unseen)} are exact, and others may have passed unseen. The fit "
+                "assumes that having no exact row says nothing about an entry. If all have one, use `exact_entry`."
+            )
+            notes.append(Note("assumption", message))
+        return notes
+
+    def _doubtful_starts(self, panel: Panel) -> list[Note]:
+        recording = self.recording
+        if (
+            recording.blank is None
+            or recording.start is not None
+            or not np.any(panel.code[panel.first] == recording.blank)
+        ):
+            return []
+        state = recording.graph.names(recording.members[recording.blank])[0]
+        message = (
+            f"A subject whose first state is empty is taken to start in state {state}. If some start later, give "
+            f'start_probabilities="estimated". If none do, {{{state!r}: 1}} ends this note.'
+        )
+        return [Note("assumption", message)]
 
     def _doubtful_gaps(self, panel: Panel) -> list[Note]:
         """A mistyped time can lie among other subjects' times, where only its own subject's give it away."""
@@ -267,7 +355,7 @@ class Reader:
         ]
         if cases:
             more = f"; and {len(found) - _SHOWN:,} more" * (len(found) > _SHOWN)
-            where = f"Columns {self.columns.time!r} and {self.columns.state!r}"
+            where = f"Columns {self.columns.time!r} and {self.columns.state or self.columns.marker!r}"
             self.table.fail(f"{where}: {cause}: {'; '.join(cases)}{more}. {remedy}")
 
     def _check_constant(self, column: str | None, values: np.ndarray) -> None:
@@ -291,8 +379,14 @@ class Reader:
         first = np.diff(self.subjects.codes[rows], prepend=-1) != 0
         subject, starts = np.cumsum(first) - 1, ~np.roll(first, -1)
         gaps = starts & incomplete_rows(self.table, self.columns.covariates, missing)[rows]
+        misread = self.columns.misclassification_covariates
+        gaps |= (starts | self._may_be_misread(rows, first)) & incomplete_rows(self.table, misread, missing)[rows]
         whole = (np.bincount(subject, gaps) > 0) & (np.bincount(subject, starts & ~gaps) == 0)
-        needed = np.isin(self.codes[rows], np.flatnonzero(self.recording.exact)) | (first & first_is_origin)
+        needed = (
+            np.isin(self.codes[rows], np.flatnonzero(self.recording.exact))
+            | self.flags[rows]
+            | (first & first_is_origin)
+        )
         whole |= np.bincount(subject, gaps & needed) > 0
         dropped = gaps | whole[subject]
         leave_out(self.table, np.isin(np.arange(len(self.table)), rows[dropped]))
@@ -300,9 +394,7 @@ class Reader:
             raise DataError("Every subject has an empty covariate, so no rows are left. Check `covariates`.")
         return rows[~dropped]
 
-    def _read_covariates(
-        self, rows: np.ndarray, first: np.ndarray, repeats: tuple[np.ndarray, np.ndarray]
-    ) -> tuple[Covariates, np.ndarray]:
+    def _read_covariates(self, rows: np.ndarray, first: np.ndarray) -> tuple[Covariates, np.ndarray]:
         """A subject's last row starts no interval, so its covariates may be missing."""
         weights = np.zeros(len(self.table))
         starts = rows[~np.roll(first, -1)]
@@ -313,21 +405,49 @@ class Reader:
             own = [place for place, column in enumerate(covariates.column_of) if column in names]
             part = replace(covariates, terms=tuple(covariates.terms[at] for at in own), spread=covariates.spread[own])
             check_covariates(self.table, part, design[:, own], used)
-        differ = np.any(np.nan_to_num(design[repeats[0]]) != np.nan_to_num(design[repeats[1]]), axis=1)
-        pairs = zip(repeats[1][differ], repeats[0][differ], strict=True)
-        self._fail("two rows at one time have different covariates", pairs, "Keep one row.")
-        return covariates, np.where(weights[:, None] > 0, np.nan_to_num(design), 0.0)
+        return covariates, design
+
+    def _carried(self, covariates: Covariates, design: np.ndarray, rows: np.ndarray, first: np.ndarray) -> np.ndarray:
+        """The design of these rows. Where a last row has no value that the model knows, the one before holds on."""
+        own = design[rows]
+        for column, levels in covariates.levels.items():
+            strange = ~self.table.labels(column, missing=True).isin(levels)[rows]
+            own[np.ix_(strange, np.array(covariates.column_of) == column)] = np.nan
+        return np.nan_to_num(np.where(np.isnan(own) & ~first[:, None], np.roll(own, 1, axis=0), own))
+
+    def _may_be_misread(self, rows: np.ndarray, first: np.ndarray) -> np.ndarray:
+        recording = self.recording
+        doubtful = recording.possible[:, [true for true, _ in recording.misreads]].any(axis=1)
+        return doubtful[self.codes[rows]] & (~first | recording.first_is_misread)
+
+    def _read_conditions(self, rows: np.ndarray, first: np.ndarray) -> tuple[Covariates, np.ndarray]:
+        """The covariates of misreading, which only a last row that cannot be misread may lack."""
+        weights, misread = np.zeros(len(self.table)), self._may_be_misread(rows, first)
+        needed = rows[misread | ~np.roll(first, -1)]
+        weights[needed] = self.weights[needed]
+        conditions, design = read_covariates(self.table, list(self.columns.misclassification_covariates), weights)
+        used = np.isin(np.arange(len(self.table)), rows[misread])
+        check_covariates(self.table, conditions, design, {level: mask & used for level, mask in self.strata.items()})
+        return conditions, design
+
+    def _check_repeats(self, repeats: tuple[np.ndarray, np.ndarray], kinds: dict[str, list[np.ndarray]]) -> None:
+        for kind, columns in kinds.items():
+            later, earlier = (np.nan_to_num(np.column_stack([item[rows] for item in columns])) for rows in repeats)
+            differ = np.any(later != earlier, axis=1)
+            pairs = zip(repeats[1][differ], repeats[0][differ], strict=True)
+            self._fail(f"two rows at one time have different {kind}", pairs, "Keep one row.")
 
     def _check_paths(self, panel: Panel) -> None:
         broken = panel.support(self.recording)[1]
         self._fail(
             "`start_probabilities` rule out the first visit",
             ((row, row) for row in panel.row[broken & panel.first]),
-            "Give that state a chance above 0.",
+            "Nobody starts in an absorbing state." if self.recording.estimated else "Give that state a chance above 0.",
         )
         later = np.flatnonzero(broken & ~panel.first)
         remedy = "Correct the records, add to `transitions`, or allow for `misclassification`."
         remedy += " Each entry to a state in `exact_entry` needs its own row." * bool(self.recording.taboo.any())
+        remedy += " A row that is `exact` must enter its state." * bool(self.flags[panel.row[later]].any())
         pairs = zip(panel.row[later - 1], panel.row[later], strict=True)
         self._fail("no allowed path leads to the later state, given the history so far", pairs, remedy)
 
@@ -342,3 +462,11 @@ def find_entries(codes: np.ndarray, first: np.ndarray, recording: Recording) -> 
     named = codes < recording.graph.size
     latest = np.maximum.accumulate(np.where(named | first, np.arange(len(codes)), 0))
     return ~first & named & recording.exact[np.where(named, codes, 0)] & (codes != np.roll(codes[latest], 1))
+
+
+def is_fully_observed(panel: Panel, recording: Recording) -> bool:
+    """Whether every move has a row at its exact time, and every row names its true state."""
+    graph, changes = recording.graph, ~panel.first & (panel.code != np.roll(panel.code, 1))
+    dated = recording.exact | (graph.absorbing & panel.entry.any())
+    named = bool(np.all(panel.code < graph.size)) and not recording.misreads
+    return named and bool(dated[graph.target].all() and panel.entry[changes].all())

@@ -9,6 +9,9 @@ where z holds the covariates and the periods between breakpoints. The moves are 
 the chance of state s at one visit, given state r at the visit before, is P_rs = exp(∫ Q dt)_rs. An exact entry into s
 has the density Σ_k P_rk q_ks. A visit in state r is recorded as s with the chance e_rs.
 
+Options add to this. A marker is Normal(μ_r, σ_r) in state r, with the μ in order. Covariates multiply the odds
+e_rs / e_rr. The first state has the chances π. A stay may pass through hidden phases, each with hazards of its own.
+
 A subject's probability is the product of these, summed over every sequence of states that the visits allow.
 """
 
@@ -30,7 +33,16 @@ def generate(model: Builder[PanelLikelihood]) -> None:
     model.row_effect()
 
     # e
-    model.priors("misclassification")
+    model.priors("misclassification", "log_misclassification_odds_ratio")
+
+    # μ is the first state's mean and the gaps to each next one, unless the means have priors themselves; and σ.
+    model.priors("first_marker_mean", "marker_gap", "marker_mean", "marker_sd")
+
+    # π, as each state's share of those in no earlier one.
+    model.priors("start_share")
+
+    # The phases give a stay its shape, and leave its mean to λ.
+    model.priors("late_share", "late_pace")
 
     # Each subject's term is for the whole history. Its value is the last state recorded, counted from 0.
     model.observe("StagedMarkov")

@@ -128,6 +128,15 @@ class Graph:
         """The states that every subject leaves for good."""
         return np.any(self.reach & ~self.reach.T, axis=1)
 
+    @cached_property
+    def optional(self) -> np.ndarray:
+        """The states of which the states before and after do not tell how often they were entered."""
+        found = np.any(self.direct.T & self.reach, axis=1)
+        for state, alone in enumerate(np.eye(self.size, dtype=bool)):
+            before, after = self.reach[:, state] & ~alone, self.reach[state] & ~alone
+            found[state] |= self.stopped(alone).reach[np.ix_(before, after)].any()
+        return found
+
     def stopped(self, end: np.ndarray) -> Graph:
         """The graph with no way out of the states `end`."""
         if end.tobytes() not in self._stopped:

@@ -12,18 +12,24 @@ from scipy.sparse import csgraph
 from bayeshiv.core.likelihood import ROW_EFFECT, Likelihood
 from bayeshiv.core.outputs import Check, Curve, Quantity
 from bayeshiv.core.parameters import Arrays, Given, Values
-from bayeshiv.errors import DataError
+from bayeshiv.errors import DataError, unknown
+from bayeshiv.files.cells import label_text
 from bayeshiv.numerics import NUMPY, Array, Namespace
-from bayeshiv.numerics.domains import POSITIVE
+from bayeshiv.numerics.domains import REAL
 from bayeshiv.numerics.rows import spread
 
 from .data import Panel
-from .network import Edges, assemble, find_edges
+from .history import Histories, future
+from .misreading import ODDS_RATIO, MisreadingEffects
+from .network import Edges, Network, assemble, find_edges
 from .numerics import kernel
 from .observed import predictive_checks
 from .outputs import Outputs
 from .scheme import Scheme
 from .simulate import Design
+
+#: The imaginary step that gives the derivatives of derived values, exact to rounding.
+_STEP = 1e-100
 
 
 class PanelLikelihood(Likelihood):
@@ -37,16 +43,19 @@ class PanelLikelihood(Likelihood):
         self.arrays = {"weight": np.empty(0)}
         self._by_row, longest = by_row, None
         if panel is not None:
-            points = panel.cut(scheme.terms.breakpoints)
-            edges, segments = find_edges(points, scheme)
-            network = assemble(points, scheme, self._edges(edges), segments, by_row)
+            network = self._network(panel)
             self.arrays = {"index": network.index, "numbers": network.numbers, "weight": panel.weight[panel.first]}
             self._uses, self._pattern_rows = network.uses, network.pattern_rows
             self.members = panel.row[panel.first], np.arange(network.uses.shape[0]), self.arrays["weight"]
-            # Misread states can swap roles, which gives rival maxima; otherwise a second start is a safeguard.
-            self.starts = 5 if scheme.recording.misreads else 2
+            # Hidden states can swap roles, which gives rival maxima; otherwise a second start is a safeguard.
+            self.starts = 5 if scheme.recording.misreads or scheme.marker or scheme.phases else 2
             longest = float(panel.elapsed.max() if scheme.homogeneous else panel.time.max() - scheme.since)
         self.outputs = self.outputs_class(scheme, longest)
+
+    def _network(self, panel: Panel) -> Network:
+        points = panel.cut(self.scheme.terms.breakpoints)
+        edges, segments = find_edges(points, self.scheme)
+        return assemble(points, self.scheme, self._edges(edges), segments, self._by_row)
 
     def _edges(self, edges: Edges) -> Edges:
         """A hook for a model whose transition probabilities are sums of the kernel's."""
@@ -58,10 +67,12 @@ class PanelLikelihood(Likelihood):
     def _free(self, xp: Namespace, values: Values) -> Array:
         """The kernel's vector."""
         parts = [values[parameter.name] for parameter in self.parameters]
+        if self.scheme.layout.derives:
+            parts += self.scheme.derived(xp, xp.concatenate(parts, axis=-1)).values()
         if ROW_EFFECT in values:
             assert self._by_row, "rows that were merged cannot have effects of their own"
-            moves = len(self.scheme.shifted)
-            rows, acts = self._pattern_rows.repeat(moves), np.tile(self.scheme.shifted, len(self._pattern_rows))
+            shifted = self.scheme.shifted[self.scheme.phases.arcs[0]]
+            rows, acts = self._pattern_rows.repeat(len(shifted)), np.tile(shifted, len(self._pattern_rows))
             parts.append(values[ROW_EFFECT][..., rows] * acts)
         return xp.concatenate(parts, axis=-1).astype("float64")
 
@@ -96,17 +107,40 @@ class PanelLikelihood(Likelihood):
     def value_and_gradient(self, values: Values) -> tuple[float, Values] | None:
         if self.panel is None:
             return None
-        total, slopes, _ = self._evaluate(self.scheme.free(values), True)
-        return total, self.scheme.split(slopes)
+        scheme, free = self.scheme, self.scheme.free(values)
+        if not scheme.layout.derives:
+            total, slopes, _ = self._evaluate(free, True)
+            return total, scheme.split(slopes)
+        moved = free + _STEP * 1j * np.eye(len(free))
+        moved = np.concatenate([moved, *scheme.derived(NUMPY, moved).values()], axis=1)
+        total, slopes, _ = self._evaluate(moved[0].real.copy(), True)
+        return total, scheme.split(moved.imag @ slopes / _STEP)
+
+    def histories(self) -> Histories:
+        assert self.panel is not None
+        trellis = self._network(self.panel).trellis
+        return Histories(self.scheme, trellis, lambda values: self._evaluate(self._free(NUMPY, values), False)[2])
+
+    def alone(self, subject: object) -> Self:
+        """The likelihood of one subject, by the user's name for them."""
+        if self.panel is None:
+            raise DataError("This model has no data, so it has no subjects. Give a state as `start`.")
+        name = label_text(subject)
+        if not len(rows := np.flatnonzero(self.panel.name == name)):
+            raise DataError(unknown("subject", subject, self.panel.name[self.panel.first]))
+        return type(self)(self.scheme, self.panel.take(rows), self._by_row)
 
     @cached_property
     def _start(self) -> np.ndarray:
         scheme, found = self.scheme, []
         crude = None if self.panel is None else crude_rates(self.panel, scheme)
-        for parameter, block in zip(self.parameters, scheme.blocks.values(), strict=True):
-            for slot in block:
+        for parameter, slots in zip(self.parameters, scheme.blocks.values(), strict=True):
+            for slot in slots:
                 if crude is None:
                     found.append(float(parameter.domain.unlink(scheme.linked_published(slot)[0])))
+                elif slot in scheme.declared:
+                    block, place = scheme.declared[slot]
+                    found.append(block.start[place])
                 elif slot.name == "misclassification":
                     found.append(scheme.usual_misread(slot))
                 elif slot.name.endswith("rate"):
@@ -135,7 +169,11 @@ class PanelLikelihood(Likelihood):
         return list(self._quantities)
 
     def curve(self, name: str, **options: Any) -> Curve:
-        return self.outputs.curve(name, options)
+        if (subject := options.pop("subject", None)) is None:
+            return self.outputs.curve(name, options)
+        alone = self.alone(subject)
+        assert alone.panel is not None
+        return future(self.outputs, alone.panel, alone.histories(), name, options)
 
     def checks(self) -> list[Check]:
         return [] if self.panel is None else predictive_checks(self.panel, self.design)
@@ -150,17 +188,28 @@ class PanelLikelihood(Likelihood):
                 overall.setdefault(column, {})[element] = None
                 each.setdefault((column, scheme.graph.labels[move]), {})[element] = None
         parts = {f"{column} on {move}": own for (column, move), own in each.items() if own != overall[column]}
+        for slot, (_, place) in scheme.declared.items():
+            if slot.name == ODDS_RATIO and slot in scheme.blocks.get(ODDS_RATIO, ()):
+                columns = next(
+                    item for item in scheme.options if isinstance(item, MisreadingEffects)
+                ).covariates.column_of
+                element = (f"log_{ODDS_RATIO}", scheme.blocks[ODDS_RATIO].index(slot))
+                parts.setdefault(f"{columns[place % len(columns)]} on misclassification", {})[element] = None
         return {name: list(elements) for name, elements in (overall | parts).items()}
 
     def read(self, given: Given) -> Values:
-        scheme, values = self.scheme, super().read(given)
+        scheme = self.scheme
+        own = {name: value for option in scheme.options for name, value in option.read(given).items()}
+        values = {item.name: own[item.name] if item.name in own else given.require(item) for item in self.parameters}
+        for option in scheme.options:
+            option.check(scheme.naming(values))
         full = scheme.full(values)
         scheme.check_misreads(full)
-        full[scheme.ratios] = np.exp(full[scheme.ratios])
+        full[scheme.in_logs] = np.exp(full[scheme.in_logs])
         for slot, value in zip(scheme.names, full, strict=True):
             if slot and slot.label and scheme.leader[slot] != slot and scheme.leader[slot] not in scheme.held:
-                own = given.get(str(slot), POSITIVE, edge=True)[0]
-                if not np.isnan(own) and not np.isclose(own, value, rtol=1e-6, atol=0):
+                tied = given.get(str(slot), REAL)[0]
+                if not np.isnan(tied) and not np.isclose(tied, value, rtol=1e-6, atol=0):
                     raise DataError(f"{slot} must equal {scheme.leader[slot]}. Give only that one.")
         return values
 
@@ -183,6 +232,11 @@ def crude_rates(panel: Panel, scheme: Scheme) -> np.ndarray:
     graph, support = scheme.graph, panel.support(scheme.recording)[0]
     named = np.minimum(panel.code, graph.size - 1)
     state = np.where((named == panel.code) & support[np.arange(len(panel)), named], named, support.argmax(axis=1))
+    if scheme.marker:
+        means = np.full(graph.size, np.inf)
+        means[~scheme.recording.exact] = scheme.marker.usual_means
+        distance = np.where(support, np.abs(np.nan_to_num(panel.marker)[:, None] - means), np.inf)
+        state = np.where(np.isnan(panel.marker), state, distance.argmin(axis=1))
     later = np.flatnonzero(~panel.first)
     pair, weight = state[later - 1] * graph.size + state[later], panel.weight[later]
     counts = np.bincount(pair, weight, graph.size**2)

@@ -22,8 +22,9 @@ from bayeshiv.progress import working
 from bayeshiv.units import Clock, unit_name
 
 from . import report
+from .arguments import check_combination, read_columns, read_options
 from .constraints import key_text, mapping
-from .data import Columns, Panel, Reader
+from .data import Panel, Reader
 from .graph import Graph, as_list
 from .likelihood import PanelLikelihood
 from .npmle import ObservedOccupancy
@@ -31,6 +32,7 @@ from .outputs import PASSAGE_CURVES
 from .published import PublishedEstimates
 from .recording import Recording
 from .scheme import Scheme
+from .shapes import BY_TRANSITION
 from .study import Setup
 from .terms import NO_COVARIATES, Terms, by_transition
 
@@ -43,21 +45,32 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
     data
         A DataFrame or a file with a row for each visit, in any order. None uses `published` alone.
     subject, time, state
-        Column names. Times are numbers or dates; states are numbers or names.
+        Column names. Times are numbers or dates; states are numbers or names. With a `marker`, a state is empty where
+        it is unknown, and `state` may be None.
     transitions
         The direct moves that can happen, such as ``[(1, 2), (2, 3)]``.
     exact_entry
         States whose every entry has a row at its exact time, such as death. List all for fully observed paths.
+    exact
+        A column that is true on the rows whose state was entered at just that time.
     state_sets
         Codes in the state column that stand for one of several states, such as ``{23: [2, 3]}``.
     misclassification
         The (true, seen) pairs that can happen.
+    misclassification_covariates
+        Columns that multiply the odds of each misreading.
+    marker, marker_order
+        A column of measurements, such as CD4 counts, that are normal in each state outside `exact_entry`; and whether
+        their means are "falling" or "rising" from each state to the next. By default that is read from the data.
     start_probabilities
-        The chance of each true state at a first visit. Without them a first visit is never misread.
+        The chance of each true state at a first visit, or "estimated". Without them a first visit is never misread.
+    phases
+        The number of hidden phases in a state's stay, such as ``{2: 2}``, so that its hazard can rise or fall.
     breakpoints
         Times at which all rates change, or ``{(1, 2): [5]}`` for some.
     clock
         "constant", or "weibull" for hazards ρλ(λt)^(ρ−1) with one shape ρ, where t is time since the origin.
+        Where every move is timed, "weibull_by_transition" gives each its own shape.
     covariates
         Columns that multiply all hazards, or ``{(1, 2): ["age"]}`` for some. A value holds until the next row.
     fixed, equal
@@ -94,6 +107,10 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
     _assumptions: ClassVar[tuple[str, ...]] = (
         "transitions",
         "misclassification",
+        "misclassification_covariates",
+        "start_probabilities",
+        "phases",
+        "marker_order",
         "covariates",
         "missing",
         "group_effects",
@@ -113,13 +130,18 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
         data: Any,
         subject: str = "subject",
         time: str = "time",
-        state: str = "state",
+        state: str | None = "state",
         transitions: Any = None,
         *,
         exact_entry: Any = (),
+        exact: str | None = None,
         state_sets: Mapping[Any, Sequence[Any]] | None = None,
         misclassification: Any = (),
-        start_probabilities: Mapping[Any, float] | pd.Series | None = None,
+        misclassification_covariates: Sequence[str] | None = None,
+        marker: str | None = None,
+        marker_order: str | None = None,
+        start_probabilities: Mapping[Any, float] | pd.Series | str | None = None,
+        phases: Mapping[Any, int] | None = None,
         breakpoints: Any = (),
         clock: str = "constant",
         covariates: Any = None,
@@ -142,9 +164,11 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
         lists = {"transitions": transitions, "exact_entry": exact_entry, "misclassification": misclassification}
         lists |= {"breakpoints": breakpoints, "covariates": covariates, "endpoint": endpoint}
         lists |= {"equal": equal, "equal_baselines": equal_baselines}
+        lists |= {"misclassification_covariates": misclassification_covariates}
         arguments: dict[str, Any] = {"subject": subject, "time": time, "state": state, "by": by, "weight": weight}
         arguments |= {name: plain(given) for name, given in lists.items()}
-        arguments |= {"state_sets": plain(state_sets), "clock": clock}
+        arguments |= {"state_sets": plain(state_sets), "clock": clock, "phases": phases}
+        arguments |= {"exact": exact, "marker": marker, "marker_order": marker_order}
         # Such as the shares that `value_counts` gives.
         shares = start_probabilities.to_dict() if isinstance(start_probabilities, pd.Series) else start_probabilities
         arguments |= {"start_probabilities": shares}
@@ -155,15 +179,16 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
 
     def _build(self, data: Any, own: dict[str, Any], given: Mapping[str, Any], reading: dict[str, Any]) -> None:
         """`own` are the arguments that rebuild this class; `given` are those of a `StagedMarkov`."""
-        graph, weibull = Graph.read(given["transitions"]), one_of("clock", given["clock"], _CLOCKS) == "weibull"
-        parts = ("exact_entry", "state_sets", "misclassification", "start_probabilities")
+        graph, weibull = Graph.read(given["transitions"]), one_of("clock", given["clock"], _CLOCKS) != "constant"
+        parts = ("exact_entry", "state_sets", "misclassification", "start_probabilities", "marker")
         recording = Recording.read(graph, *(given.get(name) for name in parts))
         held = {key_text("fixed", key) for key in mapping("fixed", given["fixed"])}
         usual = [move for move, label in enumerate(graph.labels) if key_text("fixed", label) not in held]
         columns = by_transition("covariates", given["covariates"], graph, usual)
         breaks = by_transition("breakpoints", given.get("breakpoints"), graph, usual)
-        roles = _read_columns(given, columns)
-        calendar = False
+        roles = read_columns(given, columns)
+        check_combination(given, recording, has_data=data is not None)
+        calendar, visits = False, None
         panels: dict[Level, Panel] = {}
         if data is None:
             if roles.covariates or given["by"] is not None or given["weight"] is not None:
@@ -174,7 +199,12 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
             names = column_names(
                 **{name: getattr(roles, name) for name in vars(roles)}, group_effects=given["group_effects"]
             )
-            table = Table(data, names, optional=may_be_interactions(roles.covariates), **reading)
+            table = Table(
+                data,
+                names,
+                optional=may_be_interactions(roles.covariates + roles.misclassification_covariates),
+                **reading,
+            )
             reader, clock = Reader(table, roles, recording, columns.values()), table.clock
             calendar = clock.dated and any(not isinstance(at, Real) for own in breaks.values() for at in own)
             if calendar and weibull:
@@ -200,11 +230,12 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
                 graph.labels[move]: [table.moment_text("breakpoints", at) for at in breaks[move]] for move in breaks
             }
             own = own | {"breakpoints": dates}
-        scheme = self._scheme_class(recording, terms, clock, weibull, span, since, given)
-        notes = [*notes, *report.implied_ties(scheme)]
+        options = read_options(given, recording, visits, {} if table is None else table.references)
+        scheme = self._scheme_class(recording, terms, clock, weibull, span, since, given, options)
+        notes = [*notes, *report.implied_ties(scheme), *report.stays_under_way(scheme, panels)]
         strata = {level: self._likelihood_class(scheme, panel) for level, panel in panels.items()}
         strata = strata or {None: self._likelihood_class(scheme, None)}
-        outcome = "all visits" if recording.first_is_misread else "later visits given the first"
+        outcome = "all visits" if recording.first_is_modelled else "later visits given the first"
         setup = Setup(scheme, panels, roles, calendar)
         self._settle(
             table, own, strata, setup, self._curve_names, notes, clock=clock, outcome=outcome, subject=roles.subject
@@ -254,7 +285,8 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
         def joined(name: str) -> np.ndarray:
             return np.concatenate([getattr(panel, name) for panel in panels])
 
-        columns, codes = self.study.setup.columns, np.array(self.study.setup.scheme.recording.codes)
+        columns, recording = self.study.setup.columns, self.study.setup.scheme.recording
+        codes = np.array(recording.codes[: recording.blank])
         if all(code.isascii() and code.isdecimal() and len(code) < 16 and code == str(int(code)) for code in codes):
             codes = codes.astype(np.int64)
         frame = (
@@ -262,13 +294,15 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
         )
         frame[columns.subject] = np.cumsum(joined("first"))
         frame[columns.time] = self.study.clock.show(joined("time") + joined("offset"))
-        frame[columns.state] = codes[joined("code")]
-        if columns.weight:
-            frame[columns.weight] = joined("weight")
+        if columns.state:
+            frame[columns.state] = pd.Series(codes).reindex(joined("code")).to_numpy()
+        for column, name in ((columns.weight, "weight"), (columns.marker, "marker"), (columns.exact, "entry")):
+            if column:
+                frame[column] = joined(name)
         return frame
 
 
-_CLOCKS = ("constant", "weibull")
+_CLOCKS = ("constant", "weibull", BY_TRANSITION)
 
 
 def plain(given: Any) -> Any:
@@ -276,25 +310,6 @@ def plain(given: Any) -> Any:
     if isinstance(given, Mapping):
         return {key: as_list(items) for key, items in given.items()}
     return None if given is None else as_list(given)
-
-
-def _read_columns(given: Mapping[str, Any], covariates: Mapping[int, list[Any]]) -> Columns:
-    roles = {name: given[name] for name in ("subject", "time", "state", "weight", "by")}
-    named = [(role, name) for role, name in roles.items() if name is not None or role not in ("weight", "by")]
-    listed = [("covariates", name) for names in covariates.values() for name in names]
-    for role, name in named + listed:
-        if not isinstance(name, str):
-            raise DataError(
-                f"`{role}` takes {'column names' if role == 'covariates' else 'a column name'}, not {name!r}."
-            )
-    taken: dict[str, str] = {}
-    for role, name in named + list(dict.fromkeys(listed)):
-        if taken.setdefault(name, role) != role:
-            remedy = (
-                "Use `breakpoints` or `clock`, or copy the column." if taken[name] == "time" else "Give each its own."
-            )
-            raise DataError(f"`{taken[name]}` and `{role}` both name column {name!r}. {remedy}")
-    return Columns(**roles, covariates=tuple(dict.fromkeys(name for _, name in listed)))
 
 
 def _check_periods(panels: Mapping[Level, Panel], terms: Terms, text: Callable[[float], str]) -> None:

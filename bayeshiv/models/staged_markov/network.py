@@ -16,6 +16,7 @@ from bayeshiv.limits import within_limit
 from bayeshiv.numerics.rows import collapse, spread
 
 from .data import Panel
+from .numerics.paths import narrow
 from .scheme import Scheme
 
 #: log(end / start) of an interval that starts at the origin.
@@ -37,8 +38,8 @@ class Edges:
         `column` is −1 where there is no entry.
     log_constant, deaths, exposure
         A further factor, exp(log_constant − d × exposure) × d^deaths, where d is the constant death rate.
-    emission
-        The place in the table of true states by codes, or −1.
+    state
+        The state at that row. Here and above, a state with phases counts as one for each.
     """
 
     point: np.ndarray
@@ -51,7 +52,7 @@ class Edges:
     log_constant: np.ndarray
     deaths: np.ndarray
     exposure: np.ndarray
-    emission: np.ndarray
+    state: np.ndarray
 
     def take(self, edges: np.ndarray, **changes: np.ndarray) -> Edges:
         return Edges(**({item.name: getattr(self, item.name)[edges] for item in fields(self)} | changes))
@@ -59,6 +60,26 @@ class Edges:
     @classmethod
     def joined(cls, parts: list[Edges]) -> Edges:
         return cls(*(np.concatenate([getattr(part, item.name) for part in parts]) for item in fields(cls)))
+
+
+@dataclass(frozen=True, eq=False)
+class Trellis:
+    """Every edge in the order of its point, with the places of its factors among the kernel's logs.
+
+    The edges into point p are begins[p] to begins[p + 1].
+    """
+
+    begins: np.ndarray
+    origin: np.ndarray
+    state: np.ndarray
+    factors: np.ndarray
+    first: np.ndarray
+    is_visit: np.ndarray
+
+    @property
+    def last_states(self) -> np.ndarray:
+        """Those that are possible at the very last point."""
+        return np.unique(self.state[self.begins[-2] :])
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +93,18 @@ class Network:
     numbers: np.ndarray
     uses: sparse.csr_array
     pattern_rows: np.ndarray
+    trellis: Trellis
 
 
 def find_edges(points: Panel, scheme: Scheme) -> tuple[Edges, np.ndarray]:
     """The edges of a panel that is cut at the breakpoints, and the segment of each of its rows."""
-    recording, size = scheme.recording, scheme.graph.size
-    support = points.support(recording)[0]
+    recording, phases, size = scheme.recording, scheme.phases, scheme.phases.graph.size
+    support, leads = points.support(recording)[0], phases.hidden(recording).leads
+    if phases:
+        support = np.array(
+            support[:, phases.state_of] & (phases.is_first | ~(points.first | points.entry)[:, None]), order="C"
+        )
+        narrow(support, points.first, points.entry, leads)
     counts, states = support.sum(axis=1), np.nonzero(support)[1]
     first_node, closes = np.cumsum(counts) - counts, (counts == 1) | points.last
     before = np.where(points.first, 1, np.roll(counts, 1))
@@ -87,26 +114,42 @@ def find_edges(points: Panel, scheme: Scheme) -> tuple[Edges, np.ndarray]:
     source = np.where(opening, target, first_node[point - 1] + pair % before[point])
     origin, state, code = states[source], states[target], points.code[point]
     column = state + size * points.entry[point]
-    misread = (code >= 0) & np.where(opening, recording.first_is_misread, bool(recording.misreads))
     edges = Edges(
         point,
         source=np.where(opening | closes[point - 1], -1, source),
         target=np.where(closes[point], first_node[point], target),
         origin=origin,
-        column=np.where(opening | scheme.graph.absorbing[origin], -1, column),
+        column=np.where(opening | phases.graph.absorbing[origin], -1, column),
         start=points.time[point - 1],
         end=points.time[point],
-        log_constant=np.log(np.where(opening, recording.first_chances[code, state], 1.0)),
+        log_constant=np.log(np.where(opening, recording.first_chances[code, phases.state_of[state]], 1.0)),
         deaths=np.zeros(len(point)),
         exposure=np.zeros(len(point)),
-        emission=np.where(misread, state * len(recording.codes) + code, -1),
+        state=state,
     )
-    return edges.take(np.flatnonzero(opening | recording.leads[origin, column])), np.cumsum(closes) - closes
+    return edges.take(np.flatnonzero(opening | leads[origin, column])), np.cumsum(closes) - closes
+
+
+def _records(points: Panel, scheme: Scheme, edges: Edges) -> tuple[np.ndarray, ...]:
+    """The kernel's distinct records, their markers and their covariates; and each edge's record, or −1."""
+    recording, true = scheme.recording, scheme.phases.state_of[edges.state]
+    code, mark, opening = points.code[edges.point], points.marker[edges.point], points.first[edges.point]
+    misread = (code >= 0) & np.where(opening, recording.first_is_misread, bool(recording.misreads))
+    starts = np.cumsum(recording.start > 0) - 1 if recording.start is not None else np.zeros(scheme.graph.size, int)
+    table = [
+        true,
+        np.where(misread, code, -1),
+        np.where(np.isnan(mark), -1, np.cumsum(~recording.exact)[true] - 1),
+        np.where(opening & recording.estimated, starts[true], -1),
+    ]
+    mark, conditions = np.nan_to_num(mark), points.conditions[edges.point] * misread[:, None]
+    rows, record = _distinct([*table, mark, *conditions.T], np.max(table[1:], axis=0) >= 0)
+    return np.column_stack([item[rows] for item in table]), mark[rows], conditions[rows], record
 
 
 def assemble(points: Panel, scheme: Scheme, edges: Edges, segments: np.ndarray, by_row: bool = False) -> Network:
     """With `by_row`, no two rows of the table share a pattern."""
-    recording, graph = scheme.recording, scheme.graph
+    recording, graph, layout = scheme.recording, scheme.phases.graph, scheme.layout
     edges = edges.take(np.argsort(edges.target, kind="stable"))
     design = scheme.terms.design(points.design, points.time)
     pattern_rows, pattern = _distinct([*design.T, *[points.row] * by_row], ~points.last)
@@ -124,11 +167,12 @@ def assemble(points: Panel, scheme: Scheme, edges: Edges, segments: np.ndarray, 
     groups = np.column_stack([*np.divmod(keys, graph.size), begins, np.append(begins, len(entry_rows))[1:]])
     scalars = np.column_stack([edges.log_constant, edges.deaths, edges.exposure])
     scalar_rows, scalar = _distinct([*scalars.T], scalars.any(axis=1))
+    records, marks, conditions, record = _records(points, scheme, edges)
 
     # Places in the kernel's logs; place 0 is log 1.
-    sizes = [len(entry_rows), len(scalar_rows), recording.members.size * bool(recording.misreads)]
+    sizes = [len(entry_rows), len(scalar_rows), len(records)]
     *bases, first_node = np.cumsum([1, *sizes])
-    parts = zip((entry, scalar, edges.emission), bases, strict=True)
+    parts = zip((entry, scalar, record), bases, strict=True)
     factors = np.column_stack([np.where(part >= 0, part + base, 0) for part, base in parts])
     segment = segments[edges.point]
     single = np.bincount(segment)[segment] == 1
@@ -140,20 +184,19 @@ def assemble(points: Panel, scheme: Scheme, edges: Edges, segments: np.ndarray, 
     shape = (points.subject[-1] + 1, first_node + len(nodes) - 1)
     uses = sparse.csr_array((np.ones(np.count_nonzero(places)), (owners[places > 0], places[places > 0])), shape)
 
-    index: list = [
-        [graph.size, design.shape[1], scheme.weibull],
-        scheme.slots,
-        graph.source,
-        graph.target,
-        recording.taboo,
-    ]
-    index += [recording.leads, scheme.terms.effects, recording.misreads, recording.members, groups]
-    index += [edges.column[entry_rows], nodes, links]
-    numbers: list = [scheme.fixed, [scheme.span], design[pattern_rows], lengths[entry_rows], log_ends[entry_rows]]
-    numbers += [scalars[scalar_rows], points.weight[points.first] @ uses]
+    hidden_states, direction = scheme.phases.hidden(recording), scheme.marker.direction if scheme.marker else 0
+    index: list = [[graph.size, design.shape[1], scheme.weibull, scheme.graph.size, conditions.shape[1], direction]]
+    index += [layout.slots, *scheme.phases.arcs[1:], hidden_states.taboo, hidden_states.leads, layout.effects]
+    index += [recording.misreads, recording.members, groups, edges.column[entry_rows], nodes, links]
+    index += [records, layout.places]
+    numbers: list = [layout.fixed, [scheme.span], design[pattern_rows], lengths[entry_rows], log_ends[entry_rows]]
+    numbers += [scalars[scalar_rows], marks, conditions, points.weight[points.first] @ uses]
     ends = [np.cumsum([0, *(np.size(part) for part in store)]) for store in (index, numbers)]
     directory = [ends[0] + len(ends[0]) + len(ends[1]), ends[1]]
-    return Network(_flat([*directory, *index], np.int64), _flat(numbers, np.float64), uses, points.row[pattern_rows])
+    begins = np.searchsorted(edges.point, np.arange(len(points) + 1))
+    trellis = Trellis(begins, edges.origin, edges.state, factors, points.first, points.code >= 0)
+    arrays = _flat([*directory, *index], np.int64), _flat(numbers, np.float64)
+    return Network(*arrays, uses, points.row[pattern_rows], trellis)
 
 
 def _flat(parts: list, dtype: type) -> np.ndarray:

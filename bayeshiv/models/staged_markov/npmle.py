@@ -18,7 +18,7 @@ from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
 from bayeshiv.results.fit import COLUMNS, Fit, curve_frame
 
-from .data import Panel, like_a_calendar
+from .data import Panel, is_fully_observed, like_a_calendar
 from .likelihood import PanelLikelihood
 from .observed import Spells
 from .outputs import Passage, occupancy_axes, passage_axes, start_state
@@ -104,9 +104,14 @@ class ObservedOccupancy(Fit):
         scheme, panels = model.study.setup.scheme, model.study.setup.panels
         if not panels:
             raise DataError("This model has no data, so there is no model-free estimate. Use mle() or sample().")
+        if scheme.marker:
+            raise DataError(
+                "States behind a `marker` are never seen, so there is no model-free estimate of them. "
+                'Check a fit with plot("predictive").'
+            )
         graph, recording = scheme.graph, scheme.recording
-        timed = recording.exact[graph.target].all() and all(np.all(p.code < graph.size) for p in panels.values())
-        method = AALEN_JOHANSEN if timed and not recording.misreads else PREVALENCE
+        timed = all(is_fully_observed(panel, recording) for panel in panels.values())
+        method = AALEN_JOHANSEN if timed else PREVALENCE
         results: dict[str, Any] = {"method": method, "start": graph.states[start_state(scheme, start)]}
         results["late_entry"] = not like_a_calendar(np.concatenate([panel.time for panel in panels.values()]))
         fit = cls(model, results)
@@ -230,8 +235,7 @@ class ObservedOccupancy(Fit):
     def _arrival(self, passage: Passage) -> Iterator[tuple[Level, Steps]]:
         """The chance of having arrived. A state that lies only beyond the end shows an arrival too."""
         recording, graph = self._scheme.recording, self._scheme.graph
-        beyond = passage.end | (~graph.stopped(passage.end).reach[passage.start] & graph.reach[passage.end].any(axis=0))
-        arrived = ~(recording.members @ ~beyond)
+        arrived = ~(recording.members @ ~passage.beyond(graph))
         others = np.arange(len(arrived)) if self.method == AALEN_JOHANSEN else np.where(recording.ends, 1, 0)
         codes, size = np.where(arrived, len(arrived), others), len(arrived) + 1
         for level, panel in self._cohorts(passage.start).items():

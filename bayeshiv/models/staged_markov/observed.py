@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -71,12 +72,15 @@ def pools(panel: Panel, recording: Recording) -> tuple[list[str], np.ndarray]:
     """The groups of codes whose counts a check compares, and which codes each holds, shape (codes, groups).
 
     A set in the data is counted with its states: whether a visit tells them apart is no part of the model, and a
-    simulated subject who outlives the real one has no such visits. A set of all living states stays by itself.
+    simulated subject who outlives the real one has no such visits. A set of all living states stays by itself,
+    unless it is the empty state beside a marker.
     """
     size, living = recording.graph.size, ~recording.graph.absorbing
     joined = np.eye(len(recording.codes), dtype=bool)
     for code in np.unique(panel.code[panel.code >= size]):
-        joined[code, :size] = recording.members[code] & (not recording.members[code][living].all())
+        joined[code, :size] = recording.members[code] & (
+            code == recording.blank or not recording.members[code][living].all()
+        )
     group = connected_components(joined, directed=False)[1]
     holds = group[:, None] == np.arange(group.max() + 1)
     return [" or ".join(np.array(recording.codes)[codes]) for codes in holds.T], holds
@@ -93,7 +97,7 @@ def predictive_checks(panel: Panel, design: Design) -> list[Check]:
     recording, at = design.scheme.recording, check_times(panel)
     observed, xlabel = prevalence(panel, recording, at), f"Time since the first visit ({design.scheme.clock.units})"
     names, holds = pools(panel, recording)
-    checks = [
+    checks = _marker_checks(panel, design, at, xlabel) + [
         Check(
             Axes(f"Subjects in state {label}", xlabel, "Subjects"),
             at,
@@ -110,6 +114,52 @@ def predictive_checks(panel: Panel, design: Design) -> list[Check]:
         axes = Axes("Changes between rows", "From one row to the next", "Count", style="points")
         checks.append(Check(axes, labels, counts[cells], partial(_changes, design, cells)))
     return checks
+
+
+def _marker_checks(panel: Panel, design: Design, at: np.ndarray, xlabel: str) -> list[Check]:
+    """Its distribution, its drift, and its change between visits, which shows if it is independent given the state."""
+    if (marker := design.scheme.marker) is None:
+        return []
+    edges = marker.centre + marker.spread * np.linspace(-3, 3, 25)
+    steps = np.linspace(0, 2 * marker.spread, 17)
+    summaries = [
+        (Axes(f"Distribution of {marker.column}", marker.column, "Measurements"), edges, _marks),
+        (Axes(f"Mean of {marker.column}", xlabel, marker.column), np.append(0.0, at), _drift),
+        (Axes(f"Changes in {marker.column}", "Size of the change from one visit to the next", "Count"), steps, _steps),
+    ]
+    return [
+        Check(axes, (cuts[1:] + cuts[:-1]) / 2, summary(panel, cuts), partial(_replicated, design, summary, cuts))
+        for axes, cuts, summary in summaries
+    ]
+
+
+def _binned(values: np.ndarray, weight: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The outer bins take all that lies beyond them."""
+    known = np.isfinite(values) & np.isfinite(weight)
+    return np.bincount(np.searchsorted(edges[1:-1], values[known]), weight[known], len(edges) - 1)
+
+
+def _marks(panel: Panel, edges: np.ndarray) -> np.ndarray:
+    return _binned(panel.marker, panel.weight, edges)
+
+
+def _drift(panel: Panel, edges: np.ndarray) -> np.ndarray:
+    """A stretch with no measurement takes its neighbours' mean."""
+    totals, counts = (
+        _binned(panel.elapsed, panel.weight * item, edges) for item in (panel.marker, 1 + 0 * panel.marker)
+    )
+    seen = np.flatnonzero(counts)
+    return np.interp(np.arange(len(counts)), seen, totals[seen] / counts[seen]) if len(seen) else counts
+
+
+def _steps(panel: Panel, edges: np.ndarray) -> np.ndarray:
+    return _binned(np.where(panel.first, np.nan, np.abs(panel.marker - np.roll(panel.marker, 1))), panel.weight, edges)
+
+
+def _replicated(
+    design: Design, summary: Callable[..., np.ndarray], edges: np.ndarray, values: Values, rng: np.random.Generator
+) -> np.ndarray:
+    return summary(design.cohort(values, rng), edges)
 
 
 def _in_state(

@@ -14,6 +14,7 @@ from bayeshiv.core.parameters import Values
 from bayeshiv.errors import DataError
 from bayeshiv.numerics.domains import FRACTION, POSITIVE
 
+from .graph import Graph
 from .process import Process
 from .scheme import Scheme
 
@@ -46,6 +47,10 @@ class Passage:
         if ends[first] or not np.any(graph.reach[first] & ends):
             raise DataError(f"There is no passage {text}. Give an `end` that a path leads to from another `start`.")
         return cls(first, ends, text)
+
+    def beyond(self, graph: Graph) -> np.ndarray:
+        """The states that show an arrival: the end, and those that lie only beyond it."""
+        return self.end | (~graph.stopped(self.end).reach[self.start] & graph.reach[self.end].any(axis=0))
 
     def median(self, process: Process) -> np.ndarray:
         return process.stopped(self.end).median(self.start, self.end)[:, None]
@@ -101,28 +106,41 @@ class Outputs:
         return np.linspace(0, 1.5 * self.longest if self.longest else 2 * self.scheme.span, 121)[1 - from_zero :]
 
     def parameter_rows(self, meanings: Mapping[str, tuple[str, str]] = _MEANINGS) -> list[Quantity]:
-        """Every value that is estimated, equal ones under each of their names."""
-        scheme, rows = self.scheme, []
-        for name in scheme.blocks:
-            slots = {slot: at for at, slot in enumerate(scheme.names) if slot and slot.name == name}
-            slots = {slot: at for slot, at in slots.items() if scheme.slots[at] >= 0}
-
-            own = scheme.slots[list(slots.values())]
-
-            def function(values: Values, places: np.ndarray = own, name: str = name) -> np.ndarray:
-                found = scheme.free(values)[..., places]
-                return np.exp(found) if name == "hazard_ratio" else found
-
-            labels = tuple(slot.label for slot in slots if slot.label) or None
-            domain = FRACTION if name == "misclassification" else POSITIVE
-            meaning, unit = (_MEANINGS | dict(meanings))[name]
-            rows.append(Quantity(name, function, domain, meaning, unit, labels, name == "hazard_ratio"))
+        """Every value that is estimated, equal ones under each of their names, and what the options derive."""
+        scheme, meanings = self.scheme, _MEANINGS | dict(meanings)
+        rows = [
+            self._rows(name, *meanings[name]) for name, own in scheme.blocks.items() if own[0] not in scheme.declared
+        ]
+        for option in scheme.options:
+            rows += option.quantities(scheme.naming)
+            rows += [
+                self._rows(own.name, own.meaning) for own in option.blocks if own.meaning and own.name in scheme.blocks
+            ]
         return rows
+
+    def _rows(self, name: str, meaning: str, unit: str = "") -> Quantity:
+        scheme = self.scheme
+        slots = {
+            slot: at
+            for slot, at in zip(scheme.names, scheme.slots, strict=True)
+            if slot and slot.name == name and at >= 0
+        }
+        parameter, places = scheme.parameters[list(scheme.blocks).index(name)], np.array(list(slots.values()))
+
+        def function(values: Values) -> np.ndarray:
+            found = scheme.free(values)[..., places]
+            return np.exp(found) if parameter.alias else found
+
+        labels, domain = (
+            tuple(slot.label for slot in slots if slot.label),
+            POSITIVE if parameter.alias else parameter.domain,
+        )
+        return Quantity(name, function, domain, meaning, unit, labels or None, name == "hazard_ratio")
 
     def mean_stay(self) -> Quantity | None:
         """For the states whose stay is estimated and not fixed."""
         scheme, graph = self.scheme, self.scheme.graph
-        states = np.unique(graph.source[(scheme.slots[: len(graph.labels)] >= 0) | (scheme.slots[-2] >= 0)])
+        states = np.unique(graph.source[(scheme.slots[: len(graph.labels)] >= 0) | (scheme.shapes(scheme.slots) >= 0)])
         labels = tuple(graph.states[a] for a in states)
         function = scheme.setting().over(lambda process: process.mean_stays(states))
         return Quantity("mean_stay", function, POSITIVE, "the mean stay", "time", labels, True) if labels else None
@@ -138,9 +156,11 @@ class Outputs:
         meaning = f"the chance of ever passing {text}"
         return [*rows, Quantity("probability", over(passage.chance), FRACTION, meaning, headline=True)]
 
-    def curve(self, name: str, options: Mapping[str, Any]) -> Curve:
-        check_options(options, ("start", *["end"] * (name != "occupancy"), "covariates", "since"))
-        return self._curve(name, options, self.scheme.setting(options.get("covariates"), options.get("since")).over)
+    def curve(self, name: str, options: Mapping[str, Any], phase: int = 0, row: int | None = None) -> Curve:
+        """`phase` and `row` are those of `Scheme.setting`."""
+        check_options(options, ("start", *["end"] * (name != "occupancy"), "covariates", "since", "subject"))
+        setting = self.scheme.setting(options.get("covariates"), options.get("since"), phase, row)
+        return self._curve(name, options, setting.over)
 
     def _curve(self, name: str, options: Mapping[str, Any], over: Any) -> Curve:
         scheme = self.scheme

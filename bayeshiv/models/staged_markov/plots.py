@@ -1,18 +1,21 @@
-"""The diagram of a model, and observed against expected prevalence."""
+"""The diagram of a model, observed against expected prevalence, a marker's states, and one subject."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from bayeshiv.arguments import check_options
+from bayeshiv.errors import DataError
 from bayeshiv.files.text import for_plot
 from bayeshiv.plotting.style import COLOURS, PALETTE, finish
 from bayeshiv.results.fit import Fit
 from bayeshiv.results.parametric import ParametricFit
 
 from .graph import Graph
+from .subjects import likelihood_of, parametric, state_chances
 from .tables import prevalence_table
 
 
@@ -78,4 +81,54 @@ def draw_prevalence(fit: Fit, ax: Any, level: Any = None, **options: Any) -> Non
     ax.legend(frameon=False, fontsize="small", title="State")
 
 
-PLOTS = {"diagram": draw_diagram, "prevalence": draw_prevalence}
+def draw_marker(fit: Fit, ax: Any, **options: Any) -> None:
+    """The measurements, and each state's density times its share of them."""
+    check_options(options, ("level",))
+    scheme, level = fit.study.setup.scheme, fit.study.level(options.get("level"))
+    if scheme.marker is None:
+        raise DataError("This model has no `marker` to plot.")
+    panel, point = fit.study.setup.panels[level], parametric(fit).point(level)
+    seen, named = np.isfinite(panel.marker), scheme.naming(point)
+    chances = likelihood_of(fit, level).histories().chances(point)[seen][:, ~scheme.recording.exact]
+    shares = np.average(chances, axis=0, weights=panel.weight[seen])
+    _, edges, _ = ax.hist(panel.marker[seen], 40, weights=panel.weight[seen], density=True, color="0.88", label="Data")
+    grid = np.linspace(edges[0], edges[-1], 300)
+    densities = shares * stats.norm.pdf(grid[:, None], named["marker_mean"], named["marker_sd"])
+    for place, state in enumerate(scheme.marker.states):
+        ax.plot(grid, densities[:, place], color=PALETTE[place % len(PALETTE)], label=for_plot(f"State {state}"))
+    ax.plot(grid, densities.sum(axis=1), "--", color="0.3", linewidth=1, label="All states")
+    title = f"The marker in each state: {fit.label}" + " (simulated data)" * fit.study.simulated
+    finish(ax, scheme.marker.column, "Density", title)
+    ax.legend(frameon=False, fontsize="small")
+
+
+def draw_subject(fit: Fit, ax: Any, subject: Any = None, **options: Any) -> None:
+    """The chance of each state at one subject's visits, with the likeliest path ringed, and then their future."""
+    check_options(options, ("at", "prob", "covariates"))
+    if subject is None:
+        raise DataError("Give `subject`: the one to plot, as the data name them.")
+    level = parametric(fit).study.level_of(subject)
+    alone, graph = likelihood_of(fit, level).alone(subject), fit.study.setup.scheme.graph
+    assert alone.panel is not None
+    times, (chances, path) = alone.panel.elapsed, state_chances(parametric(fit), level, alone)
+    goes_on = chances[-1] @ ~graph.absorbing > 0 or "at" in options
+    options = {"at": np.linspace(0, max(times[-1], fit.study.setup.scheme.span / 2), 41)} | options
+    future = fit.curve("occupancy", subject=subject, **options) if goes_on else None
+    for place, state in enumerate(graph.states):
+        colour = PALETTE[place % len(PALETTE)]
+        ax.plot(
+            times, chances[:, place], "o:", color=colour, markersize=4, linewidth=1, label=for_plot(f"State {state}")
+        )
+        if future is not None:
+            line = future[future["state"] == state]
+            ax.fill_between(times[-1] + line["at"], line["lower"], line["upper"], color=colour, alpha=0.16, linewidth=0)
+            ax.plot(times[-1] + line["at"], line["estimate"], color=colour)
+    ring = {"markerfacecolor": "none", "markeredgecolor": "0.2", "markersize": 9, "markeredgewidth": 0.8}
+    ax.plot(times, chances[np.arange(len(path)), path], "o", label="Likeliest path", **ring)
+    ax.axvline(times[-1], color="0.5", linewidth=0.8, label="Last visit")
+    title = f"Subject {alone.panel.name[0]}: {fit.label}" + " (simulated data)" * fit.study.simulated
+    finish(ax, f"Time since the first visit ({fit.study.clock.units})", "Probability", title)
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+
+
+PLOTS = {"diagram": draw_diagram, "prevalence": draw_prevalence, "marker": draw_marker, "subject": draw_subject}

@@ -17,6 +17,8 @@ from .numerics.ladder import advance, expected_times, half_time
 #: Nodes on (0, 1) for an integral over log time, counted down from its end, where they are densest.
 _DEPTHS, _WEIGHTS = panel_rule(np.linspace(0, 1, 25) ** 2, 8)
 _HUGE = 1e200
+#: One period's rates, and the transitions' sources and targets: the first arguments of a kernel.
+type Chain = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +47,8 @@ class Process:
         """The process in which nobody leaves the states `end`."""
         return replace(self, graph=self.graph.stopped(end), rates=self.rates[..., ~end[self.graph.source]])
 
-    def _periods(self) -> Iterator[tuple[float, float, tuple[np.ndarray, ...]]]:
-        """Each period's start and length, and the first arguments of a kernel."""
+    def _periods(self) -> Iterator[tuple[float, float, Chain]]:
+        """Each period's start, length and chain."""
         edges = [0.0, *self.breaks, np.inf]
         for place in range(len(edges) - 1):
             rates = np.array(self.rates[:, place], order="C")
@@ -73,15 +75,23 @@ class Process:
         vector[:, start] = 1.0
         return vector
 
+    def _advanced(self, chain: Chain, vector: np.ndarray, begin: float, lengths: np.ndarray) -> np.ndarray:
+        """The chances so long after `begin`, within one period."""
+        return advance(*chain, vector, self._operational(begin, lengths))
+
+    def _half_time(self, chain: Chain, vector: np.ndarray, begin: float, end: np.ndarray) -> np.ndarray:
+        """How long after `begin` half are in `end`, if this period went on for ever."""
+        return self._real(begin, half_time(*chain, vector, end.copy(), self.graph.reach @ end))
+
     def occupancy(self, start: int, times: np.ndarray) -> np.ndarray:
         """The chance of each state, shape (draws, times, states)."""
         vector = self._unit(start)
         result = vector[:, None]
         for begin, length, chain in self._periods():
-            found = advance(*chain, vector, self._operational(begin, np.clip(times - begin, 0, length)))
+            found = self._advanced(chain, vector, begin, np.clip(times - begin, 0, length))
             result = np.where((times > begin)[..., None], found, result) if begin else found
             if length < np.inf:
-                vector = advance(*chain, vector, self._operational(begin, np.array([[length]])))[:, 0].copy()
+                vector = self._advanced(chain, vector, begin, np.array([[length]]))[:, 0].copy()
         return result
 
     def speed(self, times: np.ndarray) -> np.ndarray:
@@ -134,24 +144,26 @@ class Process:
 
     def _final_hazard(self, start: int, at_risk: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The hazard's limit, for times when too few are left to divide by: the slowest rate of decay."""
+        return self._in_period(self._slowest_decay(self.rates, start, at_risk), times) * self.speed(times)
+
+    def _slowest_decay(self, rates: np.ndarray, start: int, at_risk: np.ndarray) -> np.ndarray:
         graph, inside = self.graph, at_risk & self.graph.reach[start]
-        generator = np.zeros((*self.rates.shape[:2], graph.size, graph.size))
-        generator[..., graph.source, graph.target] = self.rates
+        generator = np.zeros((*rates.shape[:2], graph.size, graph.size))
+        generator[..., graph.source, graph.target] = rates
         generator -= generator.sum(axis=-1, keepdims=True) * np.eye(graph.size)
-        slowest = np.abs(np.linalg.eigvals(generator[..., inside, :][..., inside]).real.max(axis=-1))
-        return self._in_period(slowest, times) * self.speed(times)
+        return np.abs(np.linalg.eigvals(generator[..., inside, :][..., inside]).real.max(axis=-1))
 
     def median(self, start: int, end: np.ndarray) -> np.ndarray:
         """When half have reached the absorbing states `end`; inf if that many never do."""
         vector, result = self._unit(start), np.full(len(self.rates), np.inf)
         for begin, length, chain in self._periods():
-            time = self._real(begin, half_time(*chain, vector, end.copy(), self.graph.reach @ end))
+            time = self._half_time(chain, vector, begin, end)
             result = np.where(np.isinf(result) & (time <= length), begin + time, result)
             if length < np.inf:
-                vector = advance(*chain, vector, self._operational(begin, np.array([[length]])))[:, 0].copy()
+                vector = self._advanced(chain, vector, begin, np.array([[length]]))[:, 0].copy()
         return result
 
-    def _last_period(self) -> tuple[float, tuple[np.ndarray, ...], np.ndarray]:
+    def _last_period(self) -> tuple[float, Chain, np.ndarray]:
         """Its start, its chain, and the operational time that it gives in each passing state from each."""
         *_, (begin, _, chain) = self._periods()
         return begin, chain, expected_times(*chain, self.graph.passing)
@@ -164,7 +176,8 @@ class Process:
 
     def integral(self, function: Callable[[np.ndarray], np.ndarray], until: np.ndarray) -> np.ndarray:
         """Of a bounded function, with values of shape (draws, times, any), from 0 to one time a draw."""
-        depth = 24 + 4 / (np.ones((1, 1)) if self.shape is None else np.maximum(self.shape, 0.05))
+        shape = np.ones((1, 1)) if self.shape is None else self.shape.min(axis=1, keepdims=True)
+        depth = 24 + 4 / np.maximum(shape, 0.05)
         total = 0.0
         for begin, length, _ in self._periods():
             steps = np.clip(until[:, None] - begin, 0, length) * np.exp(-depth * _DEPTHS)
@@ -197,3 +210,19 @@ class Process:
             return (times * self.density(start, end, times))[..., None]
 
         return self.integral(moments, self.horizon(start))[:, 0] / np.maximum(self.chance(start, end), 1e-300)
+
+
+class SeveralClocks(Process):
+    """Hazards that share no operational time, so that even a single stay has no closed form."""
+
+    def _leaving(self, state: int) -> Self:
+        """The process at the first period's rates that stops when this state is left."""
+        first = replace(self, rates=self.rates[:, :1], breaks=self.breaks[:0])
+        return first.stopped(np.arange(self.graph.size) != state)
+
+    def mean_stays(self, states: np.ndarray) -> np.ndarray:
+        return np.column_stack([replace(self._leaving(a), since=0.0).stays(a)[:, a] for a in states])
+
+    def next_states(self) -> np.ndarray:
+        moves = zip(self.graph.source, self.graph.target, strict=True)
+        return np.column_stack([self._leaving(a).chance(a, np.arange(self.graph.size) == b) for a, b in moves])

@@ -28,7 +28,10 @@ class Recording:
     misreads
         The (true, seen) pairs.
     start
-        The chance of each true state at a first visit, if the user gave them.
+        The chance of each true state at a first visit, if the user gave them. If they are `estimated`, it is 1 for
+        each state that can come first.
+    blank
+        With a marker: the last code, which stands for an empty cell and so for any state that has the marker.
     """
 
     graph: Graph
@@ -37,22 +40,38 @@ class Recording:
     exact: np.ndarray
     misreads: tuple[tuple[int, int], ...]
     start: np.ndarray | None
+    estimated: bool = False
+    blank: int | None = None
 
     @classmethod
     def read(
-        cls, graph: Graph, exact_entry: Any, state_sets: Any, misclassification: Any, start_probabilities: Any
+        cls,
+        graph: Graph,
+        exact_entry: Any,
+        state_sets: Any,
+        misclassification: Any,
+        start_probabilities: Any,
+        marker: Any,
     ) -> Recording:
         exact = graph.mask("exact_entry", exact_entry)
         codes, members = _read_sets(graph, state_sets)
+        blank = None
+        if marker is not None:
+            if exact.all():
+                raise DataError("A `marker` is measured in the states outside `exact_entry`, and there are none.")
+            label = "unknown"
+            while label in map(folded, codes):
+                label += "?"
+            codes, members, blank = (*codes, label), np.vstack([members, ~exact]), len(codes)
         pairs = [state_pair("misclassification", item) for item in as_list(misclassification)]
         misreads = [(graph.index("misclassification", a), graph.index("misclassification", b)) for a, b in pairs]
         for true, seen in misreads:
             if true == seen or exact[true] or exact[seen]:
                 why = "is a correct reading" if true == seen else "involves a state in `exact_entry`"
                 raise DataError(f"`misclassification` has {graph.arrow(true, seen)}, which {why}. Leave it out.")
-        return cls(
-            graph, codes, members, exact, tuple(dict.fromkeys(misreads)), _read_start(graph, start_probabilities)
-        )
+        estimated = isinstance(start_probabilities, str) and start_probabilities == "estimated"
+        start = _first_states(graph, exact, blank) if estimated else _read_start(graph, start_probabilities)
+        return cls(graph, codes, members, exact, tuple(dict.fromkeys(misreads)), start, estimated, blank)
 
     @property
     def taboo(self) -> np.ndarray:
@@ -74,16 +93,23 @@ class Recording:
         return self.members @ shows
 
     @property
+    def first_is_modelled(self) -> bool:
+        """Whether the likelihood has the chance of a first visit's state, and is not conditional on it."""
+        return self.start is not None and (bool(self.misreads) or self.estimated or self.blank is not None)
+
+    @property
     def first_is_misread(self) -> bool:
         return bool(self.misreads) and self.start is not None
 
     @cached_property
     def first_chances(self) -> np.ndarray:
         """The chance of each true state at a first visit, for each code and before any misreading."""
-        if self.first_is_misread:
+        if self.first_is_modelled:
             return np.tile(self.start, (len(self.codes), 1))  # type: ignore[arg-type]
         chances = self.members * (1.0 if self.start is None else self.start)
         chances = np.where(chances.any(axis=1, keepdims=True), chances, self.members)
+        if self.blank is not None:
+            chances[self.blank] = np.arange(self.graph.size) == np.argmax(self.members[self.blank])
         return chances / chances.sum(axis=1, keepdims=True)
 
     @property
@@ -108,11 +134,22 @@ def _read_sets(graph: Graph, state_sets: Any) -> tuple[tuple[str, ...], np.ndarr
     return tuple(codes), np.array(members)
 
 
+def _first_states(graph: Graph, exact: np.ndarray, blank: int | None) -> np.ndarray:
+    """Those that can be left, and any other that only a marker shows."""
+    states = ~graph.absorbing | (~exact & (blank is not None))
+    if states.sum() < 2:
+        raise DataError("Subjects can start in only one state, so there are no `start_probabilities` to estimate.")
+    return states.astype(float)
+
+
 def _read_start(graph: Graph, given: Any) -> np.ndarray | None:
     if given is None:
         return None
     if not isinstance(given, Mapping):
-        raise DataError(f"`start_probabilities` must map states to chances, such as {{1: 0.9, 2: 0.1}}, not {given!r}.")
+        raise DataError(
+            f'`start_probabilities` must map states to chances, such as {{1: 0.9, 2: 0.1}}, or be "estimated"; '
+            f"not {given!r}."
+        )
     chances = np.zeros(graph.size)
     for state, chance in given.items():
         chances[graph.index("start_probabilities", state)] = number("start_probabilities", chance, least=0, most=1)

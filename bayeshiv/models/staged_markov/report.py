@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshiv.core.outputs import Exhibit
+from bayeshiv.core.parameters import Level
 from bayeshiv.core.presentation import Presentation
 from bayeshiv.errors import listing, plural
 from bayeshiv.files.text import for_plot
@@ -17,9 +18,11 @@ from bayeshiv.notes import Note
 from bayeshiv.results.fit import Fit
 
 from .constraints import Slot
+from .data import Panel
 from .plots import PLOTS
 from .scheme import Scheme
 from .study import StagedStudy
+from .subjects import least_certain
 from .tables import TABLES
 
 _MOST_PANELS = 6
@@ -43,9 +46,12 @@ def data_summary(study: StagedStudy) -> pd.DataFrame:
 
 
 def hazards(study: StagedStudy) -> str:
-    if study.setup.scheme.weibull:
-        return "Markov, with Weibull hazards of one shape on the time since the origin"
-    return f"Markov, with {'piecewise ' * bool(study.setup.scheme.terms.periods)}constant rates"
+    scheme = study.setup.scheme
+    if scheme.weibull:
+        shapes = "a shape each" if scheme.separate_shapes else "one shape"
+        return f"Markov, with Weibull hazards of {shapes} on the time since the origin"
+    rates = f"with {'piecewise ' * bool(scheme.terms.periods)}constant rates"
+    return f"Markov in hidden phases, {rates}" if scheme.phases else f"Markov, {rates}"
 
 
 def describe(study: StagedStudy, hazards: Callable[[StagedStudy], str] = hazards) -> dict[str, str]:
@@ -60,17 +66,20 @@ def describe(study: StagedStudy, hazards: Callable[[StagedStudy], str] = hazards
             start = "the study's first visit" if study.setup.calendar else "each subject's first visit"
             lines["Time"] = f"counted from {start}; a date stands for its midpoint"
     lines["Transitions"] = ", ".join(graph.labels)
-    lines["Likelihood"] = hazards(study) + ("; conditional on each subject's first visit" if study.setup.panels else "")
-    sets = zip(recording.codes[graph.size :], recording.members[graph.size :], strict=True)
+    conditional = bool(study.setup.panels) and not recording.first_is_modelled
+    lines["Likelihood"] = hazards(study) + "; conditional on each subject's first visit" * conditional
+    sets = list(zip(recording.codes, recording.members, strict=True))[graph.size : recording.blank]
     ties: dict[Slot, list[str]] = {}
     for slot, leader in scheme.leader.items():
         ties.setdefault(leader, []).append(str(slot))
     first = "may be misread too" if recording.first_is_misread else "is taken as true"
     optional = {
         "Exact entry": ", ".join(graph.names(recording.exact)) * bool(study.setup.panels),
+        "Exact rows": study.setup.columns.exact and f"those that {study.setup.columns.exact} marks",
         "Sets": "; ".join(f"{code} is {' or '.join(graph.names(members))}" for code, members in sets),
         "Misread": ", ".join(graph.arrow(*pair) for pair in recording.misreads),
         "First visit": first * bool(recording.misreads),
+        **{label: text for option in scheme.options for label, text in option.lines().items()},
         "Covariates": terms.covariates.columns and f"rates and curves are for {terms.covariates.describe()}",
         "Periods": terms.periods and f"rates change {listing(dict.fromkeys(terms.names[-len(terms.periods) :]))}",
         "Fixed": ", ".join(f"{slot} = {value:.6g}" for slot, value in scheme.held.items()),
@@ -90,25 +99,41 @@ def implied_ties(scheme: Scheme) -> list[Note]:
     return [Note("assumption", message)]
 
 
+def stays_under_way(scheme: Scheme, panels: Mapping[Level, Panel]) -> list[Note]:
+    """Follow-up often starts with the stay in the first state, but hardly with one in a later state."""
+    later = (scheme.phases.counts > 1) & (np.arange(scheme.graph.size) != scheme.origin)
+    doubtful = ((scheme.recording.first_chances > 0) & scheme.recording.possible) @ later
+    if not (count := sum(panel.weight[panel.first & doubtful[panel.code]].sum() for panel in panels.values())):
+        return []
+    message = (
+        f"{plural(count, 'subject')} may be first seen in state {listing(scheme.graph.names(later))}, and that stay is "
+        "taken to start then. If it started earlier, the fit misjudges how its hazard changes."
+    )
+    return [Note("assumption", message)]
+
+
 def observation_sentences(study: StagedStudy) -> str:
     scheme = study.setup.scheme
     graph, recording = scheme.graph, scheme.recording
     if not study.setup.panels:
         return "No data were fitted: the published estimates and standard errors, taken as independent, are the priors."
     parts = [
-        "The likelihood is the product of the transition probabilities between each subject's visits, given the first, "
-        "and assumes that the timing of visits says nothing about the state."
+        "The likelihood is the product of the transition probabilities between each subject's visits, "
+        f"{'and that of' if recording.first_is_modelled else 'given'} the first, and assumes that the timing of visits "
+        "says nothing about the state."
     ]
     if recording.exact.any():
         parts.append(f"Entry to state {listing(graph.names(recording.exact))} was taken as exactly timed.")
-    if recording.misreads or len(recording.codes) > graph.size:
+    if study.setup.columns.exact:
+        parts.append(f"Each row marked in {study.setup.columns.exact} was taken as an exactly timed entry.")
+    if recording.misreads or recording.codes[graph.size : recording.blank]:
         kind = "States that may be misread" if recording.misreads else "States known only to lie in a set"
         parts.append(f"{kind} were summed over by the forward algorithm.")
     if scheme.terms.covariates:
         parts.append("Covariates multiply the hazards, and each value holds from one visit to the next.")
     if scheme.terms.periods:
         parts.append("Rates change by a step at each breakpoint.")
-    return " ".join(parts)
+    return " ".join(filter(None, [*parts, *(option.sentence() for option in scheme.options)]))
 
 
 def figure(fit: Fit, name: str, title: str, caption: str, height: float = 3.6) -> Exhibit:
@@ -134,9 +159,21 @@ def exhibits(study: StagedStudy, fits: Mapping[str, Fit]) -> list[Exhibit]:
     whose += " They start in the first period." * bool(scheme.terms.periods)
 
     found = [figure(fit, "diagram", "The model", f"Arrows carry the estimated rates.{whose}", height=2.6)]
-    if study.setup.panels:
+    if scheme.marker:
+        caption = "Each state's normal density, times its share of the visits, and the measurements themselves."
+        found.append(figure(fit, "marker", f"The states behind {scheme.marker.column}", caption))
+    elif study.setup.panels:
         caption = "How often each record (row) was followed by each (column) at the subject's next visit."
         found.append(Exhibit("Observed transitions", caption, fit.table("transitions")))
+    if study.setup.panels and len(uncertain := least_certain(fit)):
+        caption = (
+            "The chance of each state at the visits of the subject whose states are least certain, and after them."
+        )
+        found.append(
+            Exhibit(
+                "One subject", caption, draw=lambda canvas: fit.plot("subject", canvas.subplots(), subject=uncertain[0])
+            )
+        )
     step = 10 ** np.floor(np.log10(scheme.span / 2))
     at = 60.0 if scheme.clock.unit == "months" and 60 <= scheme.span <= 600 else step * (scheme.span / 2 // step)
     ends = [scheme.endpoint]

@@ -2,22 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bayeshiv.arguments import number
+from bayeshiv.core.likelihood import ROW_EFFECT
 from bayeshiv.core.parameters import Parameter, Values
 from bayeshiv.core.priors import Prior
 from bayeshiv.errors import DataError, listing
 from bayeshiv.families.base import lognormal_prior
+from bayeshiv.numerics import NUMPY, Array, Namespace
 from bayeshiv.numerics.domains import FRACTION, POSITIVE, REAL, Domain
 from bayeshiv.units import Clock
 
 from .constraints import Slot, leaders, read_equal, read_fixed, read_published
+from .marker import Marker
+from .numerics.kernel import KINDS
+from .options import Option
+from .phases import InPhases, Phases
 from .process import Process
 from .recording import Recording
+from .shapes import OwnShapes, SeparateShapes
 from .terms import Terms
 
 #: Rates times the study's span are held within e^± this, so that no result overflows.
@@ -25,9 +34,23 @@ _LOG_RANGE = 230.0
 _DOMAINS = {"hazard_ratio": REAL, "misclassification": FRACTION}
 
 
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where the kernel finds each value that it reads: among the parameters' and then the derived ones, or `fixed`.
+
+    `effects` has the (hidden transition, term) of each hazard ratio, and `places` the start of each of its `KINDS`.
+    """
+
+    slots: np.ndarray
+    fixed: np.ndarray
+    effects: np.ndarray
+    places: np.ndarray
+    derives: bool
+
+
 class Scheme:
-    """The kernel's full vector is the rates, the log hazard ratios, the chances of misreading, the shape, and
-    a constant death rate that only `CompetingMortality` uses.
+    """The full vector is the rates, the log hazard ratios, the chances of misreading, the options' values, the shared
+    shape, and a constant death rate that only `CompetingMortality` uses.
 
     Attributes
     ----------
@@ -35,6 +58,10 @@ class Scheme:
         The slot of each element of the full vector; None where the model has no such value.
     slots, fixed
         For each element, its place among the parameters' values, or else −1 and its value.
+    places
+        Where each kind of value lies in the full vector.
+    declared
+        The options' slots, each with its block and its place there.
     implied
         The groups of hazard ratios that are tied only because `equal` ties their rates.
     span
@@ -52,22 +79,26 @@ class Scheme:
         span: float | None,
         since: float,
         arguments: Mapping[str, Any],
+        options: Sequence[Option] = (),
     ) -> None:
         self.recording, self.graph, self.terms = recording, recording.graph, terms
         self.clock, self.weibull, self.since = clock, weibull, since
         graph, moves = self.graph, len(self.graph.labels)
         self.ratios = slice(moves, moves + len(terms.effects))
-        self.misreads = slice(self.ratios.stop, -2)
+        self.misreads = slice(self.ratios.stop, self.ratios.stop + len(recording.misreads))
+        self._take(options)
         self.names = self._names(arguments)
         known = list(dict.fromkeys(slot for slot in self.names if slot))
-        equal = read_equal("equal", arguments.get("equal"), known)
+        shown = [slot for slot in known if slot not in self.declared or self.declared[slot][0].meaning]
+        equal = read_equal("equal", arguments.get("equal"), shown)
         rates = [slot for slot in known if slot.name == "rate"]
         baselines = read_equal("equal_baselines", arguments.get("equal_baselines"), rates)
         effects, named = self._effects_of_equal_rates(equal), leaders(known, equal)
         self.implied = [group for group in effects if len({named[slot] for slot in group}) > 1]
         self.leader = leaders(known, [*equal, *effects, *baselines])
-        self.held = self._shared("fixed", read_fixed(arguments.get("fixed"), known))
-        self.published = self._shared("published", read_published(arguments.get("published"), known))
+        self.held = self._shared("fixed", read_fixed(arguments.get("fixed"), shown))
+        basic = [slot for slot in known if slot not in self.declared]
+        self.published = self._shared("published", read_published(arguments.get("published"), basic))
         if both := [slot for slot in self.published if slot in self.held]:
             raise DataError(f"Both `fixed` and `published` name {listing(both)}. Keep one.")
 
@@ -81,7 +112,8 @@ class Scheme:
         heads = [slot and self.leader[slot] for slot in self.names]
         self.slots = np.array([free.index(slot) if slot in free else -1 for slot in heads])
         self.fixed = np.array([self.held.get(slot, 0.0) if slot else 0.0 for slot in heads])
-        self.fixed[self.ratios] = np.log(np.where(self.slots < 0, self.fixed, 1.0)[self.ratios])
+        self.in_logs = np.array([slot is not None and slot.name.endswith("_ratio") for slot in self.names])
+        self.fixed[self.in_logs] = np.log(np.where(self.slots < 0, self.fixed, 1.0)[self.in_logs])
         self.fixed[-2] = self.fixed[-2] or 1.0
         self.check_misreads(self.fixed)
 
@@ -94,6 +126,17 @@ class Scheme:
             ends = graph.absorbing & graph.reach[self.origin]
             furthest = np.flatnonzero(graph.reach[self.origin] & (np.arange(graph.size) != self.origin))[-1]
             self.endpoint = ends if ends.any() else np.arange(graph.size) == furthest
+
+    def _take(self, options: Sequence[Option]) -> None:
+        self.options = tuple(options)
+        self.marker = next((item for item in options if isinstance(item, Marker)), None)
+        self.phases = next((item for item in options if isinstance(item, Phases)), Phases.of(self.graph, None))
+        self.separate_shapes = any(isinstance(item, SeparateShapes) for item in options)
+        blocks = [block for option in options for block in option.blocks]
+        self.declared = {slot: (block, at) for block in blocks for at, slot in enumerate(block.slots)}
+        self.places = {"rate": slice(0, self.ratios.start), "misclassification": self.misreads}
+        edges = self.misreads.stop + np.cumsum([0, *(len(block.slots) for block in blocks)])
+        self.places |= {block.name: slice(*edges[at : at + 2].tolist()) for at, block in enumerate(blocks)}
 
     @property
     def origin(self) -> int:
@@ -118,7 +161,8 @@ class Scheme:
             *(Slot("rate", label) for label in labels),
             *(Slot("hazard_ratio", f"{labels[move]}, {terms.names[term]}") for move, term in terms.effects),
             *(Slot("misclassification", self.graph.arrow(*pair)) for pair in self.recording.misreads),
-            Slot("shape") if self.weibull else None,
+            *self.declared,
+            Slot("shape") if self.weibull and not self.separate_shapes else None,
             None,
         ]
 
@@ -142,7 +186,7 @@ class Scheme:
         if missing := [slot for slot in free if slot not in self.published]:
             raise DataError(
                 f"With no data, `published` needs an estimate and a standard error for {listing(missing)}, "
-                "such as {'rate[1->2]': (0.46, 0.14)}."
+                "such as {'rate[1->2]': (0.46, 0.14)}." + " Give those of the phases in `fixed`." * bool(self.phases)
             )
         values = self.held | {slot: pair[0] for slot, pair in self.published.items()}
         exits = np.bincount(self.graph.source, [values[slot] for slot in rates if slot])
@@ -154,6 +198,15 @@ class Scheme:
         return float(domain.link(estimate)), error / float(domain.slope(np.array(estimate)))
 
     def _parameter(self, name: str, block: list[Slot]) -> Parameter:
+        if block[0] in self.declared:
+            whole, own = self.declared[block[0]][0].parameter, [self.declared[slot][1] for slot in block]
+            prior = tuple(whole.prior[at] for at in own) if isinstance(whole.prior, tuple) else whole.prior
+            return replace(
+                whole,
+                prior=prior,
+                labels=whole.labels and tuple(whole.labels[at] for at in own),
+                scale=whole.scales[own],
+            )
         domain = _DOMAINS.get(name, POSITIVE)
         priors = tuple(self._prior(slot, domain) for slot in block)
         labels = None if block[0].label is None else tuple(str(slot.label) for slot in block)
@@ -203,39 +256,93 @@ class Scheme:
     def full(self, values: Values) -> np.ndarray:
         return np.where(self.slots >= 0, self.free(values)[..., self.slots], self.fixed)
 
+    def named(self, xp: Namespace, full: Array) -> Values:
+        """Each kind of value by its name, with those that the options derive."""
+        named = {name: full[..., place] for name, place in self.places.items()}
+        return named | {name: value for item in self.options for name, value in item.derived(xp, named).items()}
+
+    def naming(self, values: Values) -> Values:
+        return self.named(NUMPY, self.full(values))
+
+    # For the kernel
+
+    def derived(self, xp: Namespace, free: Array) -> Values:
+        """The values that it reads after the parameters'."""
+        named = self.named(xp, xp.where(self.slots >= 0, free[..., self.slots], self.fixed))
+        return {name: value for name, value in named.items() if name not in self.places}
+
+    @cached_property
+    def layout(self) -> Layout:
+        count, moves = self.slots.max() + 1, self.phases.arcs[0]
+        derived, parts = self.derived(NUMPY, np.full(count, 0.5)), {}
+        for name, value in derived.items():
+            parts[name], count = np.array([count + np.arange(len(value)), 0 * value]), count + len(value)
+        own = np.array([self.slots, self.fixed])
+        parts |= {name: own[:, place] for name, place in self.places.items()}
+        effect, arc = np.nonzero(self.terms.effects[:, :1] == moves)
+        sections = [parts.get("hidden_rate", parts["rate"]), own[:, self.ratios][:, effect]]
+        sections += [*(parts.get(name, own[:, :0]) for name in KINDS), own[:, -2:]]
+        slots, fixed = np.hstack(sections)
+        places = np.cumsum([part.shape[1] for part in sections])[1:-1]
+        effects = np.column_stack([arc, self.terms.effects[effect, 1]])
+        return Layout(slots.astype(np.int64), fixed, effects, places, bool(derived))
+
+    # For results
+
+    def shapes(self, full: np.ndarray) -> np.ndarray:
+        """One for all transitions, or one for each."""
+        return full[..., self.places.get("shape", slice(-2, -1))]
+
     def operational_rates(self, full: np.ndarray, design: np.ndarray) -> np.ndarray:
         """Per unit of (t / span)^shape, shape (draws, rows of the design, transitions)."""
         moves = len(self.graph.labels)
         with np.errstate(divide="ignore"):
-            logs = (full[:, -2, None] * np.log(full[:, :moves] * self.span))[:, None]
+            logs = (self.shapes(full) * np.log(full[:, :moves] * self.span))[:, None]
         transitions, terms = self.terms.effects.T
         logs = logs + (full[:, None, self.ratios] * design[:, terms]) @ np.eye(moves)[transitions]
         return np.exp(np.clip(logs, -_LOG_RANGE, _LOG_RANGE))
 
-    def setting(self, covariates: Mapping[str, Any] | None = None, since: Any = None) -> Setting:
-        """For a subject with these covariates, from this time on."""
+    def setting(
+        self, covariates: Mapping[str, Any] | None = None, since: Any = None, phase: int = 0, row: int | None = None
+    ) -> Setting:
+        """For a subject with these covariates, from this time and phase on, and with any effect of this row."""
         since = self.since if since is None else number("since", since, least=0 if self.weibull else None)
         starts = np.append(since, self.terms.breakpoints[self.terms.breakpoints > since])
         design = self.terms.design(np.tile(self.terms.profile(covariates), (len(starts), 1)), starts)
-        return Setting(self, design, since, starts[1:] - since)
+        return Setting(self, design, since, starts[1:] - since, phase, row)
 
-    def process(self, full: np.ndarray, setting: Setting) -> Process:
-        rates, shape = self.operational_rates(full, setting.design), full[:, -2, None] if self.weibull else None
-        return Process(self.graph, rates, shape, self.span, setting.since, setting.breaks)
+    def process(self, full: np.ndarray, setting: Setting, shift: np.ndarray | None = None) -> Process | InPhases:
+        """`shift` is a row's own effect, for each draw."""
+        rates, shape = self.operational_rates(full, setting.design), self.shapes(full) if self.weibull else None
+        rates = rates if shift is None else rates * np.exp(shift[:, None, None] * self.shifted)
+        kind = OwnShapes if self.separate_shapes else Process
+        process = kind(self.graph, rates, shape, self.span, setting.since, setting.breaks)  # type: ignore[arg-type]
+        if not self.phases:
+            return process
+        hidden = replace(
+            process, graph=self.phases.graph, rates=self.phases.hidden_rates(rates, self.named(NUMPY, full))
+        )
+        return InPhases(self.phases, hidden, process, setting.phase)
 
 
+@dataclass(frozen=True, eq=False)
 class Setting:
     """A subject's covariates and starting time, with a design row for each period from then on."""
 
-    def __init__(self, scheme: Scheme, design: np.ndarray, since: float, breaks: np.ndarray) -> None:
-        self.scheme, self.design, self.since, self.breaks = scheme, design, since, breaks
+    scheme: Scheme
+    design: np.ndarray
+    since: float
+    breaks: np.ndarray
+    phase: int
+    row: int | None
 
     def over(self, function: Any) -> Any:
         """A function of a `Process`, and perhaps of times, as one of values with any batch axes."""
 
         def batched(values: Values, *times: np.ndarray) -> np.ndarray:
             full = self.scheme.full(values)
-            process = self.scheme.process(full.reshape(-1, full.shape[-1]), self)
+            shift = values[ROW_EFFECT][..., self.row].ravel() if self.row is not None and ROW_EFFECT in values else None
+            process = self.scheme.process(full.reshape(-1, full.shape[-1]), self, shift)
             result = function(process, *(np.asarray(item, dtype=float)[None] for item in times))
             return result.reshape(*full.shape[:-1], *result.shape[1:])
 

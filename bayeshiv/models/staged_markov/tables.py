@@ -17,17 +17,11 @@ from bayeshiv.errors import DataError
 from bayeshiv.limits import within_limit
 from bayeshiv.numerics.domains import FRACTION, POSITIVE
 from bayeshiv.results.fit import Fit
-from bayeshiv.results.parametric import ParametricFit
 
 from .observed import check_times, pools, prevalence, transition_counts
 from .outputs import Passage, start_state
 from .scheme import Setting
-
-
-def _parametric(fit: Fit) -> ParametricFit:
-    if not isinstance(fit, ParametricFit):
-        raise DataError("This table needs fitted rates. Ask the result of mle() or sample() for it.")
-    return fit
+from .subjects import parametric, subjects
 
 
 def _with_intervals(*own: str) -> Callable[[Callable[..., Iterable[Quantity]]], Callable[..., pd.DataFrame]]:
@@ -40,7 +34,7 @@ def _with_intervals(*own: str) -> Callable[[Callable[..., Iterable[Quantity]]], 
             prob = probability("prob", options.pop("prob", 0.95))
             setting = fit.study.setup.scheme.setting(options.pop("covariates", None), options.pop("since", None))
             wanted = list(quantities(setting, **options))
-            parts = [_parametric(fit).interval(level, item, prob) for level in fit.study.strata for item in wanted]
+            parts = [parametric(fit).interval(level, item, prob) for level in fit.study.strata for item in wanted]
             frame = pd.concat(parts).rename_axis("quantity")
             frame.attrs = fit.study.about.copy()
             return frame
@@ -153,8 +147,8 @@ def prevalence_table(fit: Fit, **options: Any) -> pd.DataFrame:
         at = check_times(panel) if options.get("at") is None else fit.study.times(options["at"], calendar=False)
         within_limit("grid cells", count * len(at) * len(recording.codes), "Lower `replicates`, or give fewer `at`.")
         # An MLE that is not identified has no draws, so every MLE is simulated at its estimate alone.
-        draws = _parametric(fit).value_draws(level, count, rng) if fit.kind == "posterior" else None
-        point, design = _parametric(fit).point(level), fit.study.strata[level].design
+        draws = parametric(fit).value_draws(level, count, rng) if fit.kind == "posterior" else None
+        point, design = parametric(fit).point(level), fit.study.strata[level].design
         cohorts = (design.cohort(point if draws is None else select(draws, place), rng) for place in range(count))
         names, holds = pools(panel, recording)
         simulated = np.array([prevalence(cohort, recording, at) @ holds for cohort in cohorts])
@@ -178,4 +172,5 @@ TABLES = {
     "next_state": next_state,
     "stays": stays,
     "passage": passage,
+    "subjects": subjects,
 }

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from bayeshiv.models.staged_markov.network import Edges
-from bayeshiv.models.staged_markov.process import Process
+from bayeshiv.models.staged_markov.process import Process, SeveralClocks
 from bayeshiv.numerics.quadrature import panel_rule
 from bayeshiv.numerics.rows import spread
 
@@ -82,7 +82,7 @@ def with_constant_deaths(edges: Edges, arc_is_exact: bool) -> Edges:
 
 
 @dataclass(frozen=True, eq=False)
-class ConstantDeaths(Process):
+class ConstantDeaths(SeveralClocks):
     """The stages' own process, from which `death` (shape (draws, 1)) takes the living to the last state."""
 
     death: np.ndarray
@@ -171,14 +171,3 @@ class ConstantDeaths(Process):
 
     def scale_rates(self) -> np.ndarray:
         return np.where(self.graph.target == DEAD, self.death, super().scale_rates())
-
-    def _leaving(self) -> list[ConstantDeaths]:
-        """For each living state, the process that stops when it is left."""
-        return [self.stopped(np.arange(_STATES) != state) for state in (WELL, ARC)]
-
-    def mean_stays(self, states: np.ndarray) -> np.ndarray:
-        return np.column_stack([replace(self._leaving()[a], since=0.0).stays(a)[:, a] for a in states])
-
-    def next_states(self) -> np.ndarray:
-        moves = zip(self.graph.source, self.graph.target, strict=True)
-        return np.column_stack([self._leaving()[a].chance(a, np.arange(_STATES) == b) for a, b in moves])

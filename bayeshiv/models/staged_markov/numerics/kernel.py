@@ -17,7 +17,11 @@ from bayeshiv.numerics.compiled import kernel
 
 # Section S of `index`, or of `numbers`, runs from index[S] to index[S + 1].
 SIZES, SLOTS, SOURCE, TARGET, TABOO, LEADS, EFFECTS, MISREADS, MEMBERS, GROUPS, COLUMNS, NODES, EDGES = range(13)
-FIXED, SPAN, PATTERNS, LENGTHS, LOG_ENDS, SCALARS, WEIGHTS = range(14, 21)
+RECORDS, PLACES = 13, 14
+FIXED, SPAN, PATTERNS, LENGTHS, LOG_ENDS, SCALARS, MARKS, CONDITIONS, WEIGHTS = range(16, 25)
+#: After the rates and hazard ratios, the full vector has these kinds of value, each from its own place in PLACES.
+KINDS = ("misclassification", "misclassification_odds_ratio", "marker_mean", "marker_sd", "start_probability", "shape")
+_MISREAD, _ODDS, _MEAN, _SD, _START, _SHAPES = range(len(KINDS))
 
 #: Past this rate × time the series is long, and scaling and squaring takes over.
 _LONGEST = 400.0
@@ -325,30 +329,127 @@ def _entries(
 
 
 @kernel
-def _emissions(
-    misread: np.ndarray, index: np.ndarray, weights: np.ndarray, logs: np.ndarray, slopes: np.ndarray
-) -> bool:
-    """The log chance of each code given each true state, and the gradient of their weighted sum.
+def _timed_entries(
+    full: np.ndarray,
+    offsets: np.ndarray,
+    index: np.ndarray,
+    numbers: np.ndarray,
+    weights: np.ndarray,
+    gradient: bool,
+    logs: np.ndarray,
+    slopes: np.ndarray,
+    by_offset: np.ndarray,
+) -> None:
+    """`_entries` with a shape for each transition, where each entry is an unbroken stay and perhaps one move."""
+    count, terms, first_shape = index[index[SIZES]], index[index[SIZES] + 1], index[index[PLACES] + _SHAPES]
+    source, target = index[index[SOURCE] : index[SOURCE + 1]], index[index[TARGET] : index[TARGET + 1]]
+    effects, groups = index[index[EFFECTS] : index[EFFECTS + 1]], index[index[GROUPS] : index[GROUPS + 1]]
+    columns, patterns = index[index[COLUMNS] : index[COLUMNS + 1]], numbers[index[PATTERNS] : index[PATTERNS + 1]]
+    lengths, log_ends = numbers[index[LENGTHS] : index[LENGTHS + 1]], numbers[index[LOG_ENDS] : index[LOG_ENDS + 1]]
+    span, moves = numbers[index[SPAN]], len(source)
+    for e in range(len(columns)):
+        logs[e] = 0.0
+    for g in range(0, len(groups), 4):
+        pattern = groups[g]
+        for r in range(moves):
+            if source[r] != groups[g + 1]:
+                continue
+            shape, log_base, pull, by_shape = full[first_shape + r], math.log(full[r] * span), 0.0, 0.0
+            log_rate = shape * log_base + (offsets[pattern * moves + r] if len(offsets) else 0.0)
+            for k in range(len(effects) // 2):
+                log_rate += full[moves + k] * patterns[pattern * terms + effects[2 * k + 1]] * (effects[2 * k] == r)
+            for e in range(groups[g + 2], groups[g + 3]):
+                hazard = -math.exp(log_rate + shape * log_ends[e]) * math.expm1(-shape * lengths[e])
+                logs[e] -= hazard
+                pull -= weights[e] * hazard
+                by_shape -= weights[e] * hazard * (log_ends[e] + lengths[e] / math.expm1(shape * lengths[e]))
+                if columns[e] == count + target[r]:
+                    logs[e] += log_rate + math.log(shape / span) + (shape - 1) * log_ends[e]
+                    pull += weights[e]
+                    by_shape += weights[e] * (1 / shape + log_ends[e])
+            if gradient and full[r] > 0:
+                slopes[r] += pull * shape / full[r]
+                slopes[first_shape + r] += pull * log_base + by_shape
+                if len(offsets):
+                    by_offset[pattern * moves + r] += pull
+                for k in range(len(effects) // 2):
+                    slopes[moves + k] += pull * patterns[pattern * terms + effects[2 * k + 1]] * (effects[2 * k] == r)
 
-    False if some state's chances of being misread add up to more than 1.
+
+@kernel
+def _is_allowed(full: np.ndarray, index: np.ndarray) -> bool:
+    """Whether no state's chances of being misread add up to more than 1, and the marker's means are in order."""
+    pairs, places, direction = (
+        index[index[MISREADS] : index[MISREADS + 1]],
+        index[index[PLACES] :],
+        index[index[SIZES] + 5],
+    )
+    right = np.ones(index[index[SIZES] + 3])
+    for m in range(len(pairs) // 2):
+        right[pairs[2 * m]] -= full[places[_MISREAD] + m]
+        if right[pairs[2 * m]] < 0:
+            return False
+    allowed = True
+    for at in range(places[_MEAN] + 1, places[_SD]):
+        allowed &= direction * (full[at] - full[at - 1]) >= 0
+    return allowed
+
+
+@kernel
+def _records(
+    full: np.ndarray,
+    index: np.ndarray,
+    numbers: np.ndarray,
+    weights: np.ndarray,
+    gradient: bool,
+    logs: np.ndarray,
+    slopes: np.ndarray,
+) -> None:
+    """The log chance of what a row records, given a true state; with `gradient`, that of their weighted sum.
+
+    A record has up to three factors: the chance of its code, the density of its marker, and the chance of starting
+    in that state. Each has a place among its own values, which is −1 where it does not apply.
     """
     pairs, members = index[index[MISREADS] : index[MISREADS + 1]], index[index[MEMBERS] : index[MEMBERS + 1]]
-    count = index[index[SIZES]]
-    codes, valid = len(members) // count, True
-    slopes[:] = 0.0
-    for true in range(count):
-        for code in range(codes):
-            right, chance = 1.0, 0.0
-            for m in range(len(misread)):
-                if pairs[2 * m] == true:
-                    right, chance = right - misread[m], chance + misread[m] * members[code * count + pairs[2 * m + 1]]
-            valid, chance = valid and right >= 0, chance + right * members[code * count + true]
-            logs[true * codes + code], weight = math.log(chance), weights[true * codes + code]
-            for m in range(len(misread)):
-                if pairs[2 * m] == true and weight != 0:
-                    gain = members[code * count + pairs[2 * m + 1]] - members[code * count + true]
-                    slopes[m] += weight * gain / chance
-    return valid
+    records, places = index[index[RECORDS] : index[RECORDS + 1]], index[index[PLACES] :]
+    marks, conditions = numbers[index[MARKS] : index[MARKS + 1]], numbers[index[CONDITIONS] : index[CONDITIONS + 1]]
+    count, terms, misreads = index[index[SIZES] + 3], index[index[SIZES] + 4], len(pairs) // 2
+    ratios, log_scales = np.empty(misreads), np.empty(places[_START] - places[_SD])
+    for at in range(len(log_scales)):
+        log_scales[at] = math.log(full[places[_SD] + at] * math.sqrt(2 * math.pi))
+    for at in range(len(marks)):
+        true, code, normal, start = records[4 * at], records[4 * at + 1], records[4 * at + 2], records[4 * at + 3]
+        weight, logs[at] = weights[at] if gradient else 0.0, 0.0
+        if normal >= 0:
+            inverse = 1 / full[places[_SD] + normal]
+            score = (marks[at] - full[places[_MEAN] + normal]) * inverse
+            logs[at] -= score * score / 2 + log_scales[normal]
+            slopes[places[_MEAN] + normal] += weight * score * inverse
+            slopes[places[_SD] + normal] += weight * (score * score - 1) * inverse
+        if start >= 0:
+            logs[at] += math.log(full[places[_START] + start])
+            slopes[places[_START] + start] += weight / full[places[_START] + start] if weight != 0 else 0.0
+        if code < 0:
+            continue
+        own = members[code * count + true]
+        right, chance, total = 1.0, 0.0, 0.0
+        for m in range(misreads):
+            if pairs[2 * m] == true:
+                shift, misread = 0.0, full[places[_MISREAD] + m]
+                for term in range(terms):
+                    shift += full[places[_ODDS] + m * terms + term] * conditions[at * terms + term]
+                ratios[m] = math.exp(shift)
+                right, total = right - misread, total + misread * ratios[m]
+                chance += misread * ratios[m] * members[code * count + pairs[2 * m + 1]]
+        chance, total = chance + right * own, total + right
+        logs[at] += math.log(chance / total)
+        for m in range(misreads if weight != 0 else 0):
+            if pairs[2 * m] == true:
+                gain = weight * ratios[m] * (members[code * count + pairs[2 * m + 1]] / chance - 1 / total)
+                slopes[places[_MISREAD] + m] += gain - weight * (own / chance - 1 / total)
+                for term in range(terms):
+                    by_odds = gain * full[places[_MISREAD] + m] * conditions[at * terms + term]
+                    slopes[places[_ODDS] + m * terms + term] += by_odds
 
 
 @kernel
@@ -370,7 +471,7 @@ def _forward_backward(index: np.ndarray, logs: np.ndarray, weights: np.ndarray) 
             total += shares[e]
         for e in range(nodes[node], nodes[node + 1]):
             shares[e] /= max(total, 1.0)
-        logs[base + node] = top + math.log(total)
+        logs[base + node] = top if total == 1 else top + math.log(total)
     for node in range(count - 1, -1, -1):
         for e in range(nodes[node], nodes[node + 1]):
             for part in range(4):
@@ -383,7 +484,7 @@ def evaluate(
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The log-likelihood, its gradient in `free` if asked for, and the logs of all its factors.
 
-    Those are, in order: 1, the entries, the scalars, the emissions and the nodes. After the parameters, `free` may
+    Those are, in order: 1, the entries, the scalars, the records and the nodes. After the parameters, `free` may
     hold an offset to the log rate for each pattern and transition.
     """
     slots, given = index[index[SLOTS] : index[SLOTS + 1]], numbers[index[WEIGHTS] : index[WEIGHTS + 1]]
@@ -395,22 +496,22 @@ def evaluate(
     logs, slopes, death = np.zeros(len(given)), np.zeros(len(full)), full[len(full) - 1]
     result, count = np.zeros(len(free)), slots.max() + 1
     first_scalar = 1 + len(index[index[COLUMNS] : index[COLUMNS + 1]])
-    first_emission = first_scalar + len(scalars) // 3
-    misreads, hidden = (index[MISREADS + 1] - index[MISREADS]) // 2, index[EDGES + 1] > index[EDGES]
-    chances = slice(len(full) - 2 - misreads, len(full) - 2)
+    first_record, hidden = first_scalar + len(scalars) // 3, index[EDGES + 1] > index[EDGES]
+    if not _is_allowed(full, index):
+        logs[:] = -np.inf
+        return -np.inf, result, logs
 
     for s in range(len(scalars) // 3):
         deaths = math.log(death) if scalars[3 * s + 1] else 0.0
         logs[first_scalar + s] = scalars[3 * s] + deaths - death * scalars[3 * s + 2]
     # Where states are hidden, the weights of the factors are known only after a first pass.
     for sweep in range(1 + (hidden and gradient)):
-        if misreads and not _emissions(
-            full[chances], index, weights[first_emission:], logs[first_emission:], slopes[chances]
-        ):
-            logs[:] = -np.inf
-            return -np.inf, np.zeros(len(free)), logs
         last = gradient and sweep == hidden
-        _entries(full, free[count:], index, numbers, weights[1:], last, logs[1:], slopes, result[count:])
+        _records(full, index, numbers, weights[first_record:], last, logs[first_record:], slopes)
+        if index[index[PLACES] + _SHAPES] < len(full) - 2:
+            _timed_entries(full, free[count:], index, numbers, weights[1:], last, logs[1:], slopes, result[count:])
+        else:
+            _entries(full, free[count:], index, numbers, weights[1:], last, logs[1:], slopes, result[count:])
         if hidden and sweep == 0:
             _forward_backward(index, logs, weights)
     for s in range(len(scalars) // 3):

@@ -172,3 +172,158 @@ def expected_times(rates: np.ndarray, source: np.ndarray, target: np.ndarray, pa
                     total += flow[k, a] * times[a, b]
                 times[k, b] = min(total / pivots[k], 1e300)
     return result
+
+
+# Hazards with a Weibull shape each share no clock, so the chances are marched forward in log time.
+
+_INSTANT = 1e7
+
+
+@kernel
+def _flow(vector: np.ndarray, amounts: np.ndarray, source: np.ndarray, target: np.ndarray, work: np.ndarray) -> None:
+    """Multiply by exp(Q), where Q holds these cumulative hazards."""
+    count, exits, term, moved, x = len(vector), work[0], work[1], work[2], 1e-300
+    exits[:] = 0.0
+    for r in range(len(amounts)):
+        exits[source[r]] += amounts[r]
+        x = max(x, exits[source[r]])
+    # A state that is left at once can be slowed, which keeps where it leads and saves hundreds of squarings.
+    for r in range(len(amounts) if x > _INSTANT else 0):
+        amounts[r] *= _INSTANT / max(exits[source[r]], _INSTANT)
+    x = min(x, _INSTANT)
+    if x > 30:
+        squarings, rungs = math.frexp(x)[1], np.empty((2, count, count))
+        _first_rung(amounts, source, target, math.ldexp(x, -squarings), rungs[1], rungs[0])
+        for done in range(squarings):
+            _square(rungs[done % 2], rungs[1 - done % 2])
+        _times(vector, rungs[squarings % 2], moved)
+        _share(moved, vector)
+        return
+    for a in range(count):
+        term[a] = vector[a]
+    for k in range(1, int(x + 8.3 * math.sqrt(x) + 8.5)):
+        for a in range(count):
+            moved[a] = term[a] * (x - exits[a])
+        for r in range(len(amounts)):
+            moved[target[r]] += term[source[r]] * amounts[r]
+        for a in range(count):
+            term[a] = moved[a] / k
+            vector[a] += term[a]
+    _share(vector, vector)
+
+
+@kernel
+def _step(vector: np.ndarray, chain: tuple, low: float, high: float, work: np.ndarray) -> None:
+    """From one log time to another by a fourth-order Magnus rule with no commutator (Blanes and Moan, 2006).
+
+    Each hazard's exact integral is split between two exponentials, so no chance is ever negative.
+    """
+    log_rates, source, target, shapes = chain
+    amounts = work[3, : len(shapes)]
+    for side in range(-1, 2 if high > low else -1, 2):
+        for r in range(len(shapes)):
+            growth = shapes[r] * (high - low)
+            whole = -math.exp(min(log_rates[r] + shapes[r] * high, 200.0)) * math.expm1(-growth)
+            amounts[r] = whole * (1 + side * math.tanh(growth / 3)) / 2
+        _flow(vector, amounts, source, target, work[:, : len(vector)])
+
+
+@kernel
+def _speed(chain: tuple, time: float) -> float:
+    """The greatest hazard per unit of log time."""
+    log_rates, _, _, shapes = chain
+    most = 1e-300
+    for r in range(len(shapes)):
+        most = max(most, shapes[r] * math.exp(min(log_rates[r] + shapes[r] * time, 200.0)))
+    return most
+
+
+@kernel
+def _next_time(chain: tuple, begin: float, time: float, steps: int) -> float:
+    """It moves smoothly with the parameters, so that results can be differenced.
+
+    A hazard limits the step only from when it starts to tell until it is so high as to act at once.
+    """
+    log_rates, _, _, shapes = chain
+    quiet, step = 230.0, np.inf
+    for r in range(len(shapes)):
+        log_total = log_rates[r] + shapes[r] * time
+        quiet = min(quiet, (-11.5 - log_rates[r]) / shapes[r])
+        step = min(step, (0.15 + max(-11.5 - log_total, 0.0) + 0.3 * max(log_total - 10, 0.0)) / shapes[r])
+    first = 0.15 / _speed(chain, max(begin, quiet)) * 1.2 ** min(steps, 2000)
+    return time + min(first, step) if time >= quiet else quiet
+
+
+@kernel
+def march(
+    rates: np.ndarray,
+    source: np.ndarray,
+    target: np.ndarray,
+    shapes: np.ndarray,
+    start: np.ndarray,
+    begin: float,
+    ends: np.ndarray,
+    order: np.ndarray,
+    closing: np.ndarray,
+) -> np.ndarray:
+    """The chances at `ends` from `start` at `begin`, under cumulative hazards rates × t^shapes. `order` sorts them.
+
+    `closing` is how long before its end each of the last steps starts, in units of the shortest, from inf to 0.
+    """
+    count, origin = start.shape[1], math.log(begin)
+    result, here, work = np.empty((*ends.shape, count)), np.empty(count), np.empty((4, max(count, len(source))))
+    for d in range(len(ends)):
+        chain, time, steps = (np.log(rates[d]), source, target, shapes[d]), origin, 0
+        later = _next_time(chain, origin, time, steps)
+        _share(start[d], here)
+        for t in order[d]:
+            end = min(math.log(ends[d, t]), 240.0)
+            while later < end:
+                _step(here, chain, time, later, work)
+                time = later
+                steps += 1
+                later = _next_time(chain, origin, time, steps)
+            _share(here, result[d, t])
+            # A brief state follows the hazards of the moment, so the last steps shrink to its own pace.
+            shortest = max(0.3 / _speed(chain, end), min(end - time, 1e3) / (3 * closing[1] + 1))
+            for part in range(len(closing) - 1):
+                low = max(time, end - shortest * closing[part])
+                _step(result[d, t], chain, low, end - shortest * closing[part + 1], work)
+    return result
+
+
+@kernel
+def crossing(
+    rates: np.ndarray,
+    source: np.ndarray,
+    target: np.ndarray,
+    shapes: np.ndarray,
+    start: np.ndarray,
+    begin: float,
+    states: np.ndarray,
+    stuck: np.ndarray,
+    level: float,
+) -> np.ndarray:
+    """When the mass in `states` has fallen to `level`, or inf. That in the `stuck` ones never leaves them."""
+    count, origin = start.shape[1], math.log(begin)
+    result, work = np.full(len(rates), np.inf), np.empty((4, max(count, len(source))))
+    here, moved = np.empty(count), np.empty(count)
+    for d in range(len(rates)):
+        chain, time, steps = (np.log(rates[d]), source, target, shapes[d]), origin, 0
+        _share(start[d], here)
+        result[d] = begin if _mass(here, states) <= level else np.inf
+        while result[d] == np.inf and _mass(here, stuck) < level and time < 230:
+            low, high = time, _next_time(chain, origin, time, steps)
+            _share(here, moved)
+            _step(moved, chain, time, high, work)
+            if _mass(moved, states) > level:
+                _share(moved, here)
+                time, steps = high, steps + 1
+                continue
+            for _ in range(44):
+                middle = (max(low, high - 50) + high) / 2
+                _share(here, moved)
+                _step(moved, chain, time, middle, work)
+                low, high = (middle, high) if _mass(moved, states) > level else (low, middle)
+            result[d] = math.exp(high)
+    return result

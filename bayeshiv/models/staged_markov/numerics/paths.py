@@ -1,4 +1,4 @@
-"""Compiled loops over subjects' histories: which states are feasible, and simulated paths."""
+"""Compiled loops over subjects' histories: which states are feasible or likely, and simulated paths."""
 
 from __future__ import annotations
 
@@ -34,6 +34,20 @@ def narrow(support: np.ndarray, first: np.ndarray, entry: np.ndarray, leads: np.
 
 
 @kernel
+def _first_move(
+    rng: np.random.Generator, rates: np.ndarray, shapes: np.ndarray, source: np.ndarray, state: int, now: float
+) -> tuple[int, float]:
+    """Of the moves out of `state`, with cumulative hazards rates × t^shapes: the first after `now`, and its time."""
+    move, soonest = -1, np.inf
+    for r in range(len(source)):
+        if source[r] == state:
+            time = (now ** shapes[r] + rng.standard_exponential() / rates[r]) ** (1 / shapes[r])
+            if time < soonest:
+                move, soonest = r, time
+    return move, soonest
+
+
+@kernel
 def walk(
     rng: np.random.Generator,
     times: np.ndarray,
@@ -43,6 +57,7 @@ def walk(
     target: np.ndarray,
     exact: np.ndarray,
     clock: tuple[float, float, float],
+    shapes: np.ndarray,
     death: float,
     most_jumps: int,
     rows: np.ndarray,
@@ -50,8 +65,9 @@ def walk(
     """Simulate jump by jump, and write (point, time, state, is an exact entry) to `rows` while it has room.
 
     `starts` is the state at a subject's first point and −1 at the others; `rates` hold from each point on.
-    `clock` is the Weibull shape, the time scale and the least time between rows. `death` is a constant hazard
-    of moving to the last state. Returns the number of rows, or −1 after `most_jumps`.
+    `clock` is the Weibull shape, the time scale and the least time between rows. `shapes` is empty, or has a shape
+    for each transition. `death` is a constant hazard of moving to the last state.
+    Returns the number of rows, or −1 after `most_jumps`.
     """
     shape, span, resolution = clock
     written, jumps, state, dies, latest = 0, 0, 0, np.inf, 0.0
@@ -66,12 +82,16 @@ def walk(
             state, latest = starts[point], -np.inf
             dies = times[point] + rng.standard_exponential() / death
             begin = origin = length = 0.0
-        used = 0.0
+        used, now = 0.0, begin / span
         while True:
             time, total, entered = times[point], 0.0, False
             for r in range(len(source) if moving else 0):
                 total += rates[point - 1, r] * (source[r] == state)
-            if total > 0:
+            if total > 0 and len(shapes):
+                move, now = _first_move(rng, rates[point - 1], shapes, source, state, now)
+                if now * span < time:
+                    entered, state, time = True, target[move], now * span
+            elif total > 0:
                 used += rng.standard_exponential() / total
                 if used < length:
                     entered, left, before = True, rng.random() * total, state
@@ -96,3 +116,73 @@ def walk(
             if not entered:
                 break
     return written
+
+
+@kernel
+def _log_sum(a: float, b: float) -> float:
+    return max(a, b) if min(a, b) == -np.inf else max(a, b) + math.log1p(math.exp(-abs(a - b)))
+
+
+@kernel
+def smooth(
+    begins: np.ndarray, origin: np.ndarray, state: np.ndarray, logs: np.ndarray, first: np.ndarray, count: int
+) -> np.ndarray:
+    """The chance of each state at each point given all the subject's points, by the forward–backward algorithm.
+
+    The edges into point p are begins[p] to begins[p + 1]. Each leads from `origin` to `state`, with the weight `logs`.
+    """
+    forward, backward = np.full((len(first), count), -np.inf), np.full((len(first), count), -np.inf)
+    for point in range(len(first)):
+        for e in range(begins[point], begins[point + 1]):
+            before = 0.0 if first[point] else forward[point - 1, origin[e]]
+            forward[point, state[e]] = _log_sum(forward[point, state[e]], before + logs[e])
+    for point in range(len(first) - 1, -1, -1):
+        last, top, total = point + 1 == len(first) or first[point + 1], -np.inf, 0.0
+        for a in range(count):
+            backward[point, a] = 0.0 if last else backward[point, a]
+            top = max(top, forward[point, a] + backward[point, a])
+        for e in range(begins[point], begins[point] if first[point] else begins[point + 1]):
+            backward[point - 1, origin[e]] = _log_sum(
+                backward[point - 1, origin[e]], logs[e] + backward[point, state[e]]
+            )
+        for a in range(count):
+            forward[point, a] = math.exp(forward[point, a] + backward[point, a] - top)
+            total += forward[point, a]
+        for a in range(count):
+            forward[point, a] /= total
+    return forward
+
+
+@kernel
+def likeliest(
+    begins: np.ndarray,
+    origin: np.ndarray,
+    state: np.ndarray,
+    logs: np.ndarray,
+    first: np.ndarray,
+    count: int,
+    is_visit: np.ndarray,
+) -> np.ndarray:
+    """The likeliest states at the visits, by Viterbi's algorithm. Those at the points between are summed out."""
+    back, path = np.zeros((len(first), count), np.int64), np.zeros(len(first), np.int64)
+    # The best path to each state (row) at the last visit, continued to each state (column) at this point.
+    through, moved = np.empty((count, count)), np.empty((count, count))
+    for point in range(len(first)):
+        moved[:] = -np.inf
+        for e in range(begins[point], begins[point + 1]):
+            for a in range(count):
+                before = 0.0 if first[point] else through[a, origin[e]]
+                moved[a, state[e]] = _log_sum(moved[a, state[e]], before + logs[e])
+        for b in range(count):
+            for a in range(count):
+                back[point, b] = a if moved[a, b] > moved[back[point, b], b] else back[point, b]
+            for a in range(count):
+                at_visit = moved[back[point, b], b] if a == b else -np.inf
+                through[a, b] = at_visit if is_visit[point] else moved[a, b]
+            path[point] = b if through[b, b] > through[path[point], path[point]] else path[point]
+    wanted = -1
+    for point in range(len(first) - 1, -1, -1):
+        if is_visit[point]:
+            path[point] = path[point] if wanted < 0 else wanted
+            wanted = -1 if first[point] else back[point, path[point]]
+    return path
