@@ -26,7 +26,7 @@ def _model(periods: int) -> bh.CD4BackCalculation:
 
 def _measure(periods: int) -> dict:
     """From the table to a summary, with the code already compiled."""
-    _model(periods).sample(draws=10, tune=10, chains=1, seed=0, target_accept=0.9, progress=False)
+    _model(periods).sample(draws=100, tune=100, chains=1, seed=0, target_accept=0.9, progress=False)
     fresh = [_model(periods) for _ in range(4)]  # a model keeps its empirical-Bayes fit
     mle = best_seconds(lambda: fresh.pop().mle().summary(), repeat=3)
     with profiled() as spent:

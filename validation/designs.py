@@ -97,6 +97,12 @@ def _back_calculation() -> Any:
     )
 
 
+def _cd4() -> Any:
+    table = _simulated(bh.datasets.load("cd4_surveillance").tail(8))
+    priors = {"infection_level": between(50, 2000), "growth_rate": between(-0.1, 0.1)}
+    return bh.CD4BackCalculation(table, priors=priors | {"walk_scale": between(0.02, 0.15)})
+
+
 DESIGNS = {
     "PoissonPlane": Design(
         (
@@ -135,5 +141,17 @@ DESIGNS = {
         ),
         _back_calculation,
         {"infections": [10, 25, 60, 110, 140, 120, 85, 60, 45, 38, 34, 32]},
+    ),
+    "CD4BackCalculation": Design(
+        (
+            "8 years of counts from mid-epidemic, some with no CD4 count. "
+            "[Its own page](cd4-back-calculation.md#coverage) has coverage in epidemics of other shapes."
+        ),
+        _cd4,
+        {
+            "infections": [420, 400, 370, 330, 300, 280, 270, 265],
+            "diagnosis_rate": [0.2, 0.25, 0.3, 0.6],
+            "undiagnosed_at_start": [100, 680, 300, 270, 75, 3],
+        },
     ),
 }

@@ -123,6 +123,18 @@ def test_the_posterior_agrees_with_empirical_bayes():
     np.testing.assert_allclose(approximate["se"], sampled["se"], rtol=0.25)
 
 
+@pytest.mark.slow
+def test_calibration_at_a_fixed_truth_scores_what_has_one():
+    truth = {
+        "infections": [150] * 8,
+        "diagnosis_rate": [0.2, 0.25, 0.3, 0.6],
+        "undiagnosed_at_start": [36, 240, 100, 90, 25, 1],
+    }
+    summary = bh.calibrate(small_model("CD4BackCalculation"), 10, 1, at=truth, progress=False).summary()
+    assert list(summary.index.unique("quantity")) == ["yearly_infections", "undiagnosed", "time_to_diagnosis"]
+    assert (summary["verdict"] == "ok").all()
+
+
 def two_regions():
     table = study("CD4BackCalculation")[0]
     return pd.concat([table.assign(region="north"), table.assign(**table[COUNTS] // 8, deaths=2, region="south")])

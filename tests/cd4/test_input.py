@@ -43,6 +43,7 @@ def test_a_faulty_table_is_refused(counts, change, message):
         ({"migration": "deaths"}, "needs `deaths`"),
         ({"dips": [1990]}, "covers none"),
         ({"dips": [2020, (2019, 2021)]}, "same period"),
+        ({"testing_from": 2015, "dips": [2013]}, "no testing to dip"),
         ({"testing_from": 2030}, "two or more periods"),
         ({"incubation": bh.Weibull(shape=2, scale=10)}, "must be"),
         ({"incubation": {"mean_stay": [5, 5]}}, "each of the 4"),
@@ -69,6 +70,11 @@ def test_periods_with_few_cd4_counts_get_a_note(counts):
     assert "under a quarter" not in repr(bh.CD4BackCalculation(counts))
     counts.loc[1, STRATA] //= 5
     assert "(2013), under a quarter" in repr(bh.CD4BackCalculation(counts))
+
+
+def test_a_column_of_zeros_gets_a_note(counts):
+    assert "0 throughout" not in repr(bh.CD4BackCalculation(counts))
+    assert "'hiv_aids' is 0 throughout" in repr(bh.CD4BackCalculation(counts.assign(hiv_aids=0)))
 
 
 def test_years_and_dates_give_one_fit(counts):

@@ -25,6 +25,8 @@ ABROAD = (
 _UNDER_WAY = 0.1
 #: With a CD4 count for less than this share, those who have one are unlikely to be a random sample.
 _FEW = 0.25
+#: Among this many diagnoses, each stratum and the late diagnoses should have some.
+_MANY = 300
 #: Past this many of its prior's standard deviations, the counts are at odds with a mean stay.
 _CONFLICT = 3.0
 
@@ -63,6 +65,14 @@ def design_notes(strata: Mapping[Level, CD4Likelihood], arguments: Mapping[str, 
                 f"In {plural(len(sparse), 'period')}{where} ({listing(item.periods.labels[at] for at in sparse)}), "
                 "under a quarter of the diagnoses have a CD4 count. The model takes those few as typical. If the ill "
                 "were measured first, it dates infections too early: empty the strata of those periods."
+            )
+            yield Note("check_design", message)
+        columns = [*zip(arguments["cd4"], records.strata.T, strict=True), (arguments["late"], records.late)]
+        empty = [repr(name) for name, own in columns if np.nansum(own) == 0 and records.staged[own == 0].sum() > _MANY]
+        if empty:
+            message = (
+                f"Column {listing(empty)} is 0 throughout{where}, and is fitted so. If those diagnoses were not "
+                "recorded apart, the estimates are wrong."
             )
             yield Note("check_design", message)
         if (early := np.nansum((records.total - records.late)[~records.tested])) > 0:

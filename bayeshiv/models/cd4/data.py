@@ -119,6 +119,8 @@ def read_records(
             f"over 1 to {_MOST_YEARS} years. If the times are not in {table.clock.units}, give `unit`."
         )
     calendar = Calendar(periods, _tested(table, periods, given["testing_from"]), *_dips(table, periods, given["dips"]))
+    if np.any(calendar.dips @ calendar.tested == 0):
+        raise DataError("One of `dips` comes before `testing_from`, when there was no testing to dip.")
     untreated = np.zeros(len(periods), dtype=bool)
     if given["aids_until"] is not None:
         until = _end_of(table, periods, "aids_until", given["aids_until"], columns["start"] == columns["end"])

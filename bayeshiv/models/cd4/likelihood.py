@@ -182,6 +182,8 @@ class CD4Likelihood(Likelihood):
         for item, default in defaults:
             own = given.get(item.name, item.domain, item.labels, item.attainable)
             values[item.name] = np.where(np.isnan(own), default, own)
+        if "overdispersion" in values and not values["overdispersion"].any():
+            del values["overdispersion"]  # a calibration would hold intervals against a 0 that none can reach
         if np.isnan(self.process.means(values)).any():
             raise DataError("A diagnosis rate is too high, or a mean stay too short, for periods this long.")
         return values
