@@ -135,6 +135,14 @@ def test_calibration_at_a_fixed_truth_scores_what_has_one():
     assert (summary["verdict"] == "ok").all()
 
 
+@pytest.mark.slow
+def test_a_prior_on_a_mean_stay_replaces_the_natural_historys():
+    model = small_model("CD4BackCalculation", priors={"mean_stay[500+]": bh.Prior.between(3, 3.5)})
+    fit = model.sample(seed=1, progress=False)
+    assert covers(fit, "mean_stay[500+]", 3.25) and not covers(fit, "mean_stay[500+]", 4)
+    assert covers(fit, "mean_stay[200-349]", 3.54) and "not_converged" not in [note.kind for note in fit.notes]
+
+
 def two_regions():
     table = study("CD4BackCalculation")[0]
     return pd.concat([table.assign(region="north"), table.assign(**table[COUNTS] // 8, deaths=2, region="south")])
