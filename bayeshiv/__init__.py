@@ -17,7 +17,17 @@ if TYPE_CHECKING:
     from . import datasets
     from .checks import average, calibrate, compare, rank_models
     from .core.priors import Prior
-    from .families import Exponential, Gamma, Gompertz, LinearHazard, LogLogistic, LogNormal, Weibull
+    from .families import (
+        Exponential,
+        Gamma,
+        GeneralisedGamma,
+        Gompertz,
+        LinearHazard,
+        LogLogistic,
+        LogNormal,
+        Spline,
+        Weibull,
+    )
     from .models.backcalculation import BackCalculation
     from .models.cd4 import CD4BackCalculation
     from .models.competing_mortality import CompetingMortality
@@ -31,7 +41,17 @@ __version__ = "0.1.0"
 
 ensure_writable_cache()
 
-_FAMILIES = ("Exponential", "Gamma", "Gompertz", "LinearHazard", "LogLogistic", "LogNormal", "Weibull")
+_FAMILIES = (
+    "Exponential",
+    "Gamma",
+    "GeneralisedGamma",
+    "Gompertz",
+    "LinearHazard",
+    "LogLogistic",
+    "LogNormal",
+    "Spline",
+    "Weibull",
+)
 _HOMES = {
     **{name: f"models.{package}" for name, package in MODELS.items()},
     **dict.fromkeys(_FAMILIES, "families"),
@@ -49,6 +69,7 @@ __all__ = [
     "DoublyCensored",
     "Exponential",
     "Gamma",
+    "GeneralisedGamma",
     "Gompertz",
     "LinearHazard",
     "LogLogistic",
@@ -57,6 +78,7 @@ __all__ = [
     "NoteWarning",
     "PoissonPlane",
     "Prior",
+    "Spline",
     "StagedMarkov",
     "Weibull",
     "average",

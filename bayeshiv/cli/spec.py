@@ -80,6 +80,9 @@ class Spec:
         kind, own = model_class(self.content["model"]), self.section("arguments")
         own |= {"family": self.families[0]} if self.families else {}
         own |= arguments or {}
+        # `knots` are for the spline among the spec's families.
+        if "spline" in (*self.families, self.section("arguments").get("family")) and own["family"] != "spline":
+            own.pop("knots", None)
         base = (
             own.pop("priors", {}) | self.section("priors") if isinstance(own.get("priors", {}), dict) else own["priors"]
         )

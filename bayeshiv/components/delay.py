@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -48,6 +48,10 @@ class Delay:
     noun: str = "delay"
     row_effect: bool = False
 
+    #: The most starts that its MLE needs, and any settings that its sampler does.
+    starts: ClassVar[int] = 5
+    sampler: ClassVar[Mapping[str, Any]] = {}
+
     @property
     def varies(self) -> bool:
         """Whether it differs between the rows of a design."""
@@ -89,40 +93,61 @@ class Delay:
         return (*self._own(), *self._effects())
 
     def sampled(self, named: Collection[str]) -> tuple[Parameter, ...]:
-        family, own = self.family, {parameter.name: parameter for parameter in self._own()}
-        by_default = family.prior_on_median and self.prefix + family.size not in named
-        if self.median_name not in named and not by_default:
-            return self.parameters
+        by_default = self.family.prior_on_median and self.prefix + self.family.size not in named
+        return (self._median(), *self.beside) if self.median_name in named or by_default else self.parameters
+
+    def _median(self) -> Parameter:
+        return Parameter(self.median_name, POSITIVE, lognormal_prior(self.span / 2, 1.5))
+
+    @property
+    def beside(self) -> tuple[Parameter, ...]:
+        """The parameters that go with one point of the distribution function, such as the median."""
+        own = {parameter.name: parameter for parameter in self._own()}
         beside = [
             own.get(self.prefix + name) or Parameter(self.prefix + name, domain, prior)
-            for name, (domain, prior) in family.beside_median(self.span).items()
+            for name, (domain, prior) in self.family.beside_median(self.span).items()
         ]
-        return (Parameter(self.median_name, POSITIVE, lognormal_prior(self.span / 2, 1.5)), *beside, *self._effects())
+        return (*beside, *self._effects())
 
     def natural(self, xp: Namespace, values: Values) -> Values:
         """`values` with the family's own parameters in place of a sampled median."""
         if self.median_name not in values:
             return values
         rest = dict(values)
+        return self.through(xp, rest.pop(self.median_name), np.float64(0.5), rest)
+
+    def through(self, xp: Namespace, time: Array, p: Array, values: Values) -> Values:
+        """`values` with the family's own parameters in place of `beside`, if a share `p` has the event by `time`."""
+        rest = dict(values)
         others = {name: rest.pop(self.prefix + name) for name in self.family.beside_median(self.span)}
-        own = self.family.through(xp, rest.pop(self.median_name), np.float64(0.5), others)
-        return rest | {self.prefix + name: value for name, value in own.items()}
+        return rest | {self.prefix + name: value for name, value in self.family.through(xp, time, p, others).items()}
 
     def start(self, median: float) -> Values:
         own = {self.prefix + name: np.array([value]) for name, value in self.family.typical(median).items()}
         return own | {parameter.name: np.zeros(parameter.size) for parameter in self._effects()}
+
+    def sampled_start(self, values: Values) -> Values:
+        """For what is sampled and is neither a parameter nor a row."""
+        return {}
 
     def read(self, given: Given) -> Values:
         """A user's values, with the median allowed in place of the family's scale or rate."""
         size = self.prefix + self.family.size
         median = given.get(self.median_name, POSITIVE)
         has_size = not np.isnan(given.get(size, self.family.domains[self.family.size], edge=True)).any()
-        chosen = self.parameters if has_size or np.isnan(median).any() else self.sampled([self.median_name])
-        return self.natural(NUMPY, {parameter.name: given.require(parameter) for parameter in chosen})
+        chosen = self.parameters if has_size or np.isnan(median).any() else (self._median(), *self.beside)
+        return self.natural(NUMPY, {parameter.name: self.required(given, parameter) for parameter in chosen})
+
+    def required(self, given: Given, parameter: Parameter) -> np.ndarray:
+        """One of its parameters, from the row that a summary shows for it."""
+        return given.require(parameter)
+
+    def _bound(self, xp: Namespace, values: Values) -> Family:
+        return self.family.bind(xp, {name: values[self.prefix + name] for name in self.family.domains})
 
     def member(self, xp: Namespace, values: Values, design: Array | None = None) -> Family:
         """The distribution at the reference profile, or for each row of a centred design."""
-        member = self.family.bind(xp, {name: values[self.prefix + name] for name in self.family.domains})
+        member = self._bound(xp, values)
         if design is None:
             return member
         if self.row_effect:
@@ -149,13 +174,23 @@ class Delay:
             found.setdefault(column, []).append((f"log_{self.ratio}", place))
         return found
 
+    def describe(self) -> str:
+        return self.family.name
+
+    def sentence(self) -> str:
+        """What the report's methods add, after a space."""
+        return ""
+
+    def _own_rows(self) -> list[Quantity]:
+        return [
+            Quantity.of(parameter, f"the {name} parameter of the {self.noun}", self.family.dimensions[name])
+            for name, parameter in zip(self.family.domains, self._own(), strict=True)
+        ]
+
     def quantities(self, headline: bool = True) -> list[Quantity]:
         noun, family = self.noun, self.family
         rows = [
-            Quantity.of(parameter, f"the {name} parameter of the {noun}", family.dimensions[name])
-            for name, parameter in zip(family.domains, self._own(), strict=True)
-        ]
-        rows += [
+            *self._own_rows(),
             Quantity(
                 self.median_name,
                 lambda values: self.member(NUMPY, values).quantile(0.5),

@@ -3,11 +3,24 @@
 from bayeshiv.errors import one_of
 
 from .base import Family
+from .generalised_gamma import GeneralisedGamma
 from .hazard_scaled import Exponential, Gompertz, LinearHazard
+from .spline import Spline
 from .time_scaled import Gamma, LogLogistic, LogNormal, Weibull
 
 FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (Exponential, Gompertz, LinearHazard, Weibull, LogLogistic, Gamma, LogNormal)
+    family.name: family
+    for family in (
+        Exponential,
+        Gompertz,
+        LinearHazard,
+        Weibull,
+        LogLogistic,
+        Gamma,
+        LogNormal,
+        GeneralisedGamma,
+        Spline,
+    )
 }
 
 
@@ -20,10 +33,12 @@ __all__ = [
     "Exponential",
     "Family",
     "Gamma",
+    "GeneralisedGamma",
     "Gompertz",
     "LinearHazard",
     "LogLogistic",
     "LogNormal",
+    "Spline",
     "Weibull",
     "family_named",
 ]

@@ -52,6 +52,8 @@ class Family:
     #: Whether it gives `area`, and `tilted_area`.
     has_area: ClassVar[bool] = False
     has_tilted_area: ClassVar[bool] = False
+    #: Whether the density has one peak, before the 90th percentile.
+    has_early_peak: ClassVar[bool] = True
     xp: ClassVar[Namespace] = NUMPY
 
     def __post_init__(self) -> None:
@@ -70,6 +72,11 @@ class Family:
     @property
     def parameters(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in self.domains}
+
+    def describe(self) -> str:
+        """The name and the parameters, for a sentence."""
+        shown = {name: " ".join(f"{item:.4g}" for item in np.ravel(own)) for name, own in self.parameters.items()}
+        return f"{self.name} ({', '.join(f'{name} {text}' for name, text in shown.items())})"
 
     def _with(self, **changes: Array) -> Self:
         return self.bind(self.xp, self.parameters | changes)

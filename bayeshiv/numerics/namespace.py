@@ -73,6 +73,13 @@ class Namespace:
         """The quantile of a gamma distribution with rate 1."""
         return special.gammaincinv(shape, p)
 
+    def log_gamma(self, function: str, q: Array, x: Array) -> Array:
+        """The "log_density", "log_survival" or "quantile" of Prentice's log-gamma distribution with the shape q."""
+        from . import gamma
+
+        q, x = np.broadcast_arrays(np.asarray(q, dtype=float), np.asarray(x, dtype=float))
+        return getattr(gamma, f"prentice_{function}")(q.flatten(), x.flatten())[0].reshape(x.shape)
+
     def ndtri(self, p: Array) -> Array:
         """The standard normal quantile."""
         return special.ndtri(p)

@@ -59,6 +59,9 @@ class SymbolicNamespace(Namespace):
     def gamma_quantile(self, shape: Array, p: Array) -> Array:
         return _elementwise(gamma.quantile, shape, p)
 
+    def log_gamma(self, function: str, q: Array, x: Array) -> Array:
+        return _elementwise(getattr(gamma, f"prentice_{function}"), q, x)
+
 
 def _elementwise(kernel: Any, first: Array, second: Array, *more: Array) -> Array:
     first, second = pt.broadcast_arrays(*(pt.as_tensor(item).astype("float64") for item in (first, second)))

@@ -20,10 +20,18 @@ PAIRS = [
     (bh.Gompertz(shape=0.35, rate=0.011), stats.gompertz(0.011 / 0.35, scale=1 / 0.35)),
     (bh.LinearHazard(intercept=0, slope=0.25), stats.rayleigh(scale=2)),
 ]
+#: Their tails are tested in files of their own.
+FLEXIBLE = [
+    (bh.GeneralisedGamma(mu=0.4, sigma=0.7, Q=0), stats.lognorm(0.7, scale=np.exp(0.4))),
+    (bh.GeneralisedGamma(mu=1, sigma=0.4, Q=1), stats.weibull_min(2.5, scale=np.e)),
+    (bh.GeneralisedGamma(mu=0, sigma=0.5, Q=0.5), stats.gamma(4, scale=0.25)),
+    (bh.GeneralisedGamma(mu=0, sigma=0.4, Q=-0.8), stats.gengamma(0.8**-2, -2, scale=0.64**-0.5)),
+    (bh.Spline(knots=[1, 2, 5, 9], local_shape=[2.5] * 3, cumulative_hazard=1), stats.weibull_min(2.5, scale=5)),
+]
 MEMBERS = [ours for ours, _ in PAIRS] + [bh.LinearHazard(intercept=0.1, slope=0.02), bh.Gompertz(shape=1e-5, rate=0.5)]
 
 
-@pytest.mark.parametrize(("ours", "theirs"), PAIRS, ids=[repr(ours) for ours, _ in PAIRS])
+@pytest.mark.parametrize(("ours", "theirs"), PAIRS + FLEXIBLE, ids=[repr(ours) for ours, _ in PAIRS + FLEXIBLE])
 def test_agrees_with_scipy(ours, theirs):
     p = np.array([1e-9, 0.01, 0.5, 0.99, 1 - 1e-6])
     t = theirs.ppf(p)
@@ -34,7 +42,7 @@ def test_agrees_with_scipy(ours, theirs):
     np.testing.assert_allclose(ours.hazard(t), theirs.pdf(t) / theirs.sf(t), rtol=1e-8)
 
 
-@pytest.mark.parametrize("member", MEMBERS, ids=repr)
+@pytest.mark.parametrize("member", MEMBERS + [ours for ours, _ in FLEXIBLE], ids=repr)
 def test_mean_and_hazard_agree_with_quadrature(member):
     median = member.quantile(0.5)
     mean = sum(integrate.quad(member.survival, *ends)[0] for ends in [(0, median), (median, np.inf)])
@@ -42,7 +50,7 @@ def test_mean_and_hazard_agree_with_quadrature(member):
     assert integrate.quad(member.hazard, 0, median)[0] == pytest.approx(np.log(2), rel=1e-7)
 
 
-@pytest.mark.parametrize("member", MEMBERS, ids=repr)
+@pytest.mark.parametrize("member", MEMBERS + [ours for ours, _ in FLEXIBLE], ids=repr)
 def test_edges(member):
     assert (member.survival(-1), member.density(-1), member.cdf(-1), member.hazard(-1)) == (1, 0, 0, 0)
     assert (member.cdf(0), member.cdf(np.inf), member.survival(np.inf), member.density(np.inf)) == (0, 1, 0, 0)
@@ -99,7 +107,7 @@ def test_gompertz_with_a_negative_or_zero_shape():
     assert (flat.mean(), flat.quantile(0.5)) == pytest.approx((1 / 0.3, np.log(2) / 0.3))
 
 
-@pytest.mark.parametrize("family", FAMILIES.values())
+@pytest.mark.parametrize("family", [family for family in FAMILIES.values() if family is not bh.Spline])
 @given(time=st.floats(0.01, 50), p=st.floats(0.001, 0.999), other=st.floats(0.2, 0.95), shift=st.floats(-2, 2))
 def test_a_quantile_sets_the_size_and_a_covariate_shifts_it(family, time, p, other, shift):
     member = family(**family.through(NUMPY, time, p, dict.fromkeys(family.beside_median(1.0), other)))

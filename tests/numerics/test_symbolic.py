@@ -17,7 +17,10 @@ RIGHT = np.array([0.5, 1.0, 1e-7, 1e-8, 0.9, 2.0001, 11.0, 61.0, np.inf])
 
 
 def terms(xp, family, values):
-    member = family.bind(xp, {name: values[[place]] for place, name in enumerate(family.domains)})
+    own = {name: values[[place]] for place, name in enumerate(family.domains)}
+    if family.name == "spline":
+        own |= {"knots": (0.6, 2, 20), "local_shape": [values[[0]], values[[1]]]}
+    member = family.bind(xp, own)
     return member.log_interval(xp.as_tensor(LEFT) if xp.symbolic else LEFT, RIGHT) + member.log_density(
         RIGHT.clip(0, 5)
     )
@@ -28,7 +31,7 @@ def test_intervals_have_finite_values_and_right_gradients(family):
     values, weights = pt.dvector(), pt.dvector()
     total = terms(SYMBOLIC, family, pt.specify_shape(values, len(family.domains))) @ weights
     function = pytensor.function([values, weights], [total, pt.grad(total, values)], mode="FAST_COMPILE")
-    for point in ([0.5, 1.0], [3.0, 1.0], [0.02, 0.3]):
+    for point in ([0.5, 1.0, 0.01], [3.0, 1.0, 0.7], [0.02, 0.3, 0.2]):
         point = np.array(point[: len(family.domains)])
         steps = 1e-5 * np.diag(point)
         slopes = [(terms(NUMPY, family, point + h) - terms(NUMPY, family, point - h)) / (2 * h.sum()) for h in steps]

@@ -80,7 +80,7 @@ class Continuous:
         if isinstance(source, Stages):
             text = source.description
         elif isinstance(source, Family):
-            text = f"{source.name} ({', '.join(f'{name} {value:.4g}' for name, value in source.parameters.items())})"
+            text = source.describe()
         else:
             options = "".join(f", {name} {value}" for name, value in self.options.items())
             text = f"an estimate ({source.heading() if isinstance(source, Fit) else 'a fit'}{options})"

@@ -60,7 +60,8 @@ class WindowLikelihood(Likelihood):
         #: Which of "origin" and "event" the table gives as one column.
         self.single = single
         self.parameters = (*delay.parameters, *origins.parameters)
-        self.starts = 1 if len(self.records) > _LARGE else 5
+        self.starts = 1 if len(self.records) > _LARGE else delay.starts
+        self.sampler = {**self.sampler, **delay.sampler}
         rows = self.records
         self.truncated = bool(rows.truncated.any())
         kept, _, profile = collapse(varying([np.zeros(len(rows)), *rows.design.T]), rows.weight)
@@ -203,7 +204,9 @@ class WindowLikelihood(Likelihood):
     def sampled_start(self) -> Values:
         surface, point, _ = self._mode
         start = surface.values(point)
-        return {quantity.name: quantity(start) for quantity in self.quantities()} | start
+        return (
+            {quantity.name: quantity(start) for quantity in self.quantities()} | start | self.delay.sampled_start(start)
+        )
 
     def sampled(self, named: Collection[str]) -> tuple[Parameter, ...]:
         return (*self.delay.sampled(named), *self.origins.parameters)

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bayeshiv.arguments import number, whole_number
-from bayeshiv.components.delay import DELAY_CURVES, Delay
+from bayeshiv.components.delay import DELAY_CURVES
+from bayeshiv.components.knots import SeenDelays
 from bayeshiv.components.predictor import (
     check_covariates,
     incomplete_rows,
@@ -18,6 +19,7 @@ from bayeshiv.components.predictor import (
     may_be_interactions,
     read_covariates,
 )
+from bayeshiv.components.spline_delay import make_delay, stated_knots, without_knots
 from bayeshiv.core.parameters import Level, Values
 from bayeshiv.errors import DataError, one_of
 from bayeshiv.families import family_named
@@ -51,7 +53,9 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
     origin, event
         A column of exact times, or a pair of columns for windows (left, right]. An empty end is open.
     family
-        The delay's family.
+        The delay's family, such as "weibull", "generalised_gamma" or "spline".
+    knots
+        For the family "spline": how many knots, or the delays at which they lie. By default they follow the data.
     origin_model
         Where an origin lies in its window: "uniform", "growth" (exponential), or "estimated" (by a histogram over
         calendar time that all subjects share, including those never seen infected).
@@ -78,6 +82,7 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
     _generative = f"{__package__}.generative"
     _assumptions = (
         "family",
+        "knots",
         "covariates",
         "missing",
         "group_effects",
@@ -98,6 +103,7 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
         observed_until: Any = None,
         entry: Any = None,
         *,
+        knots: int | Sequence[float] | None = None,
         growth_rate: float | None = None,
         origin_bins: int | Sequence[Any] | None = None,
         origins_from: Any = None,
@@ -131,7 +137,7 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
             sheet=sheet,
             optional=may_be_interactions(covariates),
         )
-        records = read_records(table, given, zero_delays=kind.acts_on == "hazard")
+        records = read_records(table, given, zero_delays=kind.acts_on == "hazard" and family != "spline")
         keep, notes = usable(table, records, uses_uninfected=origin_model == "estimated")
         leave_out(table, incomplete := keep & incomplete_rows(table, covariates, missing))
         keep &= ~incomplete
@@ -154,7 +160,15 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
         distinct = records[keep].distinct()
         span = distinct.longest() or np.ptp(distinct.times()) or 1.0
         origins, widened = _origin_model(table, given, distinct, span)
-        delay = Delay(kind, float(span), terms)
+        ended = distinct[distinct.has_origin & distinct.has_event]
+        widths = (
+            np.minimum(ended.origin_right, ended.seen[1])
+            - ended.origin_left
+            + ended.seen[1]
+            - np.maximum(ended.seen[0], ended.origin_left)
+        )
+        seen = SeenDelays(ended.rough_delays(), widths / 2, ended.weight, len(masks))
+        delay = make_delay(kind, float(span), knots, seen, covariates=terms)
         single = [name for name in ("origin", "event") if len(column_names(time=given[name])) == 1]
         strata = {
             level: WindowLikelihood(records[mask], delay, origins, table.clock, single) for level, mask in masks.items()
@@ -162,6 +176,7 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
         curves = (*DELAY_CURVES, "relative_cdf", *("origin_cdf",) * (origin_model == "estimated"))
         outcome = "the origins and the events" if len(origins.edges) else "the events, given the origins' windows"
         setup, arguments = Setup(distinct, origins, kind, terms), given | _rereadable(table, given, origins)
+        arguments |= stated_knots(delay)
         self._settle(table, arguments, strata, setup, curves, [*notes, *widened], outcome=outcome)
 
     @working("Nonparametric estimate")
@@ -182,7 +197,8 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
         return self._announced(SelfConsistent._fit(self, step, starts, whole_number("seed", seed)))
 
     def _changed(self, data: Any = None, **arguments: Any) -> Self:
-        """Another origin model does not inherit this one's own arguments."""
+        """Another origin model or family does not inherit this one's own arguments."""
+        arguments = without_knots(arguments)
         same = (
             arguments.get("origin_model", self.study.arguments["origin_model"]) == self.study.arguments["origin_model"]
         )

@@ -20,15 +20,25 @@ _SHARES, _WEIGHTS = panel_rule(np.concatenate([[0], 4.0 ** np.arange(-9, -3), np
 _ASSA_MEDIAN, _ASSA_SCALE = 10.0, 2.0
 
 
-def mode(member: Family) -> np.ndarray:
-    """By bisection on the slope of the density; every family has a single peak, before its 90th percentile."""
-    high = member.quantile(0.9)
-    low, high = np.zeros_like(high), np.where(np.isfinite(high), high, 0.0)
+def _around_peak(member: Family, within: float) -> tuple[np.ndarray, np.ndarray]:
+    """Two delays between which the density has just one peak, which is its highest up to `within`."""
+    if member.has_early_peak:
+        high = member.quantile(0.9)
+        return np.zeros_like(high), np.where(np.isfinite(high), high, 0.0)
+    times = member.quantile(np.linspace(0, 1 - 1e-6, 101) * member.cdf(within))
+    best = np.argmax(member.log_density(times), axis=-1, keepdims=True)
+    low, high = (np.take_along_axis(times, np.clip(best + step, 0, 100), -1) for step in (-1, 1))
+    return low, np.minimum(np.where(best == 100, within, high), 1e3 * np.take_along_axis(times, best, -1))
+
+
+def mode(member: Family, within: float = np.inf) -> np.ndarray:
+    """By bisection on the slope of the density."""
+    low, high = _around_peak(member, within)
     for _ in range(44):
         middle = (low + high) / 2
         rising = member.log_density(middle * (1 + 1e-4)) > member.log_density(middle * (1 - 1e-4)) + 1e-14
         low, high = np.where(rising, middle, low), np.where(rising, high, middle)
-    return low
+    return np.minimum(low, within)
 
 
 def family_moments(within: float) -> dict[str, Callable[[Family], np.ndarray]]:
@@ -44,7 +54,7 @@ def family_moments(within: float) -> dict[str, Callable[[Family], np.ndarray]]:
         mode,
         mean_within,
         lambda member: member.quantile(member.cdf(within) / 2),
-        lambda member: np.minimum(mode(member), within),
+        lambda member: mode(member, within),
     )
     return dict(zip(MOMENTS, functions, strict=True))
 

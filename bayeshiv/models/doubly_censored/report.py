@@ -58,7 +58,7 @@ def describe(study: CohortStudy) -> dict[str, str]:
     lines = {
         "Data": f"{plural(subjects, 'subject')}: {listing(f'{count:,} {name}' for name, count in kinds if count)}",
         "Origin": study.setup.origins.describe(study.clock),
-        "Delay": study.setup.family.name,
+        "Delay": study.first.delay.describe(),
         "Likelihood": "the probability of the event's window (a density if exact), with the origin integrated out",
     }
     if sampling := _sampling(study):
@@ -79,6 +79,7 @@ def methods(study: CohortStudy) -> str:
         f"given a {study.setup.family.name.replace('_', ' ')} distribution, independent of the time of the origin, and "
         "visits were taken to say nothing else about either time. Each origin was "
         f"{study.setup.origins.describe(study.clock)}, and was integrated out of the likelihood."
+        f"{study.first.delay.sentence()}"
     )
     if sampling := _sampling(study):
         text += f" The likelihood is conditional on the event coming {sampling}."

@@ -10,7 +10,7 @@ from scipy import stats
 
 from bayeshiv.components.delay import Delay
 from bayeshiv.errors import DataError
-from bayeshiv.families import Family, family_named
+from bayeshiv.families import Family, Spline, family_named
 from bayeshiv.mle.peak import find_peak
 from bayeshiv.mle.surface import Surface
 from bayeshiv.units import Clock
@@ -21,6 +21,8 @@ from .masses import NOTHING, Masses
 from .origins import Uniform
 
 _LEAST_EXPECTED = 5
+
+NO_SPLINE = "The second stage fits a family of few parameters, and no spline. Give another `family`."
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ class Cells:
     def fit(self, family: type[Family]) -> Family | None:
         """The member with the highest Σ mass × log probability, or None if there is no such member."""
         used = self.mass > NOTHING
-        if used.sum() <= len(family.domains):
+        if used.sum() <= len(family.domains) or family is Spline:
             return None
         zero, count = np.zeros(used.sum()), 1000 * self.mass[used]
         limits = (zero + self.since, zero + self.since, zero + self.until)
@@ -127,6 +129,8 @@ def fit_masses(ends: Any, masses: Any, family: str = "gompertz") -> Family:
     if not (np.all(mass >= 0) and mass.sum() < 1.001):
         raise DataError("`masses` must be probabilities that add up to at most 1.")
     cells = Cells(np.append(0, right), np.append(right, np.inf), np.append(mass, max(1 - mass.sum(), 0)))
+    if family == Spline.name:
+        raise DataError(NO_SPLINE)
     member = cells.fit(family_named(family))
     if member is None:
         raise DataError(f"No {family} distribution fits these masses best: too few are above 0, or the fit runs away.")

@@ -12,7 +12,7 @@ from bayeshiv.arguments import number, probability
 from bayeshiv.core.outputs import Quantity
 from bayeshiv.core.parameters import Level, for_level, row_label
 from bayeshiv.errors import DataError
-from bayeshiv.families import Family, family_named
+from bayeshiv.families import Family, Spline, family_named
 from bayeshiv.notes import Note, announce
 from bayeshiv.numerics import NUMPY
 from bayeshiv.numerics.domains import POSITIVE
@@ -22,7 +22,7 @@ from bayeshiv.results.parametric import ParametricFit
 from .grid import NEVER
 from .moments import MOMENTS, assa600_moments, family_moments, mass_moments
 from .npmle import SelfConsistent
-from .second_stage import Cells
+from .second_stage import NO_SPLINE, Cells
 
 
 def self_consistent(fit: Fit, what: str) -> SelfConsistent:
@@ -36,7 +36,9 @@ def second_stage_members(fit: SelfConsistent, family: str | None) -> dict[Level,
     kind = family_named(fit.study.arguments["family"] if family is None else family)
     members = {level: Cells.of(masses).fit(kind) for level, masses in fit._masses.items()}
     announce(
-        Note("not_identified", f"No {kind.name} distribution fits the masses{for_level(level)} best.")
+        Note("left_out", NO_SPLINE)
+        if kind is Spline
+        else Note("not_identified", f"No {kind.name} distribution fits the masses{for_level(level)} best.")
         for level, member in members.items()
         if member is None
     )

@@ -10,6 +10,8 @@ import numpy as np
 
 from bayeshiv.arguments import number
 from bayeshiv.components.delay import Delay
+from bayeshiv.components.knots import SeenDelays
+from bayeshiv.components.spline_delay import make_delay
 from bayeshiv.core.parameters import Level, base_name, row_label
 from bayeshiv.errors import DataError, plural, unknown
 from bayeshiv.families import family_named
@@ -115,6 +117,10 @@ def _effective(records: Records, given: dict[str, Any], notes: list[Note]) -> Pl
 def _check_combination(plane: Plane, given: dict[str, Any], known: Mapping[Level, float | None]) -> None:
     if given["family"] == "free" and given["covariates"]:
         raise DataError("A free delay takes no `covariates`. Choose a family, or use `by`.")
+    if (given["family"] == "free" and given["knots"] is not None) or (
+        plane.lag_model != "joint" and given["lag_knots"] is not None
+    ):
+        raise DataError('`knots` need family="spline", and `lag_knots` a `report` with lag_family="spline".')
     if given["counts"] != "poisson" and (plane.likelihood != "full" or given["covariates"] or plane.lag_model):
         raise DataError('Negative-binomial `counts` need likelihood="full", and no `covariates` or `report`.')
     if given["family"] != "free" and 1.0 in known.values():
@@ -140,30 +146,30 @@ def assemble(records: Records, given: dict[str, Any]) -> Assembly:
     intensity = "constant" if plane.likelihood == "truncated" else given["intensity"]
     shape = None if intensity == "random_walk" else Smooth(intensity, plane.until - plane.start)
 
-    def family_delay(
-        name: str, seen: np.ndarray, cases: Cases, share: float | None = None, **options: Any
-    ) -> FamilyDelay:
-        typical = max(float(weighted_quantile(seen, cases.weight, 0.5)), grid.step / 2 if grid else 1e-9 * plane.span)
-        return FamilyDelay(
-            Delay(family_named(name), plane.longest if not options.get("prefix") else plane.span, **options),
-            plane,
-            typical,
-            share,
-        )
+    shortest, fitted = grid.step / 2 if grid else 1e-9 * plane.span, records.cases.take(used)
+
+    def of_all(prefix: str, span: float, windows: np.ndarray, **options: Any) -> Delay:
+        family, knots = family_named(given[f"{prefix}family"]), given[f"{prefix}knots"]
+        blur = np.maximum(np.ptp(windows, axis=1) / 2, 2 * shortest)
+        seen = SeenDelays(np.maximum(windows.mean(axis=1), shortest), blur, fitted.weight, len(records.strata))
+        return make_delay(family, span, knots, seen, prefix=prefix, **options)
+
+    def of_level(delay: Delay, seen: np.ndarray, cases: Cases, share: float | None = None) -> FamilyDelay:
+        return FamilyDelay(delay, plane, max(float(weighted_quantile(seen, cases.weight, 0.5)), shortest), share)
+
+    delays = {}
+    if given["family"] != "free":
+        delays["delay"] = of_all("", plane.longest, fitted.delay, covariates=records.covariates)
+    if plane.lag_model == "joint":
+        delays["lag"] = of_all("lag_", plane.span, fitted.lag[:, None], noun="reporting lag")
 
     strata: dict[Level, PlaneLikelihood] = {}
     for level, mask in records.strata.items():
         cases = records.cases.take(mask)
-        lag = (
-            family_delay(given["lag_family"], cases.lag, cases, prefix="lag_", noun="reporting lag")
-            if plane.lag_model == "joint"
-            else None
-        )
+        lag = of_level(delays["lag"], cases.lag, cases) if "lag" in delays else None
         delay: Any = None
-        if given["family"] != "free":
-            delay = family_delay(
-                given["family"], cases.delay.mean(axis=1), cases, known[level], covariates=records.covariates
-            )
+        if "delay" in delays:
+            delay = of_level(delays["delay"], cases.delay.mean(axis=1), cases, known[level])
         if grid is None:
             assert shape is not None
             strata[level] = ContinuousLikelihood(cases, plane, shape, delay, lag)

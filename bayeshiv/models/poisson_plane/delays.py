@@ -106,19 +106,16 @@ class FamilyDelay:
         return () if self.known or self.delay.prefix else (self.delay.median_name, AT_HORIZON)
 
     @property
-    def _beside(self) -> tuple[Parameter, ...]:
-        return self.delay.sampled([self.delay.median_name])[1:]
-
-    @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return self._beside if self.known else self.delay.parameters
+        return self.delay.beside if self.known else self.delay.parameters
 
     def sampled(self, named: Collection[str]) -> tuple[Parameter, ...]:
+        beside = self.delay.sampled([self.delay.median_name])[1:]
         if self.known:
-            return self._beside
+            return beside
         pinned = AT_HORIZON in named and not self.delay.prefix
         if pinned:
-            return (_AT_HORIZON, *self._beside)
+            return (_AT_HORIZON, *beside)
         # Right truncation leaves the likelihood flat for delays far longer than the study.
         sizes = (self.delay.median_name, self.delay.prefix + self.delay.family.size)
         return tuple(replace(item, long_tailed=item.name in sizes) for item in self.delay.sampled(named))
@@ -132,13 +129,14 @@ class FamilyDelay:
         family, prefix = self.delay.family, self.delay.prefix
         if prefix + family.size in values or self.delay.median_name in values:
             return self.delay.natural(xp, values)
-        others = {name: values[name] for name in family.beside_median(self.delay.span)}
         ones = xp.ones_like(next(iter(values.values()))[..., :1])
         share = arrays["known_cdf"] * ones if self.known else values[AT_HORIZON]
-        return values | family.through(xp, arrays["horizon"], share, others)
+        return values | self.delay.through(xp, arrays["horizon"], share, values)
 
     def read(self, given: Given) -> Values:
-        return {item.name: given.require(item) for item in self.parameters} if self.known else self.delay.read(given)
+        if not self.known:
+            return self.delay.read(given)
+        return {item.name: self.delay.required(given, item) for item in self.parameters}
 
     def member(self, xp: Namespace, values: Values, arrays: Arrays, design: Array | None = None) -> Family:
         return self.delay.member(xp, self.natural(xp, values, arrays), design)

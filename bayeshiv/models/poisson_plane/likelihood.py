@@ -15,12 +15,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from bayeshiv.components.delay import Delay
 from bayeshiv.components.predictor import Covariates
 from bayeshiv.core.likelihood import Likelihood
 from bayeshiv.core.outputs import Axes, Check, Curve, Quantity
 from bayeshiv.core.parameters import Arrays, Given, Parameter, Values
 from bayeshiv.errors import DataError
-from bayeshiv.families.base import lognormal_prior
+from bayeshiv.families.base import LOG_ZERO, lognormal_prior
 from bayeshiv.limits import within_limit
 from bayeshiv.numerics import NUMPY, Array, Namespace
 from bayeshiv.numerics.domains import POSITIVE
@@ -69,6 +70,9 @@ class PlaneLikelihood(Likelihood):
         self.sampler = (
             {"target_accept": 0.95, "tune": 400, "adaptation": "low_rank"} if few else {"target_accept": 0.98}
         )
+        #: The delay and the lag, where each has a family.
+        self.families: list[Delay] = families
+        self.starts = min([self.starts, *(item.starts for item in families)])
         self.arrays = {
             "length": np.array(plane.until - plane.start),
             "horizon": np.array(plane.horizon),
@@ -113,6 +117,9 @@ class PlaneLikelihood(Likelihood):
 
     def _pattern_terms(self, xp: Namespace, values: Values, arrays: Arrays, log_z: Array) -> Array:
         """What each case of a pattern adds."""
+        if "expected_cases" in values or not self.is_full:
+            # Two logs this far out would cancel to noise, which could pass for a good fit.
+            log_z = xp.where(log_z < -1e9, -LOG_ZERO, log_z)
         if not self.is_full:
             return -log_z
         if "expected_cases" not in values:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from bayeshiv.arguments import whole_number
 from bayeshiv.components.delay import DELAY_CURVES
+from bayeshiv.components.spline_delay import stated_knots, without_knots
 from bayeshiv.core.parameters import Level, Values, for_level
 from bayeshiv.errors import DataError, one_of
 from bayeshiv.families import FAMILIES
@@ -53,6 +54,8 @@ class PoissonPlane(Model[PlaneLikelihood, Setup]):
         When origins could happen; by default from 0 (or the earliest date) until `observed_until`.
     family
         The delay's family, or "free" for a hazard in each period.
+    knots, lag_knots
+        For a family "spline": how many knots, or the delays at which they lie. By default they follow the data.
     intensity
         "constant", "linear", "quadratic", "exponential" or "random_walk".
     likelihood
@@ -78,11 +81,13 @@ class PoissonPlane(Model[PlaneLikelihood, Setup]):
     presentation = PRESENTATION
     _assumptions = (
         "family",
+        "knots",
         "covariates",
         "missing",
         "group_effects",
         "intensity",
         "lag_family",
+        "lag_knots",
         "counts",
         "horizon",
         "cdf_at_horizon",
@@ -106,11 +111,13 @@ class PoissonPlane(Model[PlaneLikelihood, Setup]):
         origins_from: Any = 0,
         origins_until: Any = None,
         family: str = "weibull",
+        knots: int | Sequence[float] | None = None,
         intensity: str = "exponential",
         likelihood: str = "full",
         report: Time | None = None,
         lag_model: str = "joint",
         lag_family: str = "weibull",
+        lag_knots: int | Sequence[float] | None = None,
         step: float | None = None,
         max_delay: float | None = None,
         counts: str = "poisson",
@@ -152,8 +159,13 @@ class PoissonPlane(Model[PlaneLikelihood, Setup]):
                 name: records.table.moment_text(name, given[name])
                 for name in ("observed_until", "origins_from", "origins_until")
             }
+        for item in next(iter(built.strata.values())).families:
+            given |= stated_knots(item)
         record, outcome = "case" if counts == "poisson" else "cell of the triangle", _outcome(setup, built.strata)
         self._settle(records.table, given, built.strata, setup, curves, built.notes, outcome=outcome, record=record)
+
+    def _changed(self, data: Any = None, **arguments: Any) -> Self:
+        return super()._changed(data, **without_knots(arguments))
 
     def mle(self, *, executor: Executor | None = None) -> PlaneMLE:
         """Maximise the likelihood, with no prior."""

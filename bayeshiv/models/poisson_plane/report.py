@@ -51,7 +51,7 @@ def describe(study: PlaneStudy) -> dict[str, str]:
         "Intensity": "not modelled"
         if plane.likelihood == "truncated"
         else _INTENSITIES.get(given["intensity"], given["intensity"]),
-        "Delay": "free in each period" if given["family"] == "free" else given["family"],
+        "Delay": "free in each period" if given["family"] == "free" else study.first.families[0].describe(),
     }
     if study.setup.covariates:
         lines["Covariates"] = (
@@ -60,7 +60,8 @@ def describe(study: PlaneStudy) -> dict[str, str]:
     extras = {
         "Longest delay": np.isfinite(plane.max_delay) and f"{plane.max_delay:g} {clock.units}",
         "Death rate": plane.death_rate and f"{plane.death_rate:g} {clock.per_unit}, known",
-        "Reporting lag": plane.lag_model and (given["lag_family"] if plane.lag_model == "joint" else "conditioned on"),
+        "Reporting lag": plane.lag_model
+        and (study.first.families[-1].describe() if plane.lag_model == "joint" else "conditioned on"),
         "Known": given[AT_HORIZON]
         and f"the probability of a delay of at most {plane.horizon:.4g} {clock.units} is {given[AT_HORIZON]}",
     }
@@ -73,12 +74,13 @@ def methods(study: PlaneStudy) -> str:
         "Origins were modelled as a Poisson process, each followed by an independent delay, and a case as seen only "
         f"once its event had {'been reported' if plane.lag_model else 'happened'} (Kalbfleisch and Lawless, 1989). The "
         f"intensity was {lines['Intensity']} and the delay "
-        f"{lines['Delay'].replace('weibull', 'Weibull').replace('gompertz', 'Gompertz')}. Inference used "
-        f"{lines['Likelihood']}"
+        f"{lines['Delay'].replace('weibull', 'Weibull').replace('gompertz', 'Gompertz').replace('_', ' ')}. "
+        f"Inference used {lines['Likelihood']}"
     )
     text += "." if study.setup.grid is None else f", on {lines['Time']}."
     if plane.lag_model == "joint":
         text += f" An independent reporting lag was {lines['Reporting lag']}."
+    text += "".join(item.sentence() for item in study.first.families)
     if plane.death_rate:
         text += f" People were taken to die of other causes at {plane.death_rate:g} {plane.clock.per_unit}."
     return text + f" Each level of {study.by} was fitted by itself." * bool(study.by)
