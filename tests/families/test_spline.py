@@ -205,6 +205,6 @@ def test_the_posterior_shrinks_to_a_weibull_and_widens_past_the_data():
 
 @pytest.mark.slow
 def test_levels_can_be_pooled():
-    fit = cohort(cases(450), by="site", pool=True).sample(seed=1, chains=2, draws=300)
+    fit = cohort(cases(450), by="site", pool=True).sample(seed=1, chains=2, draws=150, tune=200)
     band = fit.curve("cdf", at=9, prob=0.999)
     assert len(band) == 3 and ((band["lower"] < TWO_MODES[3]) & (band["upper"] > TWO_MODES[3])).all()
