@@ -14,7 +14,7 @@ from bayeshiv.mcmc.diagnostics import linked
 from bayeshiv.mle.maximum import BOUNDARY, NOT_IDENTIFIED
 from bayeshiv.notes import Note, announce
 from bayeshiv.numerics.domains import REAL
-from bayeshiv.numerics.rounding import interval_text, rounded
+from bayeshiv.numerics.rounding import bound_text, interval_text, rounded
 from bayeshiv.progress import working
 from bayeshiv.results.display import html_block
 from bayeshiv.results.fit import Fit
@@ -42,6 +42,9 @@ class Comparison(pd.DataFrame):
         if not {*chain(*ends.values()), "shift", "verdict", "explanation"} <= set(self.columns):
             return super()._repr_html_()
         cells = {label: [interval_text(*row) for row in self[names].to_numpy()] for label, names in ends.items()}
+        loose = self[["mle_lower", "mle_upper"]].set_axis(["lower", "upper"], axis=1)
+        loose = loose.assign(se=np.where(self["verdict"] == NOT_IDENTIFIED, np.inf, 0.0))
+        cells["MLE"] = [bound_text(row) or text for (_, row), text in zip(loose.iterrows(), cells["MLE"], strict=True)]
         table = pd.DataFrame(cells, self.index).assign(
             Shift=self["shift"].map("{:+.2f}".format), Verdict=self["verdict"]
         )

@@ -37,6 +37,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--out", type=Path, metavar="DIR", help="default: results/ and the spec's name")
         command.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
     run.add_argument("--no-posterior", action="store_true", help="give only the MLE and the nonparametric estimate")
+    run.add_argument("--all", action="store_true", help="print every row and note, and not only the headline ones")
     calibrate.add_argument("--replicates", type=int, metavar="N", help="default: the spec's, or 200")
     calibrate.add_argument("--seed", type=int, help="default: the spec's")
     example.add_argument("name", nargs="?", metavar="NAME")

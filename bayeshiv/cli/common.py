@@ -75,10 +75,14 @@ def cluster(address: str | None) -> Iterator[Executor | None]:
             raise DataError(f"Every worker that took one task died, perhaps for lack of memory. {error}") from None
 
 
+def note_lines(kind: str, message: str, mark: str = "") -> list[str]:
+    width, text = min(shutil.get_terminal_size((120, 24)).columns, 120), f"{mark} [{kind}] {message}".lstrip()
+    return textwrap.wrap(text, width, subsequent_indent="  ", break_long_words=False)
+
+
 def print_notes(notes: Iterable[Note]) -> None:
-    width = min(shutil.get_terminal_size().columns, 120)
     for note in notes:
-        print(textwrap.fill(f"[{note.kind}] {note}", width, subsequent_indent="  ", break_long_words=False))
+        print("\n".join(note_lines(note.kind, note.message)))
 
 
 def exit_status(notes: Iterable[Note]) -> int:

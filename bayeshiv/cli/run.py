@@ -21,13 +21,15 @@ from bayeshiv.numerics.rounding import interval_text
 from bayeshiv.reporting.analysis import Analysis, by_kind, write_analysis
 from bayeshiv.results.fit import ESTIMATORS, Fit
 
-from .common import beside_earlier_run, cluster, exit_status, output_folder, print_notes
+from .common import beside_earlier_run, cluster, exit_status, output_folder
+from .printing import printed
 from .spec import Spec, read_spec
 
 
 class _Run:
-    def __init__(self, spec: Spec, folder: Path, sampling: bool, executor: Executor | None) -> None:
-        self.spec, self.folder, self.sampling, self.executor = spec, folder, sampling, executor
+    def __init__(self, spec: Spec, folder: Path, options: argparse.Namespace, executor: Executor | None) -> None:
+        self.spec, self.folder, self.executor = spec, folder, executor
+        self.sampling, self.chatty = not options.no_posterior, options.all
         self.settings: dict[str, Any] = spec.section("sample") | {
             "seed": settled_seed(spec.section("sample").get("seed"))
         }
@@ -38,7 +40,8 @@ class _Run:
         return fit
 
     def fit(self, model: Model, kind: str, prefix: str = "", **options: object) -> Fit:
-        print(f"Fitting {prefix.replace('_', ' ')}{ESTIMATORS[kind]} …", file=sys.stderr)
+        if self.chatty:
+            print(f"Fitting {prefix.replace('_', ' ')}{ESTIMATORS[kind]} …", file=sys.stderr)
         if kind == "posterior":
             fit: Fit = model.sample(**self.settings, executor=self.executor)
         elif kind == "mle":
@@ -111,22 +114,16 @@ def _summary(analysis: Analysis) -> pd.DataFrame:
     return table.assign(data="simulated") if analysis.main.study.simulated else table
 
 
-def _printed(table: pd.DataFrame, fits: dict[str, Fit]) -> str:
-    def text(row: pd.Series) -> str:
-        return "" if row.isna().all() else interval_text(*row)
-
-    columns = {
-        fit.label: table[[kind, f"{kind}_lower", f"{kind}_upper"]].apply(text, axis=1)
-        for kind, fit in fits.items()
-        if table[kind].notna().any()
-    }
-    columns |= {"Verdict": table["verdict"].fillna("")} if "verdict" in table else {}
-    return str(pd.DataFrame(columns).rename_axis(None).to_string())
+def _with_bounds(frame: pd.DataFrame) -> pd.DataFrame:
+    if not (bounds := frame.attrs.get("bounds")):
+        return frame
+    return frame.assign(bound=frame[frame.attrs["by"]].map(bounds) if frame.attrs["by"] else bounds[""])
 
 
 def _write_curves(analysis: Analysis, folder: Path) -> None:
     for name in dict.fromkeys(name for fit in analysis.fits.values() for name in fit.curve_names):
-        frames = [frame.assign(estimator=kind) for kind, (_, frame) in analysis.curves(name, analysis.fits).items()]
+        found = analysis.curves(name, analysis.fits)
+        frames = [_with_bounds(frame.assign(estimator=kind)) for kind, (_, frame) in found.items()]
         table = pd.concat(frames, ignore_index=True)
         table = table.assign(data="simulated") if analysis.main.study.simulated else table
         write_atomically(folder / f"curve_{for_file_name(name)}.csv", for_spreadsheet(table))
@@ -140,23 +137,20 @@ def main(options: argparse.Namespace) -> int:
     contrasts = spec.contrasts(model)
     out = output_folder(options)
     with cluster(options.scheduler) as executor, beside_earlier_run(out) as folder:
-        run = _Run(spec, folder, not options.no_posterior, executor)
+        run = _Run(spec, folder, options, executor)
         analysis = Analysis(
             run.main_fits(model), spec.content.get("title"), spec.content.get("description", ""), tables=spec.tables()
         )
-        table = _summary(analysis)
-        write_atomically(folder / "summary.csv", for_spreadsheet(table))
+        write_atomically(folder / "summary.csv", for_spreadsheet(_summary(analysis)))
         if contrasts:
             run.add_contrasts(analysis, contrasts)
         if families:
             run.add_families(analysis, families)
         run.add_alternatives(analysis, alternatives)
-        print(f"\n{analysis.title or type(model).__name__}{' (simulated data)' * model.study.simulated}")
-        print(f"Estimates with 95% intervals, in {model.study.clock.units}\n\n{_printed(table, analysis.fits)}\n")
-        print_notes(analysis.all_notes())
+        print(printed(analysis, options.all))
         _write_curves(analysis, folder)
         write_analysis(analysis, folder / "report.html")
-    print(f"\nReport: {out / 'report.html'}")
+    print(f"Report: {out / 'report.html'}")
     if stale := sorted({path.name for path in out.glob("*.nc")} - run.written):
         print(f"Left from an earlier run, and not part of this report: {listing(stale)}.")
     return exit_status(analysis.all_notes())

@@ -52,6 +52,8 @@ class Presentation:
     tables: Mapping[str, Callable[..., pd.DataFrame]]
     plots: Mapping[str, Callable[..., None]]
     priors: Callable[[Study], dict[str, str]] = prior_lines
+    #: The plot that opens the report, where that is not the first of `curves`.
+    opening: str | None = None
 
     def lines(self, study: Study) -> dict[str, str]:
         """`describe`, with the data's source and the time unit."""

@@ -22,6 +22,7 @@ from .prior_plan import PriorPlan
 from .priors import Prior
 from .subjects import Subjects, plain_ids
 from .times import read_times
+from .words import Words
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +95,11 @@ class Study[L: Likelihood, S]:
     @property
     def simulated(self) -> bool:
         return bool(self.about.get("simulated"))
+
+    @property
+    def words(self) -> Words:
+        columns = () if self.data is None else self.data.columns
+        return Words.of(self.arguments.get("labels"), [*self.strata, *(name for name in columns if " " in name)])
 
     @cached_property
     def hierarchy(self) -> Hierarchy | None:

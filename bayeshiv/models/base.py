@@ -25,6 +25,7 @@ from bayeshiv.core.presentation import Presentation
 from bayeshiv.core.prior_plan import plan_priors
 from bayeshiv.core.priors import Prior, as_prior
 from bayeshiv.core.study import Study
+from bayeshiv.core.words import Words
 from bayeshiv.errors import DataError, plural
 from bayeshiv.files import Table
 from bayeshiv.files.table import READING, REFERENCES
@@ -34,7 +35,7 @@ from bayeshiv.mle.surface import IMPOSSIBLE
 from bayeshiv.notes import Note, announce
 from bayeshiv.parallel import checked_executor
 from bayeshiv.plotting.predictive import chosen_check, draw_check, replicated
-from bayeshiv.plotting.style import axes_or_new
+from bayeshiv.plotting.style import axes_or_new, reword
 from bayeshiv.progress import working
 from bayeshiv.results.display import html_block
 from bayeshiv.results.extended import ExtendedPosterior
@@ -95,6 +96,7 @@ class Model[L: Likelihood, S](ABC):
         if given is not None and not isinstance(given, Mapping):
             raise DataError(f"`priors` must map parameter names to priors, not {given!r}.")
         priors = {str(name): as_prior(str(name), prior) for name, prior in (given or {}).items()}
+        Words.of(arguments.get("labels"))
         pool, apart = _pooling(arguments, len(strata), priors)
         clock = clock or (Clock() if table is None else table.clock)
         own = {name: _private_copy(value) for name, value in arguments.items() if name not in (*READING, "priors")}
@@ -297,7 +299,7 @@ class Model[L: Likelihood, S](ABC):
         )
         ax = axes_or_new(ax)
         draw_check(ax, self.study, level, chosen, replicated(chosen, values[level], rng), "prior")
-        return ax
+        return reword(ax, self.study.words)
 
     def loglik(self, values: Mapping[str, Any]) -> float:
         """The log-likelihood at parameter values, which are keyed like the rows of a summary."""

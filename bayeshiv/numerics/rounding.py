@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 
 def rounded(value: float, digits: int = 3) -> str:
@@ -28,6 +29,25 @@ def rounded(value: float, digits: int = 3) -> str:
 
 def interval_text(estimate: float, lower: float, upper: float) -> str:
     return f"{rounded(estimate)} ({rounded(lower)} to {rounded(upper)})"
+
+
+def bound_text(row: Mapping[str, float]) -> str:
+    """What is left to say of a frequentist row whose interval has an open end; empty for any other.
+
+    >>> bound_text({"se": math.inf, "lower": 4.63, "upper": math.inf}), bound_text({"se": math.inf, "lower": 0, "upper": 0.9})
+    ('at least 4.63', 'at most 0.900')
+    """
+    lower, upper, loose = row["lower"], row["upper"], row.get("se") == math.inf
+    below, above = lower == -math.inf or (loose and lower == 0), upper == math.inf or (loose and upper == 1)
+    if below == above or math.isnan(lower) or math.isnan(upper):
+        return "unknown" * bool(below and above)
+    return f"at least {rounded(lower)}" if above else f"at most {rounded(upper)}"
+
+
+def row_text(row: Mapping[str, float], kind: str) -> str:
+    """One row of the summary of a fit of this kind."""
+    bound = "" if kind == "posterior" else bound_text(row)
+    return bound or interval_text(row["estimate"], row["lower"], row["upper"])
 
 
 def round_step(least: float, leads: tuple[float, ...] = (1, 2, 5)) -> float:

@@ -19,7 +19,7 @@ MOST_NAMED = 60
 def draw_forest(ax: Any, tables: Mapping[tuple[str, str], pd.DataFrame], xlabel: str, title: str, log: bool) -> None:
     """`tables` are by (legend, colour), each indexed by group. The first sets the groups and their order.
 
-    An interval that runs far past the others ends in an arrow at the panel's edge.
+    An interval that runs far past the others ends in an arrow at the panel's edge. One with an open end has no point.
     """
     main = next(iter(tables.values()))
     link, unlink = (np.log, np.exp) if log else (np.asarray, np.asarray)
@@ -32,7 +32,7 @@ def draw_forest(ax: Any, tables: Mapping[tuple[str, str], pd.DataFrame], xlabel:
     for place, ((label, colour), own) in enumerate(zip(tables, linked, strict=True)):
         rows = np.arange(len(main)) + 0.3 * (place - (len(tables) - 1) / 2)
         ax.hlines(rows, *unlink(np.clip(own[:, 1:], low, high)).T, color=colour, linewidth=1.2)
-        inside = (own[:, 0] > low) & (own[:, 0] < high)
+        inside = (own[:, 0] > low) & (own[:, 0] < high) & np.isfinite(own[:, 1:]).all(axis=1)
         ax.plot(unlink(own[inside, 0]), rows[inside], "os"[place % 2], color=colour, ms=3.5, label=for_plot(label))
         for cut, edge, marker in ((own[:, 1] < low, low, "<"), (own[:, 2] > high, high, ">")):
             ax.plot(np.full(cut.sum(), unlink(edge)), rows[cut], marker, color=colour, ms=4, clip_on=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from bayeshiv.core.outputs import Row
 from bayeshiv.core.study import Study
+from bayeshiv.core.words import Words
 from bayeshiv.files.text import for_plot
 from bayeshiv.units import Clock
 
@@ -16,6 +18,10 @@ COLOURS = {"posterior": "#0072B2", "mle": "#D55E00", "npmle": "#3B3B3B", "prior"
 LINES = {"posterior": "-", "mle": "--", "npmle": "-"}
 #: For groups that share one panel.
 PALETTE = ("#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#0072B2", "#D55E00", "#999999")
+#: About so many arrows mark a bound, or a band that runs off the panel.
+_MARKS = 12
+#: Where a panel keeps its bands, which are drawn again when its height changes.
+_BANDS = "bayeshiv_bands"
 
 
 class Drawn(Protocol):
@@ -57,38 +63,102 @@ def finish(ax: Any, xlabel: str | None, ylabel: str | None, title: str | None = 
     ax.set_axisbelow(True)
 
 
+def reword(ax: Any, words: Words) -> Any:
+    """Put the user's `labels` into a panel's title and the names of its axes."""
+    safe = replace(words, labels={term: for_plot(word) for term, word in words.labels.items()})
+    if words.labels:
+        ax.set(xlabel=safe(ax.get_xlabel()), ylabel=safe(ax.get_ylabel()))
+        ax.set_title(safe(ax.get_title("left")), loc="left", fontsize="medium")
+    return ax
+
+
 def draw_line(
-    ax: Any, line: pd.DataFrame, style: str, kind: str, label: str, colour: str | None = None, outline: bool = False
+    ax: Any,
+    line: pd.DataFrame,
+    style: str,
+    kind: str,
+    label: str,
+    colour: str | None = None,
+    outline: bool = False,
+    bound: str | None = None,
 ) -> None:
-    """One estimate with its band, filled or in outline. An infinite end runs off the panel: call `fit_height` next."""
+    """One estimate with its band, filled or in outline. Call `fit_height` next.
+
+    Where the data give only an "upper" or a "lower" `bound`, that end of the band is drawn, with arrows away from it.
+    """
     colour = colour or COLOURS[kind]
     line = line.sort_values("at", kind="stable")
-    at, estimate = line["at"].to_numpy(), line["estimate"].to_numpy()
-    finite = np.abs(line[["estimate", "lower", "upper"]].to_numpy())
-    ceiling = 100 * np.clip(finite[np.isfinite(finite)].max(initial=0.0), 1e-12, 1e200)
-    lower, upper = (np.clip(line[side].to_numpy(), -ceiling, ceiling) for side in ("lower", "upper"))
-    shown = np.where(np.isfinite(estimate), estimate, np.nan)
-    if style == "points":
-        ax.vlines(at, lower, upper, color=colour, alpha=0.35, linewidth=1)
-        ax.plot(at, shown, "o", color=colour, markersize=3, label=for_plot(label))
-        return
+    at, estimate, lower, upper = (line[name].to_numpy() for name in ("at", "estimate", "lower", "upper"))
+    if bound is None and kind != "posterior" and np.isinf(upper).all() and np.isfinite(lower).all():
+        bound = "lower"
     step = "post" if style == "step" else None
     width, drawstyle = 1.1 if kind == "npmle" else 1.8, "steps-post" if step else "default"
-    if outline:
-        ax.plot(at, np.column_stack([lower, upper]), ":", drawstyle=drawstyle, color=colour, linewidth=0.9)
+    if bound:
+        ends, marker, words = (upper, "v", "at most") if bound == "upper" else (lower, "^", "at least")
+        arrows = {"marker": marker, "markersize": 4, "markevery": max(len(at) // _MARKS, 1), "drawstyle": drawstyle}
+        ax.plot(at, ends, LINES[kind], color=colour, linewidth=1, label=for_plot(f"{label}: {words}"), **arrows)
+        return
+    shown = np.where(np.isfinite(estimate), estimate, np.nan)
+    if style == "points":
+        ax.plot(at, shown, "o", color=colour, markersize=3, label=for_plot(label))
     else:
-        ax.fill_between(at, lower, upper, step=step, color=colour, alpha=0.18, linewidth=0)
-    ax.plot(at, shown, LINES[kind], drawstyle=drawstyle, color=colour, linewidth=width, label=for_plot(label))
+        ax.plot(at, shown, LINES[kind], drawstyle=drawstyle, color=colour, linewidth=width, label=for_plot(label))
+    band = _Band(at, lower, upper, colour, "points" if style == "points" else "outline" if outline else "filled", step)
+    vars(ax).setdefault(_BANDS, []).append(band)
+    finite = np.abs(np.append(lower, upper))
+    band.draw(ax, 100 * np.clip(finite[np.isfinite(finite)].max(initial=0.0), 1e-12, 1e200))
 
 
-def fit_height(ax: Any, lines: list[pd.DataFrame]) -> None:
-    """Show every estimate, and the bands as far as three times the highest estimate."""
+@dataclass(eq=False)
+class _Band:
+    at: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    colour: str
+    form: str
+    step: str | None
+    artists: list[Any] = field(default_factory=list)
+
+    def draw(self, ax: Any, top: float, place: int = 0) -> None:
+        """Where it runs past `top`, it shows only its lower end, under a row of arrows."""
+        for artist in self.artists:
+            artist.remove()
+        at, off, colour = self.at, self.upper > top, self.colour
+        lower, upper = (np.clip(side, -100 * abs(top), 100 * abs(top)) for side in (self.lower, self.upper))
+        dotted = {"drawstyle": "steps-post" if self.step else "default", "color": colour, "linewidth": 0.9}
+        if self.form == "points":
+            self.artists = [ax.vlines(at, lower, upper, color=colour, alpha=0.35, linewidth=1)]
+        elif self.form == "outline":
+            self.artists = ax.plot(at, np.column_stack([lower, upper]), ":", **dotted)
+        else:
+            fill = {"step": self.step, "color": colour, "alpha": 0.18, "linewidth": 0}
+            self.artists = [ax.fill_between(at, lower, upper, where=~off, **fill)]
+            if off.any():
+                near = np.convolve(off, np.ones(3))[1:-1] > 0
+                self.artists += ax.plot(at, np.where(near, [lower, upper], np.nan).T, ":", **dotted)
+        if off.any():
+            marked = at[off][:: max(len(at) // _MARKS, 1)]
+            height, across = np.full(len(marked), 0.98 - 0.025 * place), ax.get_xaxis_transform()
+            self.artists += ax.plot(marked, height, "^", color=colour, markersize=3.5, transform=across)
+
+
+def fit_height(ax: Any, lines: list[pd.DataFrame], least: float = 0.0) -> None:
+    """Show every estimate, and the bands as far as three times the highest estimate, or up to `least`."""
     numbers = pd.concat([line[["estimate", "lower", "upper"]] for line in lines]).replace([np.inf, -np.inf], np.nan)
     highest, top = numbers["estimate"].max(), numbers.max().max()
     if not top > 0 or numbers.min().min() < 0:
         return
-    top = min(top, 3 * highest) if highest > 0 and top > 1 else top
-    ax.set_ylim(0, top * 1.04)
+    top = max(1.04 * (min(top, 3 * highest) if highest > 0 and top > 1 else top), least)
+    bands = [band for band in vars(ax).get(_BANDS, ()) if band.artists[0].axes is ax]
+    for place, band in enumerate(bands):
+        band.draw(ax, top, sum((other.upper > top).any() for other in bands[:place]))
+    ax.set_ylim(0, top)
+
+
+def bound_of(frame: pd.DataFrame, line: pd.DataFrame) -> str | None:
+    """Which bound one line of a curve is, if it is no more."""
+    level = line[frame.attrs["by"]].iloc[0] if frame.attrs["by"] else ""
+    return frame.attrs.get("bounds", {}).get(level)
 
 
 def shade(ax: Any, frame: pd.DataFrame, level: str | None = None) -> None:
@@ -121,13 +191,12 @@ def lines_of(frame: pd.DataFrame) -> dict[tuple[str, ...], pd.DataFrame]:
 def draw_curve(ax: Any, frame: pd.DataFrame, fit: Drawn) -> Any:
     """All of a curve's lines on one panel: in the estimator's colour if there is one, or else a colour each."""
     lines, about = lines_of(frame), frame.attrs
-    earlier_top = ax.get_ylim()[1] if ax.has_data() else None
+    earlier_top = ax.get_ylim()[1] if ax.has_data() else 0.0
     for place, (key, line) in enumerate(lines.items()):
         colour = PALETTE[place % len(PALETTE)] if len(lines) > 1 else None
-        draw_line(ax, line, about["style"], fit.kind, ", ".join(map(str, key)) if colour else fit.label, colour)
-    fit_height(ax, list(lines.values()))
-    if earlier_top is not None:  # a second fit on these axes must not cut off the first
-        ax.set_ylim(top=max(earlier_top, ax.get_ylim()[1]))
+        label = ", ".join(map(str, key)) if colour else fit.label
+        draw_line(ax, line, about["style"], fit.kind, label, colour, bound=bound_of(frame, line))
+    fit_height(ax, list(lines.values()), earlier_top)  # a second fit on these axes must not cut off the first
     levels = frame[about["by"]].unique() if about["by"] else []
     if about["shade_label"] not in ax.get_legend_handles_labels()[1]:
         shade(ax, frame, levels[0] if len(levels) == 1 else None)

@@ -20,9 +20,11 @@ from bayeshiv.results.average import Average
 from bayeshiv.results.fit import ESTIMATORS, Fit, Fittable
 from bayeshiv.results.posterior import Posterior
 
-from .figures import curve_block, exhibit_block, group_blocks, predictive_blocks, sensitivity_block, trace_block
-from .findings import estimates_block, finding_blocks, side_by_side
-from .page import Block, Cell, Grid, Section, grid, write_page
+from .figures import Curves, curve_block, exhibit_block, group_blocks, predictive_blocks, sensitivity_block, trace_block
+from .estimates import estimates_block, side_by_side
+from .cautions import split_notes
+from .opening import Headline, lettered
+from .page import WORDS, Block, Cell, Grid, Opening, Section, grid, note_cell, write_page
 
 SIMULATED = (
     "These data are simulated. They describe no real people, and the results are not estimates for any real population."
@@ -57,6 +59,13 @@ class Analysis:
         with quietly():  # `all_notes` has what it would announce
             return compare(self.fits["posterior"], self.fits["mle"]) if both else None
 
+    @cached_property
+    def headline(self) -> Headline:
+        return Headline(self.fits)
+
+    def split_notes(self, shown: Sequence[str]) -> tuple[list[Note], list[Note]]:
+        return split_notes(self.all_notes(), self.fits, self.comparison, shown)
+
     def curves(self, name: str, fits: Mapping[str, Fit]) -> dict[str, tuple[Fit, pd.DataFrame]]:
         """The curve from each of the fits that has it."""
         having = {label: fit for label, fit in fits.items() if name in fit.curve_names}
@@ -79,19 +88,18 @@ class Analysis:
         return list(dict.fromkeys([*notes, *self.notes]))
 
 
+def _reported_curves(analysis: Analysis) -> list[Curves]:
+    main, labelled = analysis.main, {fit.label: fit for fit in analysis.fits.values()}
+    found = [analysis.curves(name, labelled) for name in main.model.presentation.curves(main.model.study)]
+    return [curves for curves in found if curves] or [analysis.curves(main.curve_names[0], labelled)]
+
+
 def _curves(analysis: Analysis) -> list[Block]:
-    labelled = {fit.label: fit for fit in analysis.fits.values()}
-    names = [
-        name
-        for name in analysis.main.model.presentation.curves(analysis.main.model.study)
-        if analysis.curves(name, labelled)
-    ]
-    blocks = [curve_block(analysis.curves(name, labelled)) for name in names or analysis.main.curve_names[:1]]
     text = (
-        "Heavy lines are estimates. The shaded band and the dotted lines are their 95% pointwise intervals; one that "
-        "leaves the top of a panel is wider than shown."
+        "Heavy lines are estimates. The shaded band and the dotted lines are their 95% pointwise intervals. Arrows "
+        "along the top mark where an interval runs off the panel, and a line with arrows is only a bound."
     )
-    return [Block(paragraphs=[text]), *blocks]
+    return [Block(paragraphs=[text]), *map(curve_block, _reported_curves(analysis))]
 
 
 def _beside(analysis: Analysis, fits: Mapping[str, Fit], curve_names: Sequence[str]) -> list[Block]:
@@ -106,7 +114,7 @@ def _beside(analysis: Analysis, fits: Mapping[str, Fit], curve_names: Sequence[s
     header = [Cell("Quantity"), *(Cell(label, fit.label, "number") for label, fit in fits.items())]
     found = [analysis.curves(name, fits) for name in curve_names]
     figures = [curve_block(curves, by_estimator=False) for curves in found if len(curves) > 1]
-    return [Block(table=Grid(header, side_by_side(summaries, main, names))), *figures]
+    return [Block(table=Grid(header, side_by_side([(fits[label].kind, table) for label, table in summaries.items()], main, names))), *figures]
 
 
 def _contrasts(analysis: Analysis) -> list[Block]:
@@ -193,6 +201,25 @@ def reproduction_block(model: Fittable, seed: int | None, versions: Mapping[str,
 
 @working("Writing the report")
 def write_analysis(analysis: Analysis, path: str | os.PathLike[str]) -> Path:
+    main, headline, words = analysis.main, analysis.headline, analysis.main.study.words
+    cautions, others = analysis.split_notes(headline.shown)
+    token = WORDS.set(words)
+    try:
+        figure = headline.figure(_reported_curves(analysis)[0])
+        sections = _sections(analysis, others)
+    finally:
+        WORDS.reset(token)
+    kind = "credible intervals" if main.kind == "posterior" else "intervals"
+    opening = Opening(headline.sentences(), figure, headline.table(cautions), f"Ranges and bands are 95% {kind}.")
+    notes = [note_cell(replace(note, message=words(note.message)), mark) for mark, note in lettered(cautions)]
+    estimators = listing(fit.label for fit in analysis.fits.values())
+    subtitle = f"bayeshiv’s {main.study.name} model. Estimates: {estimators}."
+    title = analysis.title or f"{main.study.name} analysis"
+    return write_page(path, title, subtitle, SIMULATED * main.study.simulated, notes, sections, opening)
+
+
+def _sections(analysis: Analysis, notes: Sequence[Note]) -> list[Section]:
+    """`notes` are those that the opening does not give."""
     fits, main = analysis.fits, analysis.main
     model, posterior = main.model, main if isinstance(main, Posterior) else None
     about = [" ".join(paragraph.split()) for paragraph in analysis.description.split("\n\n") if paragraph.strip()]
@@ -203,16 +230,13 @@ def write_analysis(analysis: Analysis, path: str | os.PathLike[str]) -> Path:
         if "posterior" in fits
         else []
     )
+    noted = [Block("Notes on these estimates", notes=list(map(note_cell, notes)))] * bool(notes)
     sections = [
-        Section("Findings", [Block(paragraphs=about[:1]), *finding_blocks(fits, analysis.comparison)]),
-        Section("Data", [Block(paragraphs=about[1:]), *data_blocks(model, main.inferred)]),
+        Section("Data", data_blocks(model, main.inferred)),
         Section("Groups", group_blocks(fits)),
         Section("Curves", _curves(analysis)),
-        Section("Estimates", [*estimates_block(fits, analysis.comparison), *_contrasts(analysis)]),
-        Section(
-            "A closer look",
-            [*map(exhibit_block, model.presentation.exhibits(model.study, own) if own else []), *published],
-        ),
+        Section("Estimates", [*estimates_block(fits, analysis.comparison), *noted, *_contrasts(analysis)]),
+        Section("A closer look", list(map(exhibit_block, model.presentation.exhibits(model.study, own) if own else []))),
         Section("Choice of family", _families(analysis)),
         Section("Other assumptions", _alternatives(analysis)),
         Section("Predictive checks", predictive_blocks(main)),
@@ -237,10 +261,12 @@ def write_analysis(analysis: Analysis, path: str | os.PathLike[str]) -> Path:
             [reproduction_block(model, posterior.seed if posterior else None, main.versions)],
         ),
     ]
-    labels = [fit.label for fit in fits.values()]
-    subtitle = f"bayeshiv’s {model.study.name} model. Estimates: {listing(labels)}."
-    title = analysis.title or f"{model.study.name} analysis"
-    return write_page(path, title, subtitle, SIMULATED * model.study.simulated, analysis.all_notes(), sections)
+    for section in sections:
+        section.blocks = [block.worded(model.study.words) for block in section.blocks]
+    # What the user wrote is not reworded.
+    sections[0].blocks[:0] = [Block(paragraphs=about)] * bool(about)
+    next(section for section in sections if section.title == "A closer look").blocks += published
+    return sections
 
 
 def by_kind(fits: Sequence[Any]) -> dict[str, Fit]:

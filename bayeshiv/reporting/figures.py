@@ -16,7 +16,7 @@ from bayeshiv.mcmc.diagnostics import linked
 from bayeshiv.numerics.domains import FRACTION, POSITIVE
 from bayeshiv.plotting.forest import MOST_NAMED
 from bayeshiv.plotting.sensitivity import draw_sensitivity
-from bayeshiv.plotting.style import PALETTE, draw_line, finish, fit_height, lines_of, shade
+from bayeshiv.plotting.style import PALETTE, bound_of, draw_line, finish, fit_height, lines_of, shade
 from bayeshiv.results.fit import Fit
 from bayeshiv.results.parametric import ParametricFit
 from bayeshiv.results.posterior import Posterior
@@ -28,23 +28,23 @@ MOST_PANELS = 12
 Curves = Mapping[str, tuple[Fit, pd.DataFrame]]
 
 
-def overlay(ax: Any, curves: Curves, key: tuple[str, ...], by_estimator: bool) -> None:
+def overlay(ax: Any, curves: Curves, key: tuple[str, ...], by_estimator: bool, title: str = "") -> None:
     drawn = []
     for place, (label, (fit, frame)) in enumerate(curves.items()):
         if (line := lines_of(frame).get(key)) is not None:
             colour = None if by_estimator else PALETTE[place % len(PALETTE)]
-            draw_line(ax, line, frame.attrs["style"], fit.kind, label, colour, outline=place > 0)
+            draw_line(ax, line, frame.attrs["style"], fit.kind, label, colour, place > 0, bound_of(frame, line))
             drawn.append(line)
     first = next(iter(curves.values()))[1]
     fit_height(ax, drawn)
     shade(ax, first, key[0] if first.attrs["by"] else None)
-    title = [
+    parts = [
         f"{first.attrs['group']} {part}"
         if place == len(key) - 1 and first.attrs["group"] and str(part).isdigit()
         else str(part)
         for place, part in enumerate(key)
     ]
-    finish(ax, first.attrs["xlabel"], first.attrs["ylabel"], ", ".join(title))
+    finish(ax, first.attrs["xlabel"], first.attrs["ylabel"], title or ", ".join(parts))
     ax.legend(frameon=False, fontsize="small")
 
 

@@ -6,7 +6,8 @@ import base64
 import io
 import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,19 @@ import pandas as pd
 
 from bayeshiv.files.atomic import write_atomically
 from bayeshiv.notes import Note
-from bayeshiv.numerics.rounding import rounded
+from bayeshiv.numerics.rounding import bound_text, rounded
+from bayeshiv.core.words import Words
+from bayeshiv.plotting.style import reword
+
+from .cautions import URGENT
 
 PANEL_SIZE = (4.0, 3.05)
 _MOST_ROWS = 300
 # Text stays text, so that the browser finds a font for any script.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "bayeshiv", "font.size": 9.5}
 _NOTE_TITLES = {"prior_driven": "prior-driven", "high_pareto_k": "high Pareto k"}
-_URGENT = ("not_converged", "not_calibrated", "not_identified", "boundary")
+#: The user's words, for the pictures of the report that is being written.
+WORDS: ContextVar[Words] = ContextVar("words", default=Words())  # noqa: B039
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,8 @@ class Cell:
     text: str
     detail: str = ""
     style: str = ""
+    #: The letters of the cautions on it.
+    mark: str = ""
 
 
 @dataclass(frozen=True)
@@ -56,17 +64,35 @@ class Block:
 
     title: str = ""
     paragraphs: Sequence[str] = ()
-    findings: Sequence[Cell] = ()
+    notes: Sequence[Cell] = ()
     facts: dict[str, str] = field(default_factory=dict)
     pictures: Sequence[Picture] = ()
     table: Grid | None = None
     folded: bool = False
+
+    def worded(self, words: Words) -> Block:
+        return replace(
+            self,
+            title=words(self.title),
+            paragraphs=[words(text) for text in self.paragraphs],
+            notes=[replace(note, text=words(note.text)) for note in self.notes],
+        )
 
 
 @dataclass
 class Section:
     title: str
     blocks: list[Block]
+
+
+@dataclass
+class Opening:
+    """What a report shows before its folded sections."""
+
+    sentences: Sequence[str]
+    picture: Picture
+    table: Grid
+    key: str
 
 
 def picture(
@@ -79,6 +105,8 @@ def picture(
     with style.context(["default", _STYLE]):
         figure = Figure(figsize=size, layout="constrained")
         draw(figure if whole_figure else figure.add_subplot())
+        for ax in figure.axes:
+            reword(ax, WORDS.get())
         image = io.BytesIO()
         figure.savefig(image, format="svg", dpi=150, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     return Picture(f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}", alt, size[0] > 5)
@@ -96,8 +124,16 @@ def cell(value: Any) -> Cell:
     return Cell("–" if value is None or value is pd.NaT else str(value).removesuffix(" 00:00:00"))
 
 
-def interval(estimate: float, lower: float, upper: float) -> Cell:
-    return Cell(rounded(estimate), f"{rounded(lower)} to {rounded(upper)}", "number")
+def interval(row: pd.Series, kind: str) -> Cell:
+    """One row of the summary of a fit of this kind."""
+    if kind != "posterior" and (bound := bound_text(row)):
+        return Cell(bound, style="number")
+    return Cell(rounded(row["estimate"]), f"{rounded(row['lower'])} to {rounded(row['upper'])}", "number")
+
+
+def note_cell(note: Note, mark: str = "") -> Cell:
+    title = _NOTE_TITLES.get(note.kind, note.kind.replace("_", " "))
+    return Cell(note.message, title, "bad" if note.kind in URGENT else "warn", mark)
 
 
 def grid(table: pd.DataFrame, exact: bool = False) -> Grid:
@@ -131,8 +167,9 @@ def write_page(
     title: str,
     subtitle: str,
     banner: str,
-    notes: Iterable[Note],
+    notes: Sequence[Cell],
     sections: Iterable[Section],
+    opening: Opening | None = None,
 ) -> Path:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
@@ -141,17 +178,8 @@ def write_page(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    ordered = sorted(dict.fromkeys(notes), key=lambda note: (*_URGENT, note.kind).index(note.kind))
-    shown = [
-        Cell(
-            note.message,
-            _NOTE_TITLES.get(note.kind, note.kind.replace("_", " ")),
-            "bad" if note.kind in _URGENT else "warn",
-        )
-        for note in ordered
-    ]
     filled = [section for section in sections if section.blocks]
     text = environment.get_template("page.html").render(
-        title=title, subtitle=subtitle, banner=banner, notes=shown, sections=filled
+        title=title, subtitle=subtitle, banner=banner, notes=notes, sections=filled, opening=opening
     )
     return write_atomically(path, text)

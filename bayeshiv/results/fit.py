@@ -21,8 +21,9 @@ from bayeshiv.errors import DataError, one_of
 from bayeshiv.mcmc.nuts import Settings
 from bayeshiv.notes import Note
 from bayeshiv.numerics.domains import POSITIVE
+from bayeshiv.numerics.rounding import bound_text
 from bayeshiv.plotting.forest import draw_forest
-from bayeshiv.plotting.style import COLOURS, axes_or_new, draw_curve, unit_text
+from bayeshiv.plotting.style import COLOURS, axes_or_new, draw_curve, reword, unit_text
 from bayeshiv.progress import counted, working
 from bayeshiv.software import current_versions
 
@@ -232,13 +233,13 @@ class Fit(ABC):
         if name in own:
             ax = axes_or_new(ax)
             own[name](self, ax, **options)
-            return ax
+            return reword(ax, self.study.words)
         level = options.pop("level", None)
         frame = self.curve(name, **options)
         if level is not None:
             levels = frame[frame.attrs["by"]] if frame.attrs["by"] else pd.Series(dtype=str)
             frame = frame[levels == one_of("level", level_name(level, list(levels)), list(levels.unique()))]
-        return draw_curve(axes_or_new(ax), frame, self)
+        return reword(draw_curve(axes_or_new(ax), frame, self), self.study.words)
 
     def cdf_draws(self, at: Any, draws: int = 200, seed: int | None = None, **options: Any) -> np.ndarray:
         """Draws of the delay's distribution function, shape (draws, len(at)), to use as an incubation."""
@@ -274,12 +275,20 @@ class Fit(ABC):
     def heading(self) -> str:
         return f"{self.label} fit of {self.study.name}{' to simulated data' * self.study.simulated}"
 
+    def _shown(self) -> pd.DataFrame:
+        """The summary, with a bound in place of any estimate that the data do not pin down."""
+        table = self.summary()
+        bounds = [self.kind != "posterior" and bound_text(row) for _, row in table.iterrows()]
+        if not any(bounds):
+            return table
+        return table.assign(estimate=[bound or value for bound, value in zip(bounds, table["estimate"], strict=True)])
+
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.4g}".format)
+        table = self._shown().to_string(float_format="{:.4g}".format)
         return "\n".join([self.heading(), table, *(f"[{note.kind}] {note}" for note in self.notes)])
 
     def _repr_html_(self) -> str:
-        return html_block(self.heading(), self.summary(), self.notes)
+        return html_block(self.heading(), self._shown(), self.notes)
 
 
 def contrasted_rows(rows: Mapping[str, Row], a: str, b: str, kind: str) -> tuple[Row, Row]:

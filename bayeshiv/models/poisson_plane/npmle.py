@@ -123,6 +123,14 @@ class PlaneNPMLE(Fit):
         periods = self._grid.origin_periods
         return self._results["strata"][level]["counts"][:, :periods], np.where(odds < 1e-12, 0, odds)[:, :periods]
 
+    @property
+    def _unscaled(self) -> list[Level]:
+        """The levels that may have delays longer than any they could see, from their own first origin."""
+        grid, strata = self._grid, self._results["strata"]
+        longest = grid.whole_steps(np.array(self.study.setup.plane.max_delay))
+        seen = {level: grid.size - int(np.argmax(found["counts"][0] > 0)) for level, found in strata.items()}
+        return [level for level in strata if longest >= seen[level] and not strata[level]["cdf_at_horizon"]]
+
     def _own_notes(self) -> list[Note]:
         plane, grid, notes = self.study.setup.plane, self._grid, []
         strata = self._results["strata"]
@@ -145,10 +153,7 @@ class PlaneNPMLE(Fit):
             if np.isfinite(plane.max_delay) or self.study.arguments["intensity"] == "random_walk":
                 counts, odds = self._origins(level)
                 notes += unreported_notes(counts[0], odds[0], grid, plane, level)
-        # The longest delay that can be seen is that from a level's own first origin.
-        seen = {level: grid.size - int(np.argmax(found["counts"][0] > 0)) for level, found in strata.items()}
-        short = [level for level in strata if grid.whole_steps(np.array(plane.max_delay)) >= seen[level]]
-        if loose := [level for level in short if not strata[level]["cdf_at_horizon"]]:
+        if loose := self._unscaled:
             which = "" if loose == [None] else f" for {listing(loose)}"
             message = (
                 f"The nonparametric estimate{which} gives shapes only: it assumes that no delay is longer than the "
@@ -177,6 +182,8 @@ class PlaneNPMLE(Fit):
                 if name == "total_origins":  # the latest periods may hold origins although none is seen yet
                     upper = max(upper, self._predicted(level, "cumulative_origins", np.array([plane.end]), prob)[2][0])
                     se = se if np.isfinite(upper) else np.inf
+                if level in self._unscaled:
+                    se = upper = np.inf
                 rows[row_label(name, level)] = [values[0], se, min(lower, values[0]), max(upper, values[0])]
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
 
@@ -199,7 +206,11 @@ class PlaneNPMLE(Fit):
                 draws = step_curve(name, self._scaled(level)[0], grid, plane.horizon, times)
                 centre, (_, lower, upper) = draws[0], quantiles(draws[1:], prob)
             pieces.append((level, None, times, centre, np.minimum(lower, centre), np.maximum(upper, centre)))
-        return curve_frame(self.study, axes, pieces)
+        frame = curve_frame(self.study, axes, pieces)
+        if name != "relative_cdf":
+            side = "lower" if name == "survival" or name in PERIOD_TITLES else "upper"
+            frame.attrs["bounds"] = {level or "": side for level in self._unscaled}
+        return frame
 
     def _predicted(self, level: Level, name: str, times: np.ndarray, prob: float) -> list[np.ndarray]:
         """The final counts, which are never below those seen."""
