@@ -67,7 +67,7 @@ def same_analysis(first: Fit, second: Fit) -> None:
     differing = [
         name
         for name, value in one.study.arguments.items()
-        if name != "priors" and digest(value) != digest(other.study.arguments.get(name))
+        if name not in ("priors", "labels") and digest(value) != digest(other.study.arguments.get(name))
     ]
     if differing:
         raise DataError(

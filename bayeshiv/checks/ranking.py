@@ -95,7 +95,9 @@ def _difference(one: Any, other: Any) -> str:
     changed = [
         name for name, value in one.study.arguments.items() if digest(value) != digest(other.study.arguments.get(name))
     ]
-    if changed := [f"`{name}`" for name in changed if name not in (*one.study.assumptions, "by", "pool", "priors")]:
+    if changed := [
+        f"`{name}`" for name in changed if name not in (*one.study.assumptions, "by", "pool", "priors", "labels")
+    ]:
         return f"they differ in {listing(changed)}, which changes the data that the likelihood is of"
     return (
         ""

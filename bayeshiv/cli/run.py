@@ -17,7 +17,6 @@ from bayeshiv.files.atomic import write_atomically
 from bayeshiv.files.text import for_file_name, for_spreadsheet
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
-from bayeshiv.numerics.rounding import interval_text
 from bayeshiv.reporting.analysis import Analysis, by_kind, write_analysis
 from bayeshiv.results.fit import ESTIMATORS, Fit
 

@@ -28,7 +28,7 @@ class Quantity:
     unit
         "time", "per time", "per time²", or any text such as "cases".
     headline
-        Whether the report states it among the findings.
+        Whether the report opens with it.
     adds_records
         Whether it adds numbers from the data, so that it has another true value in each simulated study.
     """

@@ -22,7 +22,7 @@ from .prior_plan import PriorPlan
 from .priors import Prior
 from .subjects import Subjects, plain_ids
 from .times import read_times
-from .words import Words
+from .words import TERMS, Terms, Words
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +60,8 @@ class Study[L: Likelihood, S]:
         ranked only if they differ in no others, and have the same `outcome`.
     revision
         It goes up when a correction changes what the model makes of the same data.
+    terms
+        The model's own words, which the user's `labels` replace.
     """
 
     name: str
@@ -82,6 +84,7 @@ class Study[L: Likelihood, S]:
     record: str = "subject"
     assumptions: tuple[str, ...] = ()
     revision: int = 0
+    terms: Terms = field(default_factory=lambda: TERMS)
 
     @property
     def first(self) -> L:
@@ -98,8 +101,8 @@ class Study[L: Likelihood, S]:
 
     @property
     def words(self) -> Words:
-        columns = () if self.data is None else self.data.columns
-        return Words.of(self.arguments.get("labels"), [*self.strata, *(name for name in columns if " " in name)])
+        columns = [name for name in (() if self.data is None else self.data.columns) if " " in str(name)]
+        return Words.of(self.arguments.get("labels"), [*self.strata, *columns], self.terms)
 
     @cached_property
     def hierarchy(self) -> Hierarchy | None:

@@ -9,7 +9,15 @@ from typing import Any, Self
 
 from bayeshiv.errors import DataError, one_of
 
-_TERMS = ("origin", "event", "delay")
+#: For each key of `labels`, our own word and its plural.
+type Terms = Mapping[str, tuple[str, str]]
+
+TERMS: Terms = {key: (key, f"{key}s") for key in ("origin", "event", "delay")}
+INFECTION_TERMS: Terms = {
+    "origin": ("infection", "infections"),
+    "event": ("diagnosis", "diagnoses"),
+    "delay": ("incubation", "incubations"),
+}
 
 
 @dataclass(frozen=True)
@@ -25,17 +33,18 @@ class Words:
 
     labels: Mapping[str, str] = field(default_factory=dict)
     kept: tuple[str, ...] = ()
+    terms: Terms = field(default_factory=lambda: TERMS)
 
     @classmethod
-    def of(cls, given: Any, kept: Iterable[str | None] = ()) -> Self:
+    def of(cls, given: Any, kept: Iterable[str | None] = (), terms: Terms = TERMS) -> Self:
         if not isinstance(given, Mapping | None):
             raise DataError(f'`labels` must be a mapping such as {{"origin": "infection"}}, not {str(given)[:60]!r}.')
         for key, word in (given or {}).items():
-            one_of("key in `labels`:", key, _TERMS)
+            one_of("key in `labels`:", key, list(terms))
             if not isinstance(word, str) or not word.strip():
                 raise DataError(f"`labels` must give a word for {key}, not {word!r}.")
-        labels = {key: word.strip() for key, word in (given or {}).items()}
-        return cls(labels, tuple(text for text in (*kept, *labels.values()) if text and text not in _TERMS))
+        labels = {key: word.strip() for key, word in (given or {}).items() if word.strip() != terms[key][0]}
+        return cls(labels, tuple(filter(None, (*kept, *labels.values()))), terms)
 
     def __call__(self, text: str) -> str:
         if not self.labels:
@@ -44,13 +53,13 @@ class Words:
         own = {self._plural(term) for term in self.labels} | {*self.kept}
         names = [rf"(?i:\b{re.escape(item)}\b)" for item in sorted(own, key=len, reverse=True)]
         kept = "|".join([r"`[^`]*`", r"(?<!\w)'[^']*'", r'"[^"]*"', *names])
-        terms = "|".join(self.labels)
-        return re.sub(rf"{kept}|(?i:\b(?P<article>(?:an?|the) )?(?P<term>{terms})(?P<many>s)?\b)", self._word, text)
+        terms = "|".join(word for key in self.labels for word in self.terms[key])
+        return re.sub(rf"{kept}|(?i:\b(?P<article>(?:an?|the) )?(?P<term>{terms})\b)", self._word, text)
 
     def _plural(self, term: str) -> str:
         word = self.labels[term]
         if not word.split()[-1].islower():
-            return f"{word} {term}s"
+            return f"{word} {self.terms[term][1]}"
         for ending, plural in ((r"is$", "es"), (r"(?<=[^aeiou])y$", "ies"), (r"(?<=[sxz])$|(?<=[cs]h)$", "es")):
             if re.search(ending, word):
                 return re.sub(ending, plural, word)
@@ -59,9 +68,11 @@ class Words:
     def _word(self, found: re.Match[str]) -> str:
         if not found["term"]:
             return found[0]
-        term, article = found["term"].lower(), (found["article"] or "").lower()
-        word = self._plural(term) if found["many"] else self.labels[term]
-        if not (found["many"] or word.split()[-1].islower()):  # a name, such as AIDS
+        ours, article = found["term"].lower(), (found["article"] or "").lower()
+        term = next(key for key in self.labels if ours in self.terms[key])
+        many = ours == self.terms[term][1]
+        word = self._plural(term) if many else self.labels[term]
+        if not (many or word.split()[-1].islower()):  # a name, such as AIDS
             article = ""
         elif article in ("a ", "an "):
             article = "an " if word[0].lower() in "aeiou" else "a "

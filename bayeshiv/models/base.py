@@ -25,7 +25,7 @@ from bayeshiv.core.presentation import Presentation
 from bayeshiv.core.prior_plan import plan_priors
 from bayeshiv.core.priors import Prior, as_prior
 from bayeshiv.core.study import Study
-from bayeshiv.core.words import Words
+from bayeshiv.core.words import TERMS, Terms, Words
 from bayeshiv.errors import DataError, plural
 from bayeshiv.files import Table
 from bayeshiv.files.table import READING, REFERENCES
@@ -58,10 +58,11 @@ class Model[L: Likelihood, S](ABC):
     """A study's data, likelihood and priors. It is checked when made, and immutable."""
 
     presentation: ClassVar[Presentation]
-    #: These three go into the study, which says what they mean.
+    #: These four go into the study, which says what they mean.
     _generative: ClassVar[str]
     _assumptions: ClassVar[tuple[str, ...]] = ()
     _revision = 0
+    _terms: ClassVar[Terms] = TERMS
     _posterior_type: ClassVar[type[Posterior]] = Posterior
     _extended_type: ClassVar[type[ExtendedPosterior]] = ExtendedPosterior
     _mle_type: ClassVar[type[MLE]] = MLE
@@ -116,6 +117,7 @@ class Model[L: Likelihood, S](ABC):
             record=record,
             assumptions=self._assumptions,
             revision=self._revision,
+            terms=self._terms,
         )
         if table is not None:
             data = table.kept()

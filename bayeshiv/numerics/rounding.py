@@ -34,8 +34,8 @@ def interval_text(estimate: float, lower: float, upper: float) -> str:
 def bound_text(row: Mapping[str, float]) -> str:
     """What is left to say of a frequentist row whose interval has an open end; empty for any other.
 
-    >>> bound_text({"se": math.inf, "lower": 4.63, "upper": math.inf}), bound_text({"se": math.inf, "lower": 0, "upper": 0.9})
-    ('at least 4.63', 'at most 0.900')
+    >>> [bound_text({"se": math.inf, "lower": low, "upper": high}) for low, high in [(4.63, math.inf), (0, 0.9)]]
+    ['at least 4.63', 'at most 0.900']
     """
     lower, upper, loose = row["lower"], row["upper"], row.get("se") == math.inf
     below, above = lower == -math.inf or (loose and lower == 0), upper == math.inf or (loose and upper == 1)

@@ -89,8 +89,7 @@ def draw_line(
     colour = colour or COLOURS[kind]
     line = line.sort_values("at", kind="stable")
     at, estimate, lower, upper = (line[name].to_numpy() for name in ("at", "estimate", "lower", "upper"))
-    if bound is None and kind != "posterior" and np.isinf(upper).all() and np.isfinite(lower).all():
-        bound = "lower"
+    bound = bound or (_only_bound(estimate, lower, upper) if kind == "mle" else None)
     step = "post" if style == "step" else None
     width, drawstyle = 1.1 if kind == "npmle" else 1.8, "steps-post" if step else "default"
     if bound:
@@ -107,6 +106,13 @@ def draw_line(
     vars(ax).setdefault(_BANDS, []).append(band)
     finite = np.abs(np.append(lower, upper))
     band.draw(ax, 100 * np.clip(finite[np.isfinite(finite)].max(initial=0.0), 1e-12, 1e200))
+
+
+def _only_bound(estimate: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> str | None:
+    """Where one end of a profile band is open all along."""
+    varied = (lower < estimate) & (estimate < upper)
+    below, above = (lower[varied] == 0).all(), np.isin(upper[varied], (1, np.inf)).all()
+    return None if varied.sum() < 3 or below == above else "upper" if below else "lower"
 
 
 @dataclass(eq=False)
@@ -135,6 +141,7 @@ class _Band:
             self.artists = [ax.fill_between(at, lower, upper, where=~off, **fill)]
             if off.any():
                 near = np.convolve(off, np.ones(3))[1:-1] > 0
+                self.artists.append(ax.fill_between(at, lower, upper, where=near, **fill | {"alpha": 0.04}))
                 self.artists += ax.plot(at, np.where(near, [lower, upper], np.nan).T, ":", **dotted)
         if off.any():
             marked = at[off][:: max(len(at) // _MARKS, 1)]

@@ -20,9 +20,9 @@ from bayeshiv.results.average import Average
 from bayeshiv.results.fit import ESTIMATORS, Fit, Fittable
 from bayeshiv.results.posterior import Posterior
 
-from .figures import Curves, curve_block, exhibit_block, group_blocks, predictive_blocks, sensitivity_block, trace_block
-from .estimates import estimates_block, side_by_side
 from .cautions import split_notes
+from .estimates import estimates_block, side_by_side
+from .figures import Curves, curve_block, exhibit_block, group_blocks, predictive_blocks, sensitivity_block, trace_block
 from .opening import Headline, lettered
 from .page import WORDS, Block, Cell, Grid, Opening, Section, grid, note_cell, write_page
 
@@ -114,7 +114,14 @@ def _beside(analysis: Analysis, fits: Mapping[str, Fit], curve_names: Sequence[s
     header = [Cell("Quantity"), *(Cell(label, fit.label, "number") for label, fit in fits.items())]
     found = [analysis.curves(name, fits) for name in curve_names]
     figures = [curve_block(curves, by_estimator=False) for curves in found if len(curves) > 1]
-    return [Block(table=Grid(header, side_by_side([(fits[label].kind, table) for label, table in summaries.items()], main, names))), *figures]
+    return [
+        Block(
+            table=Grid(
+                header, side_by_side([(fits[label].kind, table) for label, table in summaries.items()], main, names)
+            )
+        ),
+        *figures,
+    ]
 
 
 def _contrasts(analysis: Analysis) -> list[Block]:
@@ -164,7 +171,9 @@ def _alternatives(analysis: Analysis) -> list[Block]:
 
 def data_blocks(model: Fittable, inferred: Sequence[str]) -> list[Block]:
     table = model.presentation.data_summary(model.study)
-    blocks = [Block(facts=model.presentation.lines(model.study), table=grid(table) if len(table) else None)]
+    words, lines = model.study.words, model.presentation.lines(model.study)
+    facts = {words(label): text if label == "Source" else words(text) for label, text in lines.items()}
+    blocks = [Block(facts=facts, table=grid(table.rename(columns=lambda name: words(str(name)))) if len(table) else None)]
     return blocks + [Block("How the file was read", inferred, folded=True)] * bool(inferred)
 
 
@@ -209,8 +218,10 @@ def write_analysis(analysis: Analysis, path: str | os.PathLike[str]) -> Path:
         sections = _sections(analysis, others)
     finally:
         WORDS.reset(token)
-    kind = "credible intervals" if main.kind == "posterior" else "intervals"
-    opening = Opening(headline.sentences(), figure, headline.table(cautions), f"Ranges and bands are 95% {kind}.")
+    key = "Ranges and bands are 95% intervals."
+    if main.kind == "posterior":
+        key = "Posterior medians, with 95% credible intervals. A bound is the end of the MLE's 95% interval."
+    opening = Opening(headline.sentences(), figure, headline.table(cautions), key)
     notes = [note_cell(replace(note, message=words(note.message)), mark) for mark, note in lettered(cautions)]
     estimators = listing(fit.label for fit in analysis.fits.values())
     subtitle = f"bayeshiv’s {main.study.name} model. Estimates: {estimators}."
@@ -236,7 +247,9 @@ def _sections(analysis: Analysis, notes: Sequence[Note]) -> list[Section]:
         Section("Groups", group_blocks(fits)),
         Section("Curves", _curves(analysis)),
         Section("Estimates", [*estimates_block(fits, analysis.comparison), *noted, *_contrasts(analysis)]),
-        Section("A closer look", list(map(exhibit_block, model.presentation.exhibits(model.study, own) if own else []))),
+        Section(
+            "A closer look", list(map(exhibit_block, model.presentation.exhibits(model.study, own) if own else []))
+        ),
         Section("Choice of family", _families(analysis)),
         Section("Other assumptions", _alternatives(analysis)),
         Section("Predictive checks", predictive_blocks(main)),

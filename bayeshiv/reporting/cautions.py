@@ -15,7 +15,7 @@ from bayeshiv.results.fit import Fit
 URGENT = ("not_converged", "not_calibrated", "not_identified", "poor_fit", "boundary")
 #: What a fit's note of each kind comes to, for any row that it names.
 _PLAIN = {
-    "not_identified": "The data do not pin this down: values far beyond the bound fit about as well. Quote the bound.",
+    "not_identified": "The data do not pin this down: values far beyond the bound fit about as well.",
     "boundary": "The maximum-likelihood estimate lies at the edge of its range. Quote the other end of its interval.",
     "prior_driven": "The prior shapes this number, so another reasonable prior would change it. State the prior.",
 }
@@ -58,7 +58,7 @@ def split_notes(
             rest.append(note)
         elif note.kind in ("not_converged", "poor_fit"):
             first.append(replace(note, quantities=tuple(rows)))
-        elif sources and main.kind not in sources or (any(note.quantities) and not rows):
+        elif (sources and main.kind not in sources) or (any(note.quantities) and not rows):
             rest.append(note)
         else:
             first.append(replace(note, quantities=tuple(rows)))

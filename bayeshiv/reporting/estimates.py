@@ -8,10 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeshiv.checks.comparison import status
 from bayeshiv.core.outputs import Row
 from bayeshiv.core.parameters import row_label, row_listing
-from bayeshiv.mle.maximum import BOUNDARY, NOT_IDENTIFIED
 from bayeshiv.numerics.rounding import rounded
 from bayeshiv.plotting.style import unit_text
 from bayeshiv.results.fit import Fit
@@ -40,7 +38,10 @@ def row_title(row: Row | None, name: str, fit: Fit) -> Cell:
 
 
 def side_by_side(
-    columns: Sequence[tuple[str, pd.DataFrame]], fit: Fit, names: list[str], last: Mapping[str, list[Cell]] | None = None
+    columns: Sequence[tuple[str, pd.DataFrame]],
+    fit: Fit,
+    names: list[str],
+    last: Mapping[str, list[Cell]] | None = None,
 ) -> list[list[Cell]]:
     """A row for each name with an interval from each (kind of fit, summary), under a heading for each level."""
     meanings, rows = fit.rows(), []
@@ -49,9 +50,7 @@ def side_by_side(
         rows += [[Cell(level or "Other rows")]] * any(levels.values())
         for name in (name for name in names if levels[name] == level):
             cells = [
-                interval(table.loc[name], kind)
-                if name in table.index
-                else Cell("", style="number")
+                interval(table.loc[name], kind) if name in table.index else Cell("", style="number")
                 for kind, table in columns
             ]
             rows.append(

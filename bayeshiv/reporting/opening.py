@@ -17,6 +17,7 @@ from bayeshiv.numerics.rounding import bound_text, rounded
 from bayeshiv.plotting.style import draw_curve, lines_of, unit_text
 from bayeshiv.results.fit import Fit
 
+from .cautions import URGENT
 from .figures import Curves, overlay
 from .page import Cell, Grid, Picture, interval, picture
 
@@ -141,7 +142,8 @@ class Headline:
 def lettered(cautions: Sequence[Note]) -> list[tuple[str, Note]]:
     """Each caution with the letter that marks its rows, if it has any."""
     letters = iter(ascii_lowercase)
-    return [(next(letters, "*") if note.quantities else "", note) for note in cautions]
+    ordered = sorted(cautions, key=lambda note: not (note.quantities or note.kind in URGENT))
+    return [(next(letters, "*") if note.quantities else "", note) for note in ordered]
 
 
 def _capital(text: str) -> str:

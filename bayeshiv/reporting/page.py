@@ -6,8 +6,8 @@ import base64
 import io
 import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
 from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +15,10 @@ import jinja2
 import numpy as np
 import pandas as pd
 
+from bayeshiv.core.words import Words
 from bayeshiv.files.atomic import write_atomically
 from bayeshiv.notes import Note
 from bayeshiv.numerics.rounding import bound_text, rounded
-from bayeshiv.core.words import Words
 from bayeshiv.plotting.style import reword
 
 from .cautions import URGENT

@@ -14,6 +14,7 @@ import pandas as pd
 from bayeshiv.arguments import flag, number, settled_seed, whole_number
 from bayeshiv.components.walk import Walk
 from bayeshiv.core.parameters import Level, Values, row_listing
+from bayeshiv.core.words import INFECTION_TERMS
 from bayeshiv.errors import DataError, one_of, plural
 from bayeshiv.files import Table, column_names
 from bayeshiv.limits import within_limit
@@ -90,6 +91,8 @@ class BackCalculation(Model[CountLikelihood, Setup]):
         Whether the groups' curves borrow their shape from each other in the posterior.
     priors
         By name: `walk_scale` or `precision`, `expected_cases` and `overdispersion`.
+    labels
+        Your words for the "origin" and the "event", in plots and reports.
     unit, date_format, decimal, sheet
         The time unit, and how to read the file.
 
@@ -109,6 +112,7 @@ class BackCalculation(Model[CountLikelihood, Setup]):
     _generative = f"{__package__}.generative"
     _extended_type = ExtendedCurvePosterior
     presentation = PRESENTATION
+    _terms = INFECTION_TERMS
     _assumptions = (
         "incubation",
         "incubation_draws",
@@ -146,6 +150,7 @@ class BackCalculation(Model[CountLikelihood, Setup]):
         by: str | None = None,
         pool: bool = False,
         priors: Mapping[str, Any] | None = None,
+        labels: Mapping[str, str] | None = None,
         unit: str | None = None,
         date_format: str | None = None,
         decimal: str | None = None,
@@ -208,7 +213,7 @@ class BackCalculation(Model[CountLikelihood, Setup]):
             raise DataError("Some groups have a time from diagnosis to death and others none. Give `survival` for all.")
 
         options = {"order": order, "counts": counts, "incubation_draws": draws, "feedback": feedback, "priors": priors}
-        options |= {"pool": pool}
+        options |= {"pool": pool, "labels": labels}
         self._settle(table, columns | reach | disease | options, strata, setup, tuple(CURVES), notes, record="period")
 
     def _choose_total(self, groups: dict[Level, Series]) -> tuple[list[Level], list[Note]]:

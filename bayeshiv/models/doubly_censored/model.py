@@ -115,6 +115,7 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
         pool: bool = False,
         weight: str | None = None,
         priors: Mapping[str, Any] | None = None,
+        labels: Mapping[str, str] | None = None,
         unit: str | None = None,
         date_format: str | None = None,
         decimal: str | None = None,
