@@ -67,7 +67,11 @@ def test_what_the_data_only_bound_is_shown_as_a_bound(transfusion):
     assert npmle.summary().loc["median[adults]", ["lower", "upper"]].tolist() == [4.5, np.inf]
     assert "at least 4.50" in repr(npmle) and "5.667" not in repr(npmle)
     assert "at least 4.63" in mle._repr_html_() and "at most 0.907" in repr(mle)
-    for fit, name, words in [(npmle, "cdf", "at most"), (mle, "cdf", "at most"), (mle, "cumulative_origins", "at least")]:
+    for fit, name, words in [
+        (npmle, "cdf", "at most"),
+        (mle, "cdf", "at most"),
+        (mle, "cumulative_origins", "at least"),
+    ]:
         assert f"{fit.label}: {words}" in fit.plot(name, level="adults").get_legend_handles_labels()[1]
     assert np.isfinite(npmle.model.npmle(step=1 / 12, cdf_at_horizon=1).summary().loc["median[adults]", "upper"])
 
@@ -101,7 +105,11 @@ def test_notes_that_differ_only_in_their_level_are_merged():
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_takes_labels_and_refuses_bad_ones(name):
     assert small_model(name, labels={"origin": "exposure"}).study.words.labels == {"origin": "exposure"}
-    for labels, message in [({"onset": "x"}, "key in `labels`"), ({"origin": 3}, "a word for origin"), ("x", "mapping")]:
+    for labels, message in [
+        ({"onset": "x"}, "key in `labels`"),
+        ({"origin": 3}, "a word for origin"),
+        ("x", "mapping"),
+    ]:
         with pytest.raises(bh.DataError, match=message):
             small_model(name, labels=labels)
 
@@ -117,7 +125,9 @@ def test_labels_reach_plots_as_text_and_survive_saving(tmp_path):
 
 
 @settings(derandomize=True, max_examples=50, deadline=None)
-@given(st.dictionaries(st.sampled_from(["origin", "event", "delay"]), st.sampled_from(["reporting delay", "HIV", "entry"])))
+@given(
+    st.dictionaries(st.sampled_from(["origin", "event", "delay"]), st.sampled_from(["reporting delay", "HIV", "entry"]))
+)
 def test_rewording_twice_changes_nothing(labels):
     words = Words.of(labels)
     once = words("Origins, an origin, the events and a delay; `origin` and 'event' are names.")

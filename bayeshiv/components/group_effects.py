@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -22,8 +23,8 @@ from bayeshiv.numerics.rows import run_starts
 
 GROUP_SD, GROUP_EFFECT, GROUP_LATENT = "group_sd", "group_effect", "group_latent"
 _STEP = 1e-5
-#: The MLE takes the first of these numbers of nodes that agrees with the next to `_AGREEMENT`, at a deviation of 1.
-_NODES = (7, 11, 17, 25, 41, 61)
+#: The MLE takes the first of these numbers of nodes that agrees with the next to `_AGREEMENT`, at the next deviation up.
+_NODES, _DEVIATIONS = (3, 5, 7, 11, 17, 25, 41, 61), (0.05, 0.15, 0.3, 0.5, 1.0)
 _AGREEMENT = 1e-4
 #: So many groups settle `group_sd` well enough for the sampler to take longer steps.
 _MANY_GROUPS = 200
@@ -45,6 +46,7 @@ class GroupEffects(Likelihood):
     ) -> None:
         """`plain` takes no effects. `codes` is the place among `labels` of each row of the user's table."""
         self._plain = plain
+        self._counts: dict[float, int] = {}
         self.inner, self.column, self.labels, self.codes = inner, column, labels, codes
         assert inner.members is not None
         self._group = np.zeros(len(inner.arrays["weight"]), dtype=int)
@@ -117,23 +119,24 @@ class GroupEffects(Likelihood):
         """For each group's effect over `group_sd`."""
         shape = (*values[GROUP_SD].shape[:-1], len(self.labels))
         longest = 2 / np.maximum(values[GROUP_SD], 0.5)
-        return adaptive_rule(partial(self._at_standard, values), shape, nodes or self.nodes, longest)
+        return adaptive_rule(partial(self._at_standard, values), shape, nodes or self._count(values), longest)
 
     def marginal(self, values: Values, rule: Rule) -> np.ndarray:
         return NUMPY.logsumexp(np.moveaxis(self._at_standard(values, rule.nodes) + rule.log_weights, 0, -1)).sum(-1)
 
-    @cached_property
-    def nodes(self) -> int:
-        values, previous = self.inner.start() | {GROUP_SD: np.ones(1)}, np.inf
-        for place, count in enumerate(_NODES):
-            found = self.marginal(values, self.rule(values, count))
-            if abs(found - previous) < _AGREEMENT:
-                return _NODES[place - 1]
-            previous = float(found)
-        return _NODES[-1]
+    def _count(self, values: Values) -> int:
+        """How many nodes serve these values. The smaller the deviation, the nearer to normal each integrand is."""
+        sd = next((item for item in _DEVIATIONS if np.max(values[GROUP_SD]) <= item), _DEVIATIONS[-1])
+        if sd not in self._counts:
+            trial = self.inner.start() | {GROUP_SD: np.array([sd])}
+            found = ((count, self.marginal(trial, self.rule(trial, count))) for count in _NODES)
+            agreeing = (count for (count, one), (_, other) in pairwise(found) if abs(one - other) < _AGREEMENT * sd)
+            self._counts[sd] = next(agreeing, _NODES[-1])
+        return self._counts[sd]
 
     def quadrature_error(self, values: Values) -> float:
-        return float(abs(self.loglik(values) - self.marginal(values, self.rule(values, 2 * self.nodes + 1))))
+        finer = self.rule(values, 2 * self._count(values) + 1)
+        return float(abs(self.loglik(values) - self.marginal(values, finer)))
 
     def value_and_gradient(self, values: Values) -> tuple[float, Values]:
         """By differences, with the nodes held where they are."""

@@ -173,7 +173,9 @@ def data_blocks(model: Fittable, inferred: Sequence[str]) -> list[Block]:
     table = model.presentation.data_summary(model.study)
     words, lines = model.study.words, model.presentation.lines(model.study)
     facts = {words(label): text if label == "Source" else words(text) for label, text in lines.items()}
-    blocks = [Block(facts=facts, table=grid(table.rename(columns=lambda name: words(str(name)))) if len(table) else None)]
+    blocks = [
+        Block(facts=facts, table=grid(table.rename(columns=lambda name: words(str(name)))) if len(table) else None)
+    ]
     return blocks + [Block("How the file was read", inferred, folded=True)] * bool(inferred)
 
 

@@ -78,5 +78,9 @@ def plot_origins(fit: Fit, ax: Any, prob: float = 0.95, subject: object = None) 
 def origins_exhibit(fit: Fit, windows: int) -> list[Exhibit]:
     """For a study with so many distinct records whose origin is a window."""
     caption = 'Where in its window each origin lies, given the subject\'s records. table("subjects") has them all.'
-    exhibit = Exhibit("Times of origin", caption, draw=lambda figure: plot_origins(fit, figure.subplots()), size=(7, 5))
-    return [exhibit] * (0 < windows <= _MOST_REPORTED)
+
+    def draw(figure: Any) -> None:
+        plot_origins(fit, ax := figure.subplots())
+        ax.set_yticks([])  # a report is passed around, so it names nobody
+
+    return [Exhibit("Times of origin", caption, draw=draw, size=(7, 5))] * (0 < windows <= _MOST_REPORTED)
