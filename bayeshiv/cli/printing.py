@@ -9,7 +9,7 @@ import pandas as pd
 from bayeshiv.errors import plural
 from bayeshiv.numerics.rounding import row_text
 from bayeshiv.reporting.analysis import Analysis
-from bayeshiv.reporting.opening import lettered
+from bayeshiv.reporting.cautions import lettered
 
 from .common import note_lines
 

@@ -23,7 +23,7 @@ from bayeshiv.numerics.rows import run_starts
 
 GROUP_SD, GROUP_EFFECT, GROUP_LATENT = "group_sd", "group_effect", "group_latent"
 _STEP = 1e-5
-#: The MLE takes the first of these numbers of nodes that agrees with the next to `_AGREEMENT`, at the next deviation up.
+#: The MLE takes the first number of nodes that agrees with the next to `_AGREEMENT`, at the next deviation up.
 _NODES, _DEVIATIONS = (3, 5, 7, 11, 17, 25, 41, 61), (0.05, 0.15, 0.3, 0.5, 1.0)
 _AGREEMENT = 1e-4
 #: So many groups settle `group_sd` well enough for the sampler to take longer steps.

@@ -39,6 +39,8 @@ class Presentation:
         The names of those that the report shows.
     exhibits
         The model's own sections of the report, given the fits by kind as well. Any kind may be absent.
+    opening
+        Likewise, but those with which the report opens.
     tables, plots
         ``fit.table(name, **options)`` calls ``tables[name](fit, **options)``, and ``fit.plot(name, ax, **options)``
         calls ``plots[name](fit, ax, **options)``.
@@ -52,8 +54,7 @@ class Presentation:
     tables: Mapping[str, Callable[..., pd.DataFrame]]
     plots: Mapping[str, Callable[..., None]]
     priors: Callable[[Study], dict[str, str]] = prior_lines
-    #: The plot that opens the report, where that is not the first of `curves`.
-    opening: str | None = None
+    opening: Callable[..., list[Exhibit]] | None = None
 
     def lines(self, study: Study) -> dict[str, str]:
         """`describe`, with the data's source and the time unit."""

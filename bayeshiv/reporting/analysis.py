@@ -23,8 +23,8 @@ from bayeshiv.results.posterior import Posterior
 from .cautions import split_notes
 from .estimates import estimates_block, side_by_side
 from .figures import Curves, curve_block, exhibit_block, group_blocks, predictive_blocks, sensitivity_block, trace_block
-from .opening import Headline, lettered
-from .page import WORDS, Block, Cell, Grid, Opening, Section, grid, note_cell, write_page
+from .opening import SIZE, Headline
+from .page import WORDS, Block, Cell, Grid, Opening, Section, grid, note_cell, picture, write_page
 
 SIMULATED = (
     "These data are simulated. They describe no real people, and the results are not estimates for any real population."
@@ -216,15 +216,22 @@ def write_analysis(analysis: Analysis, path: str | os.PathLike[str]) -> Path:
     cautions, others = analysis.split_notes(headline.shown)
     token = WORDS.set(words)
     try:
-        figure = headline.figure(_reported_curves(analysis)[0])
+        own = main.model.presentation.opening
+        exhibits = own(main.study, analysis.fits) if own and not isinstance(main, Average) else []
+        if exhibits and exhibits[0].draw:
+            figure = picture(exhibits[0].draw, exhibits[0].title, SIZE, whole_figure=True)
+            exhibits = [*exhibits[1:], replace(exhibits[0], draw=None)]
+        else:
+            figure = headline.figure(_reported_curves(analysis)[0])
+        blocks = [exhibit_block(exhibit).worded(words) for exhibit in exhibits]
         sections = _sections(analysis, others)
     finally:
         WORDS.reset(token)
     key = "Ranges and bands are 95% intervals."
     if main.kind == "posterior":
         key = "Posterior medians, with 95% credible intervals. A bound is the end of the MLE's 95% interval."
-    opening = Opening(headline.sentences(), figure, headline.table(cautions), key)
-    notes = [note_cell(replace(note, message=words(note.message)), mark) for mark, note in lettered(cautions)]
+    opening = Opening(headline.sentences(), figure, headline.table(cautions), key, blocks)
+    notes = [replace(note, message=words(note.message)) for note in cautions]
     estimators = listing(fit.label for fit in analysis.fits.values())
     subtitle = f"bayeshiv’s {main.study.name} model. Estimates: {estimators}."
     title = analysis.title or f"{main.study.name} analysis"

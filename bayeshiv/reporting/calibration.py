@@ -12,8 +12,7 @@ from bayeshiv.checks.calibration import FALSE_ALARM, Calibration
 from bayeshiv.software import current_versions
 
 from .analysis import data_blocks, reproduction_block
-from .cautions import urgent_first
-from .page import Block, Section, grid, note_cell, picture, write_page
+from .page import Block, Section, grid, picture, write_page
 
 _VERDICTS = {
     "calibrated": (
@@ -72,6 +71,4 @@ def write_calibration(calibration: Calibration, path: str | os.PathLike[str], ti
     ]
     banner = "Every result here comes from simulated data, under the design of the study below."
     subtitle = f"Calibration of bayeshiv’s {type(model).__name__} model."
-    return write_page(
-        path, title or "Calibration", subtitle, banner, list(map(note_cell, urgent_first(calibration.notes))), sections
-    )
+    return write_page(path, title or "Calibration", subtitle, banner, calibration.notes, sections)

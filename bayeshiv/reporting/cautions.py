@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from string import ascii_lowercase
 
 import pandas as pd
 
@@ -74,3 +75,10 @@ def split_notes(
     words["not_identified"] += " The posterior's range rests on the prior." * (main.kind == "posterior")
     first += [Note(kind, words[kind], tuple(rows)) for kind, rows in flagged.items() if rows]
     return urgent_first(merged(first, main.study.strata)), urgent_first(merged(rest, main.study.strata))
+
+
+def lettered(cautions: Sequence[Note]) -> list[tuple[str, Note]]:
+    """Each caution with the letter that marks its rows, if it has any."""
+    letters = iter(ascii_lowercase)
+    ordered = sorted(cautions, key=lambda note: not (note.quantities or note.kind in URGENT))
+    return [(next(letters, "*") if note.quantities else "", note) for note in ordered]

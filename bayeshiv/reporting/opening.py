@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from string import ascii_lowercase
 
 import pandas as pd
 
@@ -17,13 +16,13 @@ from bayeshiv.numerics.rounding import bound_text, rounded
 from bayeshiv.plotting.style import draw_curve, lines_of, unit_text
 from bayeshiv.results.fit import Fit
 
-from .cautions import URGENT
+from .cautions import lettered
 from .figures import Curves, overlay
 from .page import Cell, Grid, Picture, interval, picture
 
 _MOST_SENTENCES, _MOST_NAMED = 3, 4
 _MOST_ROWS, _MOST_COLUMNS = 6, 4
-_SIZE = (4.8, 3.4)
+SIZE = (4.8, 3.4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +107,9 @@ class Headline:
 
     def table(self, cautions: Sequence[Note]) -> Grid:
         firsts = [next(iter(own.values())) for own in self._quantities]
-        titles = [Cell(_capital(self._subject(row).removeprefix("the ")), self._unit(row)) for row in firsts]
+        titles = [
+            Cell(_capital(self._subject(row).removeprefix("the ").rstrip(",")), self._unit(row)) for row in firsts
+        ]
         left = len(self.rows) - len(self.shown)
         more = [[Cell(f"and {plural(left, 'more number')} under Estimates")]] * bool(left)
         if self.main.study.by is None:
@@ -124,26 +125,17 @@ class Headline:
         return Grid([Cell(self.main.study.by), *(replace(title, style="number") for title in titles)], rows + more)
 
     def figure(self, curves: Curves) -> Picture:
-        """The model's own opening plot; or else its first curve, from every fit or for every group."""
+        """The model's first curve, from every fit or for every group."""
         main, (first, frame) = self.main, next(iter(curves.values()))
-        if name := main.model.presentation.opening:
-            return picture(partial(main.plot, name), "The main result", _SIZE)
         lines = lines_of(frame)
         if main.study.by and len(main.study.strata) > _MOST_ROWS and self._quantities and "forest" in main._plots:
-            return picture(partial(main.plot, "forest"), "The main result by group", (_SIZE[0], 4.2))
+            return picture(partial(main.plot, "forest"), "The main result by group", (SIZE[0], 4.2))
         if len(lines) == 1:
             draw = partial(overlay, curves=curves, key=next(iter(lines)), by_estimator=True, title=frame.attrs["title"])
-            return picture(draw, frame.attrs["title"], _SIZE)
+            return picture(draw, frame.attrs["title"], SIZE)
         if main.study.by and frame.attrs["group"]:
             frame = frame[frame[frame.attrs["by"]] == frame[frame.attrs["by"]].iloc[0]]
-        return picture(partial(draw_curve, frame=frame, fit=first), frame.attrs["title"], _SIZE)
-
-
-def lettered(cautions: Sequence[Note]) -> list[tuple[str, Note]]:
-    """Each caution with the letter that marks its rows, if it has any."""
-    letters = iter(ascii_lowercase)
-    ordered = sorted(cautions, key=lambda note: not (note.quantities or note.kind in URGENT))
-    return [(next(letters, "*") if note.quantities else "", note) for note in ordered]
+        return picture(partial(draw_curve, frame=frame, fit=first), frame.attrs["title"], SIZE)
 
 
 def _capital(text: str) -> str:

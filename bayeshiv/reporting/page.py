@@ -21,7 +21,7 @@ from bayeshiv.notes import Note
 from bayeshiv.numerics.rounding import bound_text, rounded
 from bayeshiv.plotting.style import reword
 
-from .cautions import URGENT
+from .cautions import URGENT, lettered, urgent_first
 
 PANEL_SIZE = (4.0, 3.05)
 _MOST_ROWS = 300
@@ -93,6 +93,8 @@ class Opening:
     picture: Picture
     table: Grid
     key: str
+    #: The model's own, which are not folded either.
+    blocks: Sequence[Block]
 
 
 def picture(
@@ -167,7 +169,7 @@ def write_page(
     title: str,
     subtitle: str,
     banner: str,
-    notes: Sequence[Cell],
+    notes: Iterable[Note],
     sections: Iterable[Section],
     opening: Opening | None = None,
 ) -> Path:
@@ -178,8 +180,9 @@ def write_page(
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    shown = [note_cell(note, mark * bool(opening)) for mark, note in lettered(urgent_first(notes))]
     filled = [section for section in sections if section.blocks]
     text = environment.get_template("page.html").render(
-        title=title, subtitle=subtitle, banner=banner, notes=notes, sections=filled, opening=opening
+        title=title, subtitle=subtitle, banner=banner, notes=shown, sections=filled, opening=opening
     )
     return write_atomically(path, text)

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import bayeshiv as bh
+from bayeshiv.reporting.cautions import merged
 from tests.plane_examples import transfusion
 
 
@@ -31,14 +32,19 @@ def test_verdicts(fits):
     children = table.loc["median[children]"]
     assert children["verdict"] == "prior-driven" and children["posterior_upper"] > 2 * children["mle_upper"]
     assert "levels off only 3.8 below its maximum" in children["explanation"]
-    assert "7.32 (4.63 to ∞)" in table._repr_html_() and "levels off" in table._repr_html_()
+    assert "at least 4.63" in table._repr_html_() and "levels off" in table._repr_html_()
 
 
 def test_three_fits_share_one_levels_axes_each_in_its_colour(fits):
     ax = None
     for fit in fits:
         ax = fit.plot("cdf", ax, level="children")
-    assert sorted(ax.get_legend_handles_labels()[1]) == ["MLE", "Nonparametric", "Posterior", "beyond the data"]
+    assert sorted(ax.get_legend_handles_labels()[1]) == [
+        "MLE",
+        "Nonparametric: at most",
+        "Posterior",
+        "beyond the data",
+    ]
     assert len({line.get_color() for line in ax.lines}) == 3
 
 
@@ -54,8 +60,9 @@ def test_fits_of_different_models_are_refused(fits):
 def test_the_report_says_it_in_words_and_needs_no_network(fits, tmp_path):
     page = bh.report(*fits, path=tmp_path / "report.html").read_text(encoding="utf-8")
     text = html.unescape(re.sub(r"<[^>]+>", "", page))
-    assert "The data do not identify the median delay. They show only that it is at least 4.63 years" in text
-    assert all(note.message.replace("`", "") in text[: text.index("adults\n")] for fit in fits for note in fit.notes)
+    assert "The median delay is at least 4.63 years for adults" in text
+    notes = merged([note for fit in fits for note in fit.notes], fits[0].study.strata)
+    assert [text.count(note.message.replace("`", "")) for note in notes] == [1] * len(notes)
     for part in (
         "Nonparametric",
         "Predictive checks",

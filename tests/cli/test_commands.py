@@ -40,7 +40,7 @@ def test_run_writes_everything_and_ranks_a_list_of_families(run, tmp_path):
     rest = 'family = ["weibull", "lognormal"]\n[sample]\nseed = 1\n[npmle]\nstep = 0.5\n'
     rest += '[[alternative]]\nname = "Short"\npriors = { median = { between = [0.9, 1.1] } }\n'
     status, printed = run("run", rest=rest)
-    assert status == 0 and re.search(r"growth_rate .* agree", printed)
+    assert status == 0 and re.search(r"doubling_time .* agree", printed)
     out = tmp_path / "out"
     assert {"report.html", "summary.csv", "curve_cdf.csv", "ranking.csv", "average.nc", "npmle.nc"} <= {
         p.name for p in out.iterdir()

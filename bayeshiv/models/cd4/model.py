@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayeshiv.arguments import flag, number
 from bayeshiv.core.parameters import Level, Values
+from bayeshiv.core.words import INFECTION_TERMS
 from bayeshiv.errors import DataError, listing, one_of
 from bayeshiv.files import Table, column_names
 from bayeshiv.files.table import READING
@@ -100,6 +101,7 @@ class CD4BackCalculation(Model[CD4Likelihood, Calendar]):
     _posterior_type = CD4Posterior
     _extended_type = ExtendedCD4Posterior
     presentation = PRESENTATION
+    _terms = INFECTION_TERMS
     _assumptions = ("incubation", "progression_sd", "counts", "dips", "reported", "pool", *_FOR_THE_LIVING)
 
     def __init__(
@@ -125,6 +127,7 @@ class CD4BackCalculation(Model[CD4Likelihood, Calendar]):
         by: str | None = None,
         pool: bool = False,
         priors: Mapping[str, Any] | None = None,
+        labels: Mapping[str, str] | None = None,
         unit: str | None = None,
         date_format: str | None = None,
         decimal: str | None = None,
@@ -159,7 +162,7 @@ class CD4BackCalculation(Model[CD4Likelihood, Calendar]):
 
         arguments = columns | {name: _as_text(table, name, value) for name, value in given.items()}
         arguments |= {"diagnosed_at_start": diagnosed_at_start, "incubation": incubation, "counts": counts}
-        arguments |= {"progression_sd": progression_sd, "pool": flag("pool", pool), "priors": priors}
+        arguments |= {"progression_sd": progression_sd, "pool": flag("pool", pool), "priors": priors, "labels": labels}
         curves = tuple(name for name in CURVES if deaths is not None or name not in LIVING)
         notes += design_notes(strata, arguments)
         self._settle(table, arguments, strata, calendar, curves, notes, record="period")

@@ -83,6 +83,7 @@ class CompetingMortality(StagedMarkov):
         pool: bool = False,
         weight: str | None = None,
         priors: Mapping[str, Any] | None = None,
+        labels: Mapping[str, str] | None = None,
         unit: str | None = None,
         date_format: str | None = None,
         decimal: str | None = None,
@@ -92,7 +93,7 @@ class CompetingMortality(StagedMarkov):
         own |= {"death": one_of("kind of death hazard", death, ["constant", "weibull"])}
         own |= {"exact_entry": plain(exact_entry), "state_sets": plain(state_sets), "covariates": plain(covariates)}
         own |= {"fixed": fixed, "published": published, "missing": missing}
-        own |= {"group_effects": group_effects, "pool": pool, "priors": priors}
+        own |= {"group_effects": group_effects, "pool": pool, "priors": priors, "labels": labels}
         held = {key_text("fixed", key): value for key, value in mapping("fixed", fixed).items()}
         quoted = {key_text("published", key): pair for key, pair in mapping("published", published).items()}
         graph = Graph.read(TRANSITIONS)

@@ -82,7 +82,7 @@ def estimate(
         strata[level] |= {"hazards": best.hazards[0], "loglik": float(best.loglik[0]), "cdf_at_horizon": known[level]}
         if not best.converged:
             notes.append(Note("not_converged", f"EM did not converge{where}. Raise `step`."))
-    fit = PlaneNPMLE(model, {"grid": vars(grid), "strata": strata, "seed": seed}, notes)
+    fit = PlaneNPMLE(model, {"grid": vars(grid), "strata": strata, "seed": seed, "open_ends": True}, notes)
     fit.notes += fit._own_notes()
     return fit
 
@@ -182,7 +182,8 @@ class PlaneNPMLE(Fit):
                 if name == "total_origins":  # the latest periods may hold origins although none is seen yet
                     upper = max(upper, self._predicted(level, "cumulative_origins", np.array([plane.end]), prob)[2][0])
                     se = se if np.isfinite(upper) else np.inf
-                if level in self._unscaled:
+                # A fit that was saved without this key keeps the limits that it had.
+                if level in self._unscaled and self._results.get("open_ends"):
                     se = upper = np.inf
                 rows[row_label(name, level)] = [values[0], se, min(lower, values[0]), max(upper, values[0])]
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)

@@ -156,6 +156,7 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
         pool: bool = False,
         weight: str | None = None,
         priors: Mapping[str, Any] | None = None,
+        labels: Mapping[str, str] | None = None,
         unit: str | None = None,
         date_format: str | None = None,
         decimal: str | None = None,
@@ -173,7 +174,7 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
         shares = start_probabilities.to_dict() if isinstance(start_probabilities, pd.Series) else start_probabilities
         arguments |= {"start_probabilities": shares}
         arguments |= {"fixed": fixed, "published": published, "missing": missing}
-        arguments |= {"group_effects": group_effects, "pool": pool, "priors": priors}
+        arguments |= {"group_effects": group_effects, "pool": pool, "priors": priors, "labels": labels}
         reading = {"unit": unit, "date_format": date_format, "decimal": decimal, "sheet": sheet}
         self._build(data, arguments, arguments, reading)
 
