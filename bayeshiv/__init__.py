@@ -15,7 +15,7 @@ from .notes import Note, NoteWarning
 
 if TYPE_CHECKING:
     from . import datasets
-    from .checks import average, calibrate, compare, rank_models
+    from .checks import average, backtest, calibrate, compare, rank_models
     from .core.priors import Prior
     from .families import (
         Exponential,
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from .models.cd4 import CD4BackCalculation
     from .models.competing_mortality import CompetingMortality
     from .models.doubly_censored import DoublyCensored
+    from .models.nowcast import Nowcast
     from .models.poisson_plane import PoissonPlane
     from .models.staged_markov import StagedMarkov
     from .reporting import report
@@ -56,7 +57,7 @@ _HOMES = {
     **{name: f"models.{package}" for name, package in MODELS.items()},
     **dict.fromkeys(_FAMILIES, "families"),
     "Prior": "core.priors",
-    **dict.fromkeys(("average", "calibrate", "compare", "rank_models"), "checks"),
+    **dict.fromkeys(("average", "backtest", "calibrate", "compare", "rank_models"), "checks"),
     "load": "results.loading",
     "report": "reporting",
 }
@@ -76,12 +77,14 @@ __all__ = [
     "LogNormal",
     "Note",
     "NoteWarning",
+    "Nowcast",
     "PoissonPlane",
     "Prior",
     "Spline",
     "StagedMarkov",
     "Weibull",
     "average",
+    "backtest",
     "calibrate",
     "compare",
     "datasets",

@@ -12,9 +12,12 @@ MODELS = {
     "CD4BackCalculation": "cd4",
     "CompetingMortality": "competing_mortality",
     "DoublyCensored": "doubly_censored",
+    "Nowcast": "nowcast",
     "PoissonPlane": "poisson_plane",
     "StagedMarkov": "staged_markov",
 }
+#: The models that `backtest` takes, and the package whose `replay.py` has their `past_dates` and `replayed`.
+REPLAYS = {"Nowcast": "nowcast", "BackCalculation": "backcalculation", "CD4BackCalculation": "backcalculation"}
 
 
 def model_class(name: object) -> Any:

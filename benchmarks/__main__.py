@@ -15,6 +15,7 @@ from bayeshiv.notes import quietly
 
 from . import cd4, estimates, models, page, posteriors, scaling, waiting
 from .measure import ROOT, processor_seconds
+from .nowcast import german_nowcast
 from .results import Absent, Figure, duration
 
 RESULTS, PAGE = ROOT / "results" / "benchmarks.json", ROOT / "docs" / "performance.md"
@@ -35,6 +36,7 @@ ROWS: dict[str, tuple[str, Callable[[], list[Figure]]]] = {
     "gradient": ("Panel value and gradient", models.panel_gradient),
     "cohort": ("Doubly censored MLE of a large cohort", models.large_cohort),
     "monthly": ("Back-calculation of a long series", models.monthly),
+    "nowcast": ("German nowcast", german_nowcast),
 }
 
 

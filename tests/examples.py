@@ -8,6 +8,7 @@ import pandas as pd
 import bayeshiv as bh
 from tests import cd4_example
 from tests.plane_examples import simulated_cases
+from tests.simulated_outbreaks import NOWCAST_TIME_COLUMNS, nowcast_study
 
 #: Spares PyMC the compiling of a graph that runs only a few times.
 INTERPRETED = {"mode": "FAST_COMPILE"}
@@ -62,6 +63,7 @@ def _back_calculation():
 
 _BUILDERS = {
     "PoissonPlane": _plane,
+    "Nowcast": nowcast_study,
     "DoublyCensored": _doubly_censored,
     "StagedMarkov": _staged,
     "CompetingMortality": _competing,
@@ -71,6 +73,7 @@ _BUILDERS = {
 MODELS = list(_BUILDERS)
 TIME_COLUMNS = {
     "PoissonPlane": ["origin"],
+    "Nowcast": NOWCAST_TIME_COLUMNS,
     "DoublyCensored": ["negative", "positive", "well", "ill"],
     "StagedMarkov": ["time"],
     "CompetingMortality": ["time"],

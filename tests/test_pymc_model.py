@@ -33,11 +33,12 @@ def test_the_model_prints_and_draws_its_graph(name):
     assert [item.name for item in built.data_vars] == columns and [item.name for item in built.observed_RVs] == [
         "observed"
     ]
-    assert f"observed ~ {'Poisson' if name == 'BackCalculation' else name}(" in text and "Unknown" not in text
+    stock = {"BackCalculation": "Poisson", "Nowcast": "NegativeBinomial"}
+    assert f"observed ~ {stock.get(name, name)}(" in text and "Unknown" not in text
     headlines = {item.name for item in small_model(name).study.first.quantities() if item.headline}
     assert headlines <= {item.name for item in built.deterministics} | {item.name for item in built.free_RVs}
     source = pm.model_to_graphviz(built).source
-    assert "Potential" not in source and (name == "BackCalculation" or name in source)
+    assert "Potential" not in source and (name in stock or name in source)
     assert all(f"{column} -> observed" in source for column in columns)
     with pm.Model() as empty:
         small_model(name).attach()
@@ -169,7 +170,7 @@ def test_arviz_compares_subject_with_subject(name):
     table, plain = study(name)[0], posterior_of(name)
     shuffled = small_model(name, table.sample(frac=1, random_state=1)).posterior(plain.idata["posterior"].to_dataset())
     ours, theirs = (fit.idata["log_likelihood"]["observed"] for fit in (plain, shuffled))
-    assert not np.array_equal(ours["subject"], theirs["subject"])
+    assert np.array_equal(ours["subject"], theirs["subject"]) == (name == "Nowcast")  # its terms are cells, not rows
     np.testing.assert_allclose(ours, theirs.sel(subject=ours["subject"]), rtol=1e-8)
     fits = {"all": plain, "half": plain.model.posterior(plain.idata.isel(draw=slice(250), missing_dims="ignore"))}
     found = az.compare({key: fit.idata for key, fit in fits.items()}, round_to="none")

@@ -9,7 +9,9 @@ import bayeshiv as bh
 from bayeshiv.cli import main
 from tests.examples import MODELS, posterior_of, small_model, study
 
-REGRESSIONS = pytest.mark.parametrize("name", [name for name in MODELS if not name.endswith("BackCalculation")])
+REGRESSIONS = pytest.mark.parametrize(
+    "name", [name for name in MODELS if not name.endswith(("BackCalculation", "Nowcast"))]
+)
 ARMS = {"a": np.array([0.4, 1.1, 1.1, 2.5, 0.2, 3.3, 0.9]), "b": np.array([0.7, 0.1, 0.3, 0.2, 0.6])}
 TABLE = pd.DataFrame([(0.0, time, arm) for arm, times in ARMS.items() for time in times], columns=["o", "t", "arm"])
 

@@ -21,25 +21,29 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"bayeshiv {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    run, check, calibrate, example = (
+    run, check, calibrate, backtest, example = (
         commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         for name, text in {
             "run": "fit a spec's model and write its report, tables and saved fits",
             "check": "read and check a spec's data, and print what was understood",
             "calibrate": "check the intervals on studies simulated under a spec's design",
+            "backtest": "refit a spec's model on past dates, and score it against what was later counted",
             "example": "list the worked analyses, or write one out to edit",
         }.items()
     )
-    for command in (run, check, calibrate):
+    for command in (run, check, calibrate, backtest):
         command.add_argument("spec", type=Path, metavar="SPEC", help="a TOML file")
         command.add_argument("--data", type=Path, metavar="FILE", help="use this table in place of the spec's")
-    for command in (run, calibrate):
+    for command in (run, calibrate, backtest):
         command.add_argument("--out", type=Path, metavar="DIR", help="default: results/ and the spec's name")
         command.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
     run.add_argument("--no-posterior", action="store_true", help="give only the MLE and the nonparametric estimate")
     run.add_argument("--all", action="store_true", help="print every row and note, and not only the headline ones")
     calibrate.add_argument("--replicates", type=int, metavar="N", help="default: the spec's, or 200")
-    calibrate.add_argument("--seed", type=int, help="default: the spec's")
+    backtest.add_argument("--at", nargs="+", metavar="DATE", help="default: the spec's, or up to 20 of the latest")
+    backtest.add_argument("--estimator", choices=("mle", "posterior"), help="default: the spec's, or the quick one")
+    for command in (calibrate, backtest):
+        command.add_argument("--seed", type=int, help="default: the spec's")
     example.add_argument("name", nargs="?", metavar="NAME")
     example.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="default: this folder")
     return parser

@@ -22,7 +22,7 @@ from bayeshiv.results.fit import contrasted_rows
 _KEYS: dict[str, type] = {
     **dict.fromkeys(("title", "description", "model", "data", "dataset", "source"), str),
     "simulated": bool,
-    **dict.fromkeys(("arguments", "priors", "sample", "mle", "npmle", "calibrate"), dict),
+    **dict.fromkeys(("arguments", "priors", "sample", "mle", "npmle", "calibrate", "backtest"), dict),
     **dict.fromkeys(("alternative", "table", "contrast"), list),
 }
 _ALTERNATIVE_KEYS = {"name": str, "arguments": dict, "priors": dict, "npmle": dict, "levels": list}

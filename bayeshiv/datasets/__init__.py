@@ -10,7 +10,7 @@ from bayeshiv.errors import one_of
 
 __all__ = ["load", "names"]
 
-_NAMES = ("transfusion", "masaka", "hiv_stages", "dutch_aids", "cd4_surveillance")
+_NAMES = ("transfusion", "masaka", "hiv_stages", "dutch_aids", "cd4_surveillance", "simulated_outbreak")
 
 
 def names() -> list[str]:

@@ -165,9 +165,13 @@ class Table:
         """The rows as the user would find them, such as "rows 3 and 7"."""
         return self._problems.rows(mask)
 
-    def finish(self) -> None:
-        """Raise one `DataError` for all the problems so far. If there are none, note values that look mistyped."""
+    def raise_problems(self) -> None:
+        """Raise one `DataError` for all the problems so far, if there are any."""
         self._problems.raise_any()
+
+    def finish(self) -> None:
+        """Raise the problems. If there are none, note values that look mistyped."""
+        self.raise_problems()
         counted = self._measures[self._weight] > 0 if self._weight else np.ones(self._size, dtype=bool)
         ends = {column: np.where(counted, window.left, np.nan) for column, window in self._times.items()}
         note_stray_times(self._problems, ends, self.clock)

@@ -169,7 +169,9 @@ def test_each_example_is_written_whole_and_never_over_edits(name, tmp_path, caps
     assert main(["example", name, "--out", str(tmp_path)]) == 0
     spec = tmp_path / f"{name}.toml"
     assert main(["check", str(spec)]) == 0 and "dataset" not in tomllib.loads(spec.read_text(encoding="utf-8"))
-    assert ("on simulated data" in capsys.readouterr().out) == (name in ("hiv_stages", "cd4_surveillance"))
+    assert ("on simulated data" in capsys.readouterr().out) == (
+        name in ("hiv_stages", "cd4_surveillance", "simulated_outbreak")
+    )
     spec.write_text("mine")
     assert main(["example", name, "--out", str(tmp_path)]) == 2 and spec.read_text() == "mine"
 

@@ -171,7 +171,7 @@ def test_cells_covariates_and_histories_come_in_one_error(name):
         assert part in str(error.value)
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "CD4BackCalculation"])  # it has no CD4 counts
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("CD4BackCalculation", "Nowcast")])
 def test_a_native_sas_file_gives_the_same_model(name):
     """No Python library writes this format, so R's haven::write_sas made it from the made-up CSV beside it."""
     sas, text = (small_model(name, Path(__file__).with_name(f"simulated.{kind}")) for kind in ("sas7bdat", "csv"))

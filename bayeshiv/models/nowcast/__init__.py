@@ -1,0 +1,5 @@
+"""Nowcasts of counts that are still being reported."""
+
+from .model import Nowcast
+
+__all__ = ["Nowcast"]

@@ -1,0 +1,90 @@
+"""The periods of a nowcast."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayeshiv.arguments import whole_number
+from bayeshiv.errors import DataError, plural
+from bayeshiv.units import DAYS, MICROSECONDS_A_DAY, Clock
+
+
+@dataclass(frozen=True)
+class Ticks:
+    """Whole numbers for times: days or months since 1970 for dates, and otherwise multiples of `size`."""
+
+    clock: Clock
+    monthly: bool = False
+    size: float = 1.0
+
+    @property
+    def _kind(self) -> str:
+        return "datetime64[M]" if self.monthly else "datetime64[D]"
+
+    @property
+    def duration(self) -> float:
+        """Of one, in the clock's unit."""
+        return DAYS["months" if self.monthly else "days"] / DAYS[self.clock.units] if self.clock.dated else self.size
+
+    def of(self, times: np.ndarray | float) -> np.ndarray:
+        if self.clock.dated:
+            return self.clock.show(times).astype(self._kind).astype(np.int64)
+        return np.floor(np.asarray(times) / self.size + 1e-6).astype(np.int64)
+
+    def times(self, ticks: np.ndarray) -> np.ndarray:
+        if not self.clock.dated:
+            return ticks * self.size
+        days = ticks.astype(self._kind).astype("datetime64[D]").astype(float)
+        return self.clock.from_microseconds(days * MICROSECONDS_A_DAY)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Periods of `length` ticks. Period 0 starts at the tick `first`, and `count` of them run up to the present."""
+
+    ticks: Ticks
+    first: int
+    length: int
+    count: int
+
+    def __str__(self) -> str:
+        if not self.ticks.clock.dated:
+            return self.ticks.clock.duration(self.step)
+        if self.ticks.monthly or self.length % 7:
+            return plural(self.length, "month" if self.ticks.monthly else "day")
+        return plural(self.length // 7, "week")
+
+    @property
+    def daily(self) -> bool:
+        clock = self.ticks.clock
+        return clock.unit is not None and abs(self.step * DAYS[clock.unit] - 1) < 1e-6
+
+    @property
+    def step(self) -> float:
+        """A period's length, in the clock's unit."""
+        return self.length * self.ticks.duration
+
+    def starts(self, periods: np.ndarray) -> np.ndarray:
+        return self.ticks.times(self.first + self.length * np.asarray(periods))
+
+    def periods(self, times: np.ndarray) -> np.ndarray:
+        """Those that hold these times."""
+        return (self.ticks.of(times) - self.first) // self.length
+
+    def text(self, period: int) -> str:
+        return self.ticks.clock.text(float(self.starts(np.array([period]))[0]))
+
+    def ends_of_sums(self, width: object, times: np.ndarray | None = None) -> np.ndarray:
+        """The periods that hold these times, or by default all, provided that `width` periods of data end with each."""
+        least = whole_number("width", width, least=1) - 1
+        if least >= self.count:
+            raise DataError(f"`width` is {width}, but the series has only {plural(self.count, 'period')}.")
+        periods = np.arange(least, self.count) if times is None else self.periods(times)
+        if periods.min() < least or periods.max() >= self.count:
+            raise DataError(
+                f"`at` must lie in the periods from {self.text(least)} to {self.text(self.count - 1)}. A nowcast "
+                "completes the counts of past periods, and does not forecast later ones."
+            )
+        return periods

@@ -1,0 +1,210 @@
+"""The effects on origins and on reporting, and the expected counts. `generative.py` has the equations."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from bayeshiv.core.parameters import Arrays, Values
+from bayeshiv.numerics import NUMPY, Array, Namespace
+
+from .triangle import WEEKDAYS, Triangle
+
+#: The median and the log standard deviation of the priors on the level and on the overdispersion.
+LEVEL, NOISE = (20.0, 4.0), (0.15, 1.0)
+#: The shares of the growth rate, and of a swing in reporting, that last into the next period.
+DAMPING, SWING = 0.85, 0.92
+#: After about this many periods a series is no longer young.
+_YOUNG = 35
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """A linear function of independent normal steps, which have one standard deviation.
+
+    Attributes
+    ----------
+    on
+        What it adds to: "origins", the log of the expected cases; or the log odds of a report, by "delay", by period
+        of "report", or by period of origin ("cohort").
+    basis
+        From steps to its value in each period, delay or weekday.
+    sd, doubt
+        The median and the log standard deviation of the prior on the steps' standard deviation.
+    mix
+        If it has values at each knot of the delay: the Cholesky factor of their correlation.
+    calendar
+        If its values are by kind of day: the name of the array that gives each period's kind.
+    early
+        Whether it acts on short delays only.
+    lasts
+        If it takes new steps in the future: the share of its value that it keeps from one period to the next.
+    abrupt
+        Whether single steps may be far larger than the rest.
+    """
+
+    name: str
+    on: str
+    basis: np.ndarray
+    sd: float
+    doubt: float = 0.7
+    mix: np.ndarray | None = None
+    calendar: str | None = None
+    early: bool = False
+    lasts: float | None = None
+    abrupt: bool = False
+
+    @property
+    def pinned(self) -> bool:
+        """Whether it is 0 at its end, which is then not among its values."""
+        return not self.basis[-1].any()
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        """From all its steps to all its values."""
+        return self.basis[: -1 if self.pinned else None] if self.mix is None else np.kron(self.mix, self.basis)
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[1]
+
+    def by_knot(self, xp: Namespace, values: Values) -> Array:
+        """Its values, with an axis for the knots, of length 1 if all share them."""
+        value = values[self.name]
+        batch = () if xp.symbolic else value.shape[:-1]
+        value = xp.concatenate([value, np.zeros((*batch, 1))], axis=-1) if self.pinned else value
+        return value.reshape((*batch, 1 if self.mix is None else len(self.mix), len(self.basis)))
+
+
+def youth(triangle: Triangle) -> float:
+    """Near 1 for a series that has just begun, when reporting is unsettled, and near 0 after two months of days."""
+    return float(np.exp(-((len(triangle.history) / _YOUNG) ** 2)))
+
+
+def _walk(size: int) -> np.ndarray:
+    """A random walk that is 0 in the last period. Step j lies between periods j and j + 1."""
+    return np.triu(np.ones((size, size - 1)))
+
+
+def _autoregression(size: int, lasts: float, gap: int) -> np.ndarray:
+    """A stationary one, through its values in every `gap`th period back from the last."""
+    nodes = np.arange(size - 1, -gap, -gap)
+    covariance = lasts ** np.abs(np.subtract.outer(nodes, np.append(nodes, np.arange(size)))) / (1 - lasts**2)
+    return np.linalg.solve(np.linalg.cholesky(covariance[:, : len(nodes)]), covariance[:, len(nodes) :]).T
+
+
+def _effects(triangle: Triangle) -> list[Effect]:
+    size, delays, young = triangle.size, triangle.max_delay + 1, youth(triangle)
+    place = np.linspace(0, 1, len(triangle.knots))
+    neighbours = np.linalg.cholesky(0.3 ** np.abs(np.subtract.outer(place, place)))
+    trend = -_walk(size) @ _autoregression(size - 1, DAMPING, 3)
+    delay = _walk(delays) * np.diff(np.log1p(np.arange(delays))) ** 0.35  # the odds change most between short delays
+    swing = _autoregression(size, SWING, 7)
+    effects = [
+        Effect("trend", "origins", trend, 0.03),
+        Effect("origin_walk", "origins", _walk(size), 0.05),
+        Effect("delay", "delay", delay, 0.6, 0.5),
+        Effect("drift", "report", _walk(size), 0.005 + 0.3 * young, lasts=1.0, abrupt=True),
+        Effect("swing", "report", swing, 0.05 + 0.1 * young, mix=neighbours, lasts=SWING),
+        Effect("shock", "report", np.eye(size), 0.15 + 0.15 * young, lasts=0.0, abrupt=True),
+        Effect("cohort", "cohort", np.eye(size), 0.1),
+        Effect("cohort_swing", "cohort", _autoregression(size, SWING, 4), 0.05, early=True),
+    ]
+    if triangle.weekday is not None:
+        week = np.eye(7) - 1 / 7
+        effects += [
+            Effect("origin_weekday", "origins", week, 0.2, calendar="weekdays"),
+            Effect("report_weekday", "report", week, 0.3, calendar="weekdays"),
+            Effect("weekday_by_delay", "report", week, 0.2, mix=np.eye(len(place)), calendar="weekdays"),
+        ]
+    if triangle.holiday is not None:
+        effects += [
+            Effect("origin_holiday", "origins", np.eye(1), 0.3, 0.5, calendar="holidays"),
+            Effect("report_holiday", "report", np.eye(1), 0.5, 0.5, calendar="holidays"),
+        ]
+    return effects
+
+
+class Structure:
+    """All effects on one triangle. Their steps stand end to end."""
+
+    def __init__(self, triangle: Triangle) -> None:
+        self.triangle, self.effects = triangle, _effects(triangle)
+        edges = np.cumsum([0, *(item.size for item in self.effects)]).tolist()
+        self.places = {item.name: slice(*edges[at : at + 2]) for at, item in enumerate(self.effects)}
+        #: The effect that each step belongs to.
+        self.owner = np.repeat(np.arange(len(self.effects)), np.diff(edges))
+
+    def labels(self, effect: Effect) -> tuple[str, ...]:
+        """Periods are counted back from the last, which is 0."""
+        count = len(effect.basis)
+        own = {"weekdays": WEEKDAYS, "holidays": ("holiday",)}.get(effect.calendar or "")
+        own = own or tuple(map(str, range(count) if effect.on == "delay" else range(1 - count, 1)))
+        if effect.mix is None:
+            return own[: len(effect.matrix)]
+        return tuple(f"delay {knot}, {x}" for knot in self.triangle.knots for x in own)
+
+    @cached_property
+    def arrays(self) -> dict[str, np.ndarray]:
+        triangle, knots = self.triangle, len(self.triangle.knots)
+        lower, upper = triangle.between_knots
+        arrays = {
+            # This sets how many cases come later than `max_delay`, on which the counts are silent.
+            "last_odds": np.full(1, special.logit(min(0.5, 3 / (triangle.max_delay + 1)))),
+            "early": 1.0 * (np.linspace(0, 1, knots) < 0.5),
+            "knot_shares": np.eye(knots)[lower] * (1 - upper[:, None]) + np.eye(knots)[lower + 1] * upper[:, None],
+        }
+        if triangle.weekday is not None:
+            arrays["weekdays"] = np.eye(7)[triangle.kind_of_day].T.copy()
+        if triangle.holiday is not None:
+            arrays["holidays"] = 1.0 * triangle.holiday[None]
+        return arrays
+
+    def sums(self, xp: Namespace, values: Values, arrays: Arrays) -> dict[str, Array]:
+        """The sum of the effects by what they are `on`, shape (..., knots or 1, periods or delays)."""
+        sums = {
+            "origins": xp.log(values["level"])[..., None],
+            "delay": arrays["last_odds"][0],
+            "report": 0,
+            "cohort": 0,
+        }
+        for item in self.effects:
+            value = item.by_knot(xp, values)
+            value = value @ arrays[item.calendar][:, : self.triangle.size] if item.calendar else value
+            sums[item.on] = sums[item.on] + (value * arrays["early"][:, None] if item.early else value)
+        return sums
+
+    def predictors(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
+        """The kernel's vector."""
+        parts = self.sums(xp, values, arrays).values()
+        flat = [part.ravel() if xp.symbolic else part.reshape(*part.shape[:-2], -1) for part in parts]
+        return xp.concatenate(flat, axis=-1)
+
+    def log_odds(self, sums: Mapping[str, Array], arrays: Arrays, origins: slice = slice(None)) -> Array:
+        """Of a report in each cell, shape (..., delays, origins). Past the end of `sums`, its last value holds."""
+        shares, delays = arrays["knot_shares"], np.arange(self.triangle.max_delay + 1)[:, None]
+        by_report = shares @ sums["report"]
+        last = by_report.shape[-1] - 1 if isinstance(by_report, np.ndarray) else self.triangle.size - 1
+        by_report = by_report[..., delays, np.minimum(self.triangle.report[origins].T, last)]
+        return sums["delay"][..., 0, :, None] + by_report + shares @ sums["cohort"][..., origins]
+
+    def means(self, xp: Namespace, sums: Mapping[str, Array], arrays: Arrays, origins: slice = slice(None)) -> Array:
+        """The expected count in each cell, shape (..., delays, origins)."""
+        exposure = self.triangle.exposure[origins].T
+        odds = exposure * xp.exp(xp.minimum(self.log_odds(sums, arrays, origins), 50.0))
+        return xp.exp(sums["origins"][..., origins] - xp.cumsum(xp.log1p(odds), axis=-2)) * odds
+
+    def values(self, steps: np.ndarray) -> Values:
+        """The level and the effects, from the log level followed by the steps."""
+        effects = {item.name: steps[..., 1:][..., self.places[item.name]] @ item.matrix.T for item in self.effects}
+        return {"level": LEVEL[0] * np.exp(steps[..., :1]), **effects}
+
+    def design(self) -> tuple[np.ndarray, np.ndarray]:
+        """The predictors where the argument of `values` is 0, and the matrix of their slopes in it."""
+        size = len(self.owner) + 1
+        found = self.predictors(NUMPY, self.values(np.eye(size + 1, size, -1)), self.arrays)
+        return found[0], (found[1:] - found[0]).T.copy()

@@ -1,0 +1,127 @@
+"""The triangle's log-likelihood, with its gradient and expected information.
+
+All take one vector of `predictors`. With T periods, D + 1 delays and K knots in the delay, it holds
+
+    log_origins (T),  baseline (D + 1),  by_report (K × T),  by_origin (K × T)
+
+A delay d lies between knot `lower[d]` and the next, and takes the share `upper[d]` of the next one's values.
+`counts` and `exposure` are (delay, origin). A cell with no exposure is closed, or not yet seen.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from bayeshiv.numerics.compiled import kernel
+
+
+@kernel
+def _digamma(x: float) -> float:
+    shift = 0.0
+    while x < 8:
+        shift, x = shift + 1 / x, x + 1
+    r = 1 / (x * x)
+    return math.log(x) - 0.5 / x - r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r / 240))) - shift
+
+
+@kernel
+def hazards_and_means(
+    predictors: np.ndarray, exposure: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's chance that a case still waiting is reported, and its expected count."""
+    delays, periods = exposure.shape
+    hazard, mean = np.zeros((delays, periods)), np.zeros((delays, periods))
+    waiting, block = np.exp(predictors[:periods]), (len(predictors) - periods - delays) // 2
+    for d in range(min(delays, periods)):
+        first, share, baseline = periods + delays + lower[d] * periods, upper[d], predictors[periods + d]
+        by_report, by_origin = predictors[first + d :], predictors[first + block :]
+        for t in range(periods - d):
+            if exposure[d, t] > 0:
+                below, above = by_report[t] + by_origin[t], by_report[t + periods] + by_origin[t + periods]
+                odds = exposure[d, t] * math.exp(baseline + below + share * (above - below))
+                stays = 1 / (1 + odds)
+                hazard[d, t] = odds * stays
+                mean[d, t] = waiting[t] * odds * stays
+                waiting[t] *= stays
+    return hazard, mean
+
+
+@kernel
+def total_and_gradient(
+    predictors: np.ndarray,
+    sizes: np.ndarray,
+    counts: np.ndarray,
+    exposure: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    band: np.ndarray,
+    tally: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The negative binomial log-likelihood less Σ log(count!), and its gradients in the first two arguments.
+
+    Delay d has the size ``sizes[band[d]]``. A row of `tally` is a band, a count, and how many cells have both.
+    """
+    delays, periods = exposure.shape
+    hazard, mean = hazards_and_means(predictors, exposure, lower, upper)
+    total, slope, size_slope = 0.0, np.zeros(len(predictors)), np.zeros(len(sizes))
+    later, block = slope[:periods], (len(predictors) - periods - delays) // 2
+    for d in range(min(delays, periods) - 1, -1, -1):
+        first, share, size = periods + delays + lower[d] * periods, upper[d], sizes[band[d]]
+        by_report, by_origin, baseline, in_size = slope[first + d :], slope[first + block :], 0.0, 0.0
+        for t in range(periods - d):
+            if exposure[d, t] > 0:
+                count, rest = counts[d, t], 1 / (size + mean[d, t])
+                log_rest = math.log(size * rest)
+                total += size * log_rest
+                if count > 0:
+                    total += count * math.log(mean[d, t] * rest + 1e-300)
+                residual = (count - mean[d, t]) * rest
+                in_size += log_rest - residual
+                # A higher hazard raises this cell's mean, and lowers those of the same origin's later cells.
+                later[t] += size * residual
+                in_odds = size * residual - hazard[d, t] * later[t]
+                baseline += in_odds
+                by_report[t] += (1 - share) * in_odds
+                by_origin[t] += (1 - share) * in_odds
+                by_report[t + periods] += share * in_odds
+                by_origin[t + periods] += share * in_odds
+        slope[periods + d] = baseline
+        size_slope[band[d]] += in_size
+    for row in range(len(tally)):
+        place, count, cells = int(tally[row, 0]), tally[row, 1], tally[row, 2]
+        total += cells * math.lgamma(count + sizes[place])
+        size_slope[place] += cells * _digamma(count + sizes[place])
+    return np.full(1, total), slope, size_slope
+
+
+@kernel
+def information(size: int, hazard: np.ndarray, weight: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The expected information on the `size` predictors, given each cell's (`weight`) on its own log mean."""
+    delays, periods = hazard.shape
+    half, block = np.zeros((size, size)), (size - periods - delays) // 2
+    places, shares = (
+        np.zeros((delays, 5), np.int64),
+        np.column_stack((np.ones(delays), 1 - upper, upper, 1 - upper, upper)),
+    )
+    for t in range(periods):
+        seen, later = min(delays, periods - t), 0.0
+        for d in range(seen):
+            first = periods + delays + lower[d] * periods + t
+            places[d, 0], places[d, 1], places[d, 2] = periods + d, first + d, first + d + periods
+            places[d, 3], places[d, 4] = first + block, first + block + periods
+        for d in range(seen - 1, -1, -1):
+            h = hazard[d, t]
+            with_level = (1 - h) * weight[d, t] - h * later
+            own = (1 - h) ** 2 * weight[d, t] + h * h * later
+            later += weight[d, t]
+            for i in range(5):
+                row = half[places[d, i]]
+                row[t] += shares[d, i] * with_level
+                for earlier in range(d + 1):
+                    pair = shares[d, i] * (own / 2 if earlier == d else -hazard[earlier, t] * with_level)
+                    for j in range(5):
+                        row[places[earlier, j]] += pair * shares[earlier, j]
+        half[t, t] += later / 2
+    return half + half.T
