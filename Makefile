@@ -4,7 +4,7 @@ READY := $(VENV)/.installed
 # Two test processes already fill two cores.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-slow test-lowest lint notebooks wheel validation bench setup clean
+.PHONY: demo test test-slow test-lowest lint docs manual notebooks wheel validation bench setup clean
 
 demo: $(READY)
 	$(BIN)/bayeshiv run models/transfusion.toml --out results/transfusion
@@ -23,6 +23,13 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(READY)
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+
+manual: $(READY)
+	$(BIN)/python -m scripts.list_outputs
+	$(BIN)/python -m scripts.refresh_manual
 
 notebooks: $(READY)
 	$(BIN)/python scripts/run_notebooks.py
@@ -45,4 +52,4 @@ $(READY): pyproject.toml
 	touch $@
 
 clean:
-	rm -rf $(VENV) results
+	rm -rf $(VENV) build results

@@ -9,9 +9,10 @@ import pytest
 from bayeshiv.cli import main
 from bayeshiv.cli.spec import read_spec
 from bayeshiv.limits import LIMITS
+from scripts import list_outputs
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -42,6 +43,10 @@ def test_the_command_line_page_runs(tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_list_of_outputs_is_current():
+    assert list_outputs.PAGE.read_text(encoding="utf-8") == list_outputs.page()
 
 
 def test_the_documented_limits_are_the_real_ones():

@@ -178,6 +178,8 @@ def shade(ax: Any, frame: pd.DataFrame, level: str | None = None) -> None:
         ax.axvspan(left, frame["at"].max(), color="0.5", alpha=0.1, linewidth=0, label=frame.attrs["shade_label"])
     if frame["at"].dtype.kind == "M":
         date_axis(ax)
+    elif frame.attrs["calendar"] and np.ptp(frame["at"]) > 6:  # years
+        ax.locator_params(axis="x", steps=[1, 2, 5, 10], nbins=7)
     ax.margins(x=0.01)
 
 

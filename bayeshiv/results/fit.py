@@ -217,7 +217,7 @@ class Fit(ABC):
 
     @working("Table")
     def table(self, name: str, **options: Any) -> pd.DataFrame:
-        """One of the model's own tables; the model's page in the manual lists them."""
+        """One of the model's own tables. The manual's "Curves, tables and plots" lists them, as does a wrong name."""
         tables = self._tables
         check_options_of(tables[one_of("table", name, list(tables))], options)
         return tables[name](self, **options)

@@ -40,6 +40,7 @@ def _finish(ax: Any, fit: Fit, frame: Any, title: str) -> None:
 
 
 def draw_occupancy(fit: Fit, ax: Any, level: Any = None, **options: Any) -> None:
+    """The share in each state, with and without other deaths."""
     real, spared = (_curve(fit, "occupancy", level, options, deaths) for deaths in (True, False))
     for state, name, colour in zip("1234", STATE_NAMES, PALETTE, strict=False):
         _band(ax, real[real["state"] == state], colour, name)
@@ -50,6 +51,7 @@ def draw_occupancy(fit: Fit, ax: Any, level: Any = None, **options: Any) -> None
 
 
 def draw_hazards(fit: Fit, ax: Any, level: Any = None, **options: Any) -> None:
+    """The hazard of AIDS, with and without other deaths."""
     real, spared = (_curve(fit, "hazard", level, options, deaths) for deaths in (True, False))
     _band(ax, spared, PALETTE[0], "with no other deaths (also the cause-specific hazard)")
     _band(ax, real, PALETTE[1], "with other deaths (subdistribution hazard)")

@@ -99,6 +99,7 @@ class Nowcast(Model[NowcastLikelihood, Setup]):
         by: str | None = None,
         pool: bool = False,
         priors: Mapping[str, Any] | None = None,
+        labels: Mapping[str, str] | None = None,
         unit: str | None = None,
         date_format: str | None = None,
         decimal: str | None = None,

@@ -67,6 +67,7 @@ def draw_diagram(fit: Fit, ax: Any, **options: Any) -> None:
 
 
 def draw_prevalence(fit: Fit, ax: Any, level: Any = None, **options: Any) -> None:
+    """The subjects seen in each state, beside those expected."""
     table = prevalence_table(fit, **options)
     if "level" in table:
         table = table[table["level"] == fit.study.level(level)]
