@@ -36,6 +36,7 @@ def printed(analysis: Analysis, everything: bool) -> str:
     study = analysis.main.study
     lines = [
         " ".join((analysis.title or study.name).split()) + " (simulated data)" * study.simulated,
+        *analysis.headline.answer,
         f"Estimates with 95% intervals, in {study.clock.units}",
         "",
     ]

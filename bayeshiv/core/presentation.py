@@ -41,6 +41,8 @@ class Presentation:
         The model's own sections of the report, given the fits by kind as well. Any kind may be absent.
     opening
         Likewise, but those with which the report opens.
+    answer
+        Of the main fit: the report's first sentence, where the main result is no row of the summary.
     tables, plots
         ``fit.table(name, **options)`` calls ``tables[name](fit, **options)``, and ``fit.plot(name, ax, **options)``
         calls ``plots[name](fit, ax, **options)``.
@@ -55,6 +57,7 @@ class Presentation:
     plots: Mapping[str, Callable[..., None]]
     priors: Callable[[Study], dict[str, str]] = prior_lines
     opening: Callable[..., list[Exhibit]] | None = None
+    answer: Callable[..., str] | None = None
 
     def lines(self, study: Study) -> dict[str, str]:
         """`describe`, with the data's source and the time unit."""

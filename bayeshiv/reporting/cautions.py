@@ -8,7 +8,7 @@ from string import ascii_lowercase
 
 import pandas as pd
 
-from bayeshiv.core.parameters import Level, for_level
+from bayeshiv.core.parameters import Level, for_level, row_listing
 from bayeshiv.errors import listing
 from bayeshiv.notes import Note
 from bayeshiv.results.fit import Fit
@@ -44,6 +44,11 @@ def merged(notes: Iterable[Note], levels: Iterable[Level]) -> list[Note]:
     ]
 
 
+def _lists_rows(note: Note) -> bool:
+    """Such a note is for the table of estimates, where those names stand."""
+    return bool(note.quantities) and row_listing(note.quantities) in note.message
+
+
 def split_notes(
     notes: Sequence[Note], fits: Mapping[str, Fit], comparison: pd.DataFrame | None, shown: Sequence[str]
 ) -> tuple[list[Note], list[Note]]:
@@ -54,20 +59,20 @@ def split_notes(
     for note in notes:
         rows = [name for name in shown if name in note.quantities]
         sources = {kind for kind, fit in fits.items() if note in fit.notes}
-        if note.kind in _PLAIN and rows and sources - {"npmle"} and note not in main.model.notes:
+        if note.kind in _PLAIN and rows and sources - {"npmle"} and _lists_rows(note):
             flagged[note.kind] |= dict.fromkeys(rows)
             rest.append(note)
-        elif note.kind in ("not_converged", "poor_fit"):
+        elif note.kind in ("not_converged", "poor_fit") or (note.kind in _PLAIN and rows and "mle" in sources):
             first.append(replace(note, quantities=tuple(rows)))
         elif (sources and main.kind not in sources) or (any(note.quantities) and not rows):
             rest.append(note)
         else:
             first.append(replace(note, quantities=tuple(rows)))
     if comparison is not None:
-        said = {name for note in first if note.kind == "prior_driven" for name in note.quantities}
+        said = {(note.kind, name) for note in first for name in note.quantities}
         for name, verdict in comparison["verdict"].items():
             kind = verdict.replace(" ", "_").replace("-", "_")
-            if name in shown and name not in said and kind in flagged:
+            if name in shown and (kind, name) not in said and kind in flagged:
                 flagged[kind][name] = None
     for name in flagged["not_identified"]:
         flagged["prior_driven"].pop(name, None)

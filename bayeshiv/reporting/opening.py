@@ -14,6 +14,7 @@ from bayeshiv.errors import listing, plural
 from bayeshiv.notes import Note
 from bayeshiv.numerics.rounding import bound_text, rounded
 from bayeshiv.plotting.style import draw_curve, lines_of, unit_text
+from bayeshiv.results.average import Average
 from bayeshiv.results.fit import Fit
 
 from .cautions import lettered
@@ -21,7 +22,7 @@ from .figures import Curves, overlay
 from .page import Cell, Grid, Picture, interval, picture
 
 _MOST_SENTENCES, _MOST_NAMED = 3, 4
-_MOST_ROWS, _MOST_COLUMNS = 6, 4
+_MOST_ROWS, _MOST_COLUMNS = 6, 3
 SIZE = (4.8, 3.4)
 
 
@@ -48,7 +49,7 @@ class Headline:
     @cached_property
     def _quantities(self) -> list[dict[Level, Row]]:
         found: dict[tuple[str, str | None], dict[Level, Row]] = {}
-        for row in self.rows.values():
+        for row in sorted(self.rows.values(), key=lambda row: row.label is not None):
             found.setdefault((row.quantity.name, row.label), {})[row.level] = row
         return list(found.values())[: _MOST_COLUMNS if self.main.study.by else _MOST_ROWS]
 
@@ -70,7 +71,8 @@ class Headline:
         return "" if table is None or name not in table.index else bound_text(table.loc[name])
 
     def _subject(self, row: Row) -> str:
-        return self.main.study.words.meaning(row.quantity.meaning) + f" for {row.label}" * (row.label is not None)
+        which = "" if row.label is None else f" in state {row.label}" if row.label.isdecimal() else f" for {row.label}"
+        return self.main.study.words.meaning(row.quantity.meaning) + which
 
     def _unit(self, row: Row) -> str:
         return unit_text(row.quantity.unit, self.main.study.clock)
@@ -81,9 +83,14 @@ class Headline:
             return bound + unit * bound[-1].isdigit()
         return f"{rounded(numbers['estimate'])}{unit} ({rounded(numbers['lower'])} to {rounded(numbers['upper'])})"
 
+    @cached_property
+    def answer(self) -> list[str]:
+        own = self.main.model.presentation.answer
+        return [self.main.study.words(own(self.main))] if own and not isinstance(self.main, Average) else []
+
     def sentences(self) -> list[str]:
-        found = []
-        for own in self._quantities[:_MOST_SENTENCES]:
+        found = list(self.answer)
+        for own in self._quantities[: _MOST_SENTENCES - len(found)]:
             subject, rows = _capital(self._subject(next(iter(own.values())))), list(own.values())
             if whole := [row for row in rows if row.level is None or row.level not in self.main.study.strata]:
                 found.append(f"{subject} is {self._stated(whole[0])}{' in all' * (len(rows) > 1)}.")

@@ -169,6 +169,16 @@ def opening(study: NowcastStudy, fits: Mapping[str, Fit]) -> list[Exhibit]:
     return [main, _backtest(fit)]
 
 
+def answer(fit: Fit) -> str:
+    width = 7 if fit.study.clock.unit == "days" else 1
+    last = _latest(fit, _levels(fit.study)[-1], 1, width).iloc[0]
+    numbers = "{:,.0f} ({:,.0f} to {:,.0f})".format(*last[["estimate", "lower", "upper"]])
+    return (
+        f"The latest {plural(width, 'period') if width > 1 else 'period'} should reach {numbers} cases once the "
+        f"reports are in, against {last['reported']:,.0f} so far."
+    )
+
+
 def exhibits(study: NowcastStudy, fits: Mapping[str, Fit]) -> list[Exhibit]:
     fit, found = next(iter(fits.values())), []
     if study.by and len(study.strata) <= _MOST_PANELS:
@@ -189,4 +199,5 @@ PRESENTATION = Presentation(
     tables={"nowcast": nowcast_table, "reporting": reporting_table},
     plots={"origins": draw_nowcast},
     opening=opening,
+    answer=answer,
 )
