@@ -29,7 +29,8 @@ def _beside_msm(work: str, visits: pd.DataFrame, **changes: Any) -> Figure:
     fit, table = fitted()
     seconds = best_seconds(fitted, repeat=3)
     file = str(examples.PUBLIC / "cav.csv")
-    msm = peer.run("msm_fit", file=file, transitions=examples.CAV_TRANSITIONS, repeats=1 if changes else 3, **changes)
+    settings = {"repeats": 1 if changes else 3, "scales": (1, 4000), "within": MOST_LOGLIK}
+    msm = peer.run("msm_fit", file=file, transitions=examples.CAV_TRANSITIONS, **settings, **changes)
 
     # msm centres its covariates, so where there are effects it is these that mean the same on both sides.
     rows = table[table.index.str.startswith("hazard_ratio" if changes else "rate")]
@@ -48,7 +49,7 @@ def _beside_msm(work: str, visits: pd.DataFrame, **changes: Any) -> Figure:
         20,
         agrees=bool(apart < MOST_LOGLIK and shift < MOST_SHIFT and share < MOST_ERROR_SHARE),
         check=f"log-likelihoods differ by {apart:.1g}, estimates by {shift:.1g} SE, and SEs by {share:.2%}",
-        detail=f"msm's timed fit stops {fit.loglik - msm['timed_loglik']:.1g} below our log-likelihood."
+        detail=f"With `fnscale` at {msm['scale']}, msm stops {fit.loglik - msm['timed_loglik']:.1g} below our log-likelihood."
         + "".join(f" Ours also finds that the data do not identify `{name}`." for name in open_ended),
         profile=profile_of(fitted, seconds),
     )

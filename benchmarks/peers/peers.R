@@ -51,13 +51,15 @@ msm_fit <- function(request) {
   rates <- crudeinits.msm(state ~ years, PTNUM, allowed, visits)
   options <- list(state ~ years, subject = quote(PTNUM), data = visits, qmatrix = rates, deathexact = 4,
                   covariates = if (length(request$covariates)) reformulate(request$covariates),
-                  pci = if (length(request$breakpoints)) request$breakpoints,
-                  control = list(fnscale = 4000, maxit = 10000))
-  run <- quickest(function() do.call(msm, options), request$repeats)
+                  pci = if (length(request$breakpoints)) request$breakpoints)
+  fitted <- function(...) do.call(msm, c(options, list(control = list(maxit = 10000, ...))))
   # The default tolerance stops short on a flat likelihood, so the answers are compared after an untimed, tighter fit.
-  options$control$reltol <- 1e-13
-  fit <- do.call(msm, options)
-  list(seconds = run$seconds, timed_loglik = -run$value$minus2loglik / 2, loglik = -fit$minus2loglik / 2,
+  fit <- fitted(fnscale = 4000, reltol = 1e-13)
+  runs <- lapply(request$scales, function(scale)
+    tryCatch(c(quickest(function() fitted(fnscale = scale), request$repeats), scale = scale), error = function(.) NULL))
+  runs <- Filter(function(run) !is.null(run) && run$value$minus2loglik < fit$minus2loglik + 2 * request$within, runs)
+  run <- runs[[which.min(sapply(runs, `[[`, "seconds"))]]
+  list(seconds = run$seconds, scale = run$scale, timed_loglik = -run$value$minus2loglik / 2, loglik = -fit$minus2loglik / 2,
        estimates = unname(fit$estimates), errors = unname(sqrt(diag(fit$covmat))))
 }
 
