@@ -49,7 +49,7 @@ def _beside_msm(work: str, visits: pd.DataFrame, **changes: Any) -> Figure:
         20,
         agrees=bool(apart < MOST_LOGLIK and shift < MOST_SHIFT and share < MOST_ERROR_SHARE),
         check=f"log-likelihoods differ by {apart:.1g}, estimates by {shift:.1g} SE, and SEs by {share:.2%}",
-        detail=f"With `fnscale` at {msm['scale']}, msm stops {fit.loglik - msm['timed_loglik']:.1g} below our log-likelihood."
+        detail=f"With `fnscale` at {msm['scale']}, msm stops {fit.loglik - msm['timed_loglik']:.1g} below our peak."
         + "".join(f" Ours also finds that the data do not identify `{name}`." for name in open_ended),
         profile=profile_of(fitted, seconds),
     )

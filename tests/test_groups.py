@@ -60,8 +60,10 @@ def test_the_pooled_posterior_is_the_one_by_quadrature(tmp_path):
         mle = model.mle()
     np.testing.assert_allclose(mle.summary().filter(regex="^rate", axis=0)["estimate"], events / exposure, rtol=1e-4)
     assert bh.compare(fit, mle).loc["rate[2]", "verdict"] == "pooled"
-    legend = fit.plot("forest", quantity="rate", apart=mle).get_legend()
-    assert [text.get_text() for text in legend.get_texts()] == ["Posterior, pooled", "MLE, apart"]
+    ax = fit.plot("forest", quantity="rate", apart=mle)
+    ax.figure.canvas.draw()
+    assert ax.get_position().width > 0.8
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["Posterior, pooled", "MLE, apart"]
 
 
 def test_the_posterior_of_group_effects_is_the_one_by_quadrature(tmp_path):

@@ -35,7 +35,8 @@ def draw_forest(ax: Any, tables: Mapping[tuple[str, str], pd.DataFrame], xlabel:
         inside = (own[:, 0] > low) & (own[:, 0] < high) & np.isfinite(own[:, 1:]).all(axis=1)
         ax.plot(unlink(own[inside, 0]), rows[inside], "os"[place % 2], color=colour, ms=3.5, label=for_plot(label))
         for cut, edge, marker in ((own[:, 1] < low, low, "<"), (own[:, 2] > high, high, ">")):
-            ax.plot(np.full(cut.sum(), unlink(edge)), rows[cut], marker, color=colour, ms=4, clip_on=False)
+            ends = np.full(cut.sum(), unlink(edge))
+            ax.plot(ends, rows[cut], marker, color=colour, ms=4, clip_on=False, in_layout=False)
     ax.set(xscale="log" if log else "linear", xlim=unlink([low, high]), ylim=(len(main) - 0.4, -0.6))
     if log:
         from matplotlib import ticker

@@ -83,6 +83,10 @@ class Headline:
             return bound + unit * bound[-1].isdigit()
         return f"{rounded(numbers['estimate'])}{unit} ({rounded(numbers['lower'])} to {rounded(numbers['upper'])})"
 
+    def _stated_for(self, row: Row) -> str:
+        level = f"{self.main.study.by} {row.level}" if str(row.level).isdecimal() else row.level
+        return f"{self._stated(row)} for {level}"
+
     @cached_property
     def answer(self) -> list[str]:
         own = self.main.model.presentation.answer
@@ -95,10 +99,10 @@ class Headline:
             if whole := [row for row in rows if row.level is None or row.level not in self.main.study.strata]:
                 found.append(f"{subject} is {self._stated(whole[0])}{' in all' * (len(rows) > 1)}.")
             elif len(rows) <= _MOST_NAMED:
-                found.append(f"{subject} is {listing(f'{self._stated(row)} for {row.level}' for row in rows)}.")
+                found.append(f"{subject} is {listing(map(self._stated_for, rows))}.")
             else:
                 rows.sort(key=lambda row: self._summaries[self.main.kind].at[row.name, "estimate"])
-                lowest, highest = (f"{self._stated(row)} for {row.level}" for row in (rows[0], rows[-1]))
+                lowest, highest = map(self._stated_for, (rows[0], rows[-1]))
                 found.append(f"{subject} runs from {lowest} to {highest}, over {len(rows)} groups.")
         return found
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayeshiv.components.walk import TREND_SD
 from bayeshiv.core.outputs import Exhibit
+from bayeshiv.core.parameters import base_name, row_label
 from bayeshiv.core.presentation import Presentation, prior_lines
 from bayeshiv.errors import DataError, one_of, plural
 from bayeshiv.numerics import NUMPY
@@ -196,6 +197,13 @@ def describe(study: CountStudy) -> dict[str, str]:
 
 def priors(study: CountStudy) -> dict[str, str]:
     lines, order = prior_lines(study), study.first.walk.order
+    for item in study.setup.assumptions.parameters:  # these came with the arguments, and are no defaults
+        lines = {name: text for name, text in lines.items() if base_name(name) != item.name}
+        lines |= {
+            row_label(item.name, None, slot.label): str(slot.prior)
+            for slot in study.first_plan.slots
+            if slot.name == item.name
+        }
     lines["walk"] = f"Normal(mu=0, sigma=walk_scale) for each difference of order {order} in the log rate"
     return lines | ({"trend": f"Normal(mu=0, sigma={TREND_SD:g}) across the study"} if order > 1 else {})
 
