@@ -13,13 +13,16 @@ from bayeshiv.checks.calibration import FALSE_ALARM
 from bayeshiv.notes import quietly
 
 from .designs import DESIGNS
+from .nowcast import HEADING
+from .tables import markdown
 
 ROOT = Path(__file__).resolve().parents[1]
 SEED = 1
 INTRODUCTION = f"""# Validation
 
 Can the intervals be trusted? `make validation` simulates studies from each model, fits them and writes this page.
-**All data here are simulated.** [Checking a fit](checking.md) shows how to do the same for your own design.
+**All data here are simulated,** but for the real outbreaks in the [nowcast's backtests](#nowcast).
+[Checking a fit](checking.md) shows how to do the same for your own design.
 
 - **From the priors**, each study has its own truth. A correct posterior then gives uniform ranks and exact coverage.
   `p` tests uniformity on the whole ECDF of the ranks.
@@ -33,11 +36,6 @@ form; its other options are tested against quadrature and by recovery from simul
 """
 
 
-def _markdown(table: pd.DataFrame) -> str:
-    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy()]
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
-
-
 def _table(result: Any) -> str:
     summary = result.summary().reset_index()
     shown = pd.DataFrame({"Quantity": "`" + summary["quantity"] + "`"})
@@ -49,7 +47,7 @@ def _table(result: Any) -> str:
         shown[f"{level}%"] = [f"{share:.1f} ± {error:.1f}" for share, error in pairs.to_numpy()]
     shown["p"] = summary["p"].map("{:.2g}".format)
     shown["Verdict"] = summary["verdict"].where(summary["verdict"] == "ok", "**" + summary["verdict"] + "**")
-    return _markdown(shown.replace("nan ± nan", ""))
+    return markdown(shown.replace("nan ± nan", ""))
 
 
 def _counts(result: Any) -> str:
@@ -80,8 +78,10 @@ def main() -> None:
             f"At a fixed truth: {_counts(fixed)}.\n\n{_table(fixed)}",
         ]
     columns = ["Model", "Posterior, from the priors", "Lowest coverage of a 95% interval at the fixed truth"]
-    page = [INTRODUCTION.strip(), _markdown(pd.DataFrame(overview, columns=columns)), *sections]
-    (ROOT / "docs" / "validation.md").write_text("\n\n".join(page) + "\n", encoding="utf-8")
+    page = [INTRODUCTION.strip(), markdown(pd.DataFrame(overview, columns=columns)), *sections]
+    file = ROOT / "docs" / "validation.md"
+    backtests = "".join(file.read_text(encoding="utf-8").partition(HEADING)[1:])  # `validation.nowcast` writes those
+    file.write_text("\n\n".join([*page, backtests]).rstrip() + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":
