@@ -23,6 +23,7 @@ HUB = pd.date_range("2021-11-22", "2022-04-29")
 LAST_CHOSEN_ON = "2022-02-08"
 DENGUE = pd.date_range("1992-09-07", periods=12, freq="581D")
 MPOX = pd.date_range("2022-08-04", periods=10, freq="6D")
+APRIL, EASTER = HUB[HUB.month == 4], ["2022-04-15", "2022-04-18"]
 HEADING = "## Nowcast\n"
 
 
@@ -48,6 +49,7 @@ _german = partial(_real, width=7, max_delay=40)
 TASKS: dict[str, Callable[[Path, str], pd.DataFrame]] = {
     "germany-mle": partial(_german, "germany_covid_hosp", HUB, 29),
     "germany-posterior": partial(_german, "germany_covid_hosp", HUB[::8], 29),
+    "easter-mle": partial(_german, "germany_covid_hosp", APRIL, 29, holidays=EASTER),
     "ages-mle": partial(_german, "germany_covid_hosp_by_age", HUB[::8], 29, by="group"),
     **dict.fromkeys(("dengue-mle", "dengue-posterior"), partial(_real, "dengue_puerto_rico", DENGUE, 4, max_delay=10)),
     **dict.fromkeys(("mpox-mle", "mpox-posterior"), partial(_real, "mpox_nyc", MPOX, 7, max_delay=15)),
@@ -97,6 +99,8 @@ def section(data: Path) -> str:
         "All dates": germany,
         f"To {LAST_CHOSEN_ON}, used in choosing": germany[germany["date"] <= LAST_CHOSEN_ON],
         "The later dates, held apart": germany[germany["date"] > LAST_CHOSEN_ON],
+        "April": germany[germany["date"].isin(APRIL)],
+        "April, with Easter in `holidays`": found["easter-mle"],
         "Every 8th date": germany[germany["date"].isin(HUB[::8])],
         "The same dates": found["germany-posterior"],
     }
@@ -128,6 +132,8 @@ The task of the German nowcast hub (Wolffram et al., 2023), on data from the Rob
 
 The hub's mean ensemble scored 85.9 and its best member 124.7. Our triangle is a later and slightly cleaner version
 than its teams had. The defaults were chosen on some of the dates to {LAST_CHOSEN_ON}, and on dates outside the hub's.
+The worst dates follow Easter. Having seen that, we gave holidays an effect on the next day too, and ran April again
+with Good Friday and Easter Monday listed. That did not help. No other row lists a holiday.
 
 The age groups, on every 8th date, with `by` and without `pool`:
 

@@ -123,8 +123,8 @@ def _effects(triangle: Triangle) -> list[Effect]:
         ]
     if triangle.holiday is not None:
         effects += [
-            Effect("origin_holiday", "origins", np.eye(1), 0.3, 0.5, calendar="holidays"),
-            Effect("report_holiday", "report", np.eye(1), 0.5, 0.5, calendar="holidays"),
+            Effect("origin_holiday", "origins", np.eye(2), 0.7, 0.3, calendar="holidays"),
+            Effect("report_holiday", "report", np.eye(2), 1.0, 0.3, calendar="holidays"),
         ]
     return effects
 
@@ -142,7 +142,7 @@ class Structure:
     def labels(self, effect: Effect) -> tuple[str, ...]:
         """Periods are counted back from the last, which is 0."""
         count = len(effect.basis)
-        own = {"weekdays": WEEKDAYS, "holidays": ("holiday",)}.get(effect.calendar or "")
+        own = {"weekdays": WEEKDAYS, "holidays": ("on it", "just after")}.get(effect.calendar or "")
         own = own or tuple(map(str, range(count) if effect.on == "delay" else range(1 - count, 1)))
         if effect.mix is None:
             return own[: len(effect.matrix)]
@@ -159,9 +159,10 @@ class Structure:
             "knot_shares": np.eye(knots)[lower] * (1 - upper[:, None]) + np.eye(knots)[lower + 1] * upper[:, None],
         }
         if triangle.weekday is not None:
-            arrays["weekdays"] = np.eye(7)[triangle.kind_of_day].T.copy()
+            arrays["weekdays"] = np.eye(7)[triangle.weekday].T.copy()
         if triangle.holiday is not None:
-            arrays["holidays"] = 1.0 * triangle.holiday[None]
+            # Many systems publish a day's reports on the next, and others catch up then.
+            arrays["holidays"] = 1.0 * np.array([triangle.holiday, np.append(False, triangle.holiday[:-1])])
         return arrays
 
     def sums(self, xp: Namespace, values: Values, arrays: Arrays) -> dict[str, Array]:

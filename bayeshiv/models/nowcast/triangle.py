@@ -102,19 +102,6 @@ class Triangle:
         return closed
 
     @cached_property
-    def kind_of_day(self) -> np.ndarray:
-        """The weekday of each period, where a holiday counts as the open weekday that has the fewest reports."""
-        assert self.weekday is not None
-        if self.holiday is None:
-            return self.weekday
-        usual = ~(self.closed | self.holiday)[: self.size]
-        days = np.bincount(self.weekday[: self.size], usual, minlength=7)
-        reports = np.bincount(self.weekday[: self.size], self._reports * usual, minlength=7)
-        return np.where(
-            self.holiday, np.argmin(np.where(days > 0, reports / np.maximum(days, 1), np.inf)), self.weekday
-        )
-
-    @cached_property
     def exposure(self) -> np.ndarray:
         exposure = exposures(self.closed, self.report)
         exposure[: self.first] = 0
