@@ -39,6 +39,7 @@ def read_only_install(folder):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX home folder")
+@pytest.mark.slow
 def test_two_runs_share_a_cold_cache_and_a_third_can_write_neither_to_its_install_nor_home(tmp_path):
     shared = {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
     # Nothing can be made under the null device, whoever runs the tests.

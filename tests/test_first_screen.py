@@ -84,14 +84,14 @@ def test_a_band_that_leaves_the_panel_is_marked():
 
 
 def test_run_prints_the_headline_and_all_prints_the_rest(tmp_path, capsys):
-    assert main(["example", "transfusion", "--out", str(tmp_path)]) == 0
-    command = ["run", str(tmp_path / "transfusion.toml"), "--out", str(tmp_path / "out"), "--no-posterior"]
+    assert main(["example", "hiv_stages", "--out", str(tmp_path)]) == 0
+    command = ["run", str(tmp_path / "hiv_stages.toml"), "--out", str(tmp_path / "out"), "--no-posterior"]
     capsys.readouterr()
     assert main(command) == 0
     short = capsys.readouterr().out
-    assert len(short.splitlines()) <= 30 and "median[adults]" in short and "shape[adults]" not in short
-    assert "shape[adults]" in (tmp_path / "out/summary.csv").read_text()
-    assert main([*command, "--all"]) == 0 and "shape[adults]" in capsys.readouterr().out
+    assert len(short.splitlines()) <= 30 and "mean_stay[1]" in short and "rate[1->2]" not in short
+    assert "rate[1->2]" in (tmp_path / "out/summary.csv").read_text()
+    assert main([*command, "--all"]) == 0 and "rate[1->2]" in capsys.readouterr().out
 
 
 def test_notes_that_differ_only_in_their_level_are_merged():

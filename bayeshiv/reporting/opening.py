@@ -139,7 +139,7 @@ class Headline:
         """The model's first curve, from every fit or for every group."""
         main, (first, frame) = self.main, next(iter(curves.values()))
         lines = lines_of(frame)
-        if main.study.by and len(main.study.strata) > _MOST_ROWS and self._quantities and "forest" in main._plots:
+        if main.study.by and len(main.study.strata) > _MOST_ROWS and self._quantities:
             return picture(partial(main.plot, "forest"), "The main result by group", (SIZE[0], 4.2))
         if len(lines) == 1:
             draw = partial(overlay, curves=curves, key=next(iter(lines)), by_estimator=True, title=frame.attrs["title"])

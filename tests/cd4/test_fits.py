@@ -104,6 +104,7 @@ def cohort(people, stays):
     return bh.StagedMarkov(visits, "id", "month", "state", transitions=[(1, 2), (2, 3), (3, 4), (4, 5)], unit="months")
 
 
+@pytest.mark.slow
 def test_a_cohorts_fit_brings_its_stays_and_their_doubt(tmp_path):
     small, large = (cohort(people, STAYS).mle() for people in (25, 600))
     fits = [surveillance(incubation=own).mle() for own in (small, large)]
@@ -196,4 +197,4 @@ def test_the_examples_report_opens_with_what_an_agency_publishes(tmp_path):
         "infection to diagnosis",
     ]
     places = [page.index(text) for text in words]
-    assert places == sorted(places) and places[-1] < page.index("<img")
+    assert places == sorted(places) and places[-1] < page.index("<details")

@@ -57,6 +57,7 @@ def test_a_dask_cluster_gives_the_same_ranks_though_a_worker_is_killed(cluster, 
     assert done_by_then[0] < 12
 
 
+@pytest.mark.slow
 def test_the_command_line_runs_strata_on_the_cluster(cluster, tmp_path):
     spec = tmp_path / "spec.toml"
     arguments = 'origin = "infection"\ndelay = "induction"\nby = "age_group"\nobserved_until = 8.5\norigins_until = 7.5'

@@ -51,7 +51,7 @@ def studies():
 
 
 STUDIES = studies()
-QUICK = ("random walk", "regression")
+QUICK = ("regression",)
 
 
 @pytest.mark.parametrize("name", STUDIES)
