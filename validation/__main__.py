@@ -23,6 +23,7 @@ INTRODUCTION = f"""# Validation
 Can the intervals be trusted? `make validation` simulates studies from each model, fits them and writes this page.
 **All data here are simulated,** but for the real outbreaks in the [nowcast's backtests](#nowcast).
 [Checking a fit](checking.md) shows how to do the same for your own design.
+The CD4 back-calculation has its [coverage](cd4-back-calculation.md#coverage) on its own page.
 
 - **From the priors**, each study has its own truth. A correct posterior then gives uniform ranks and exact coverage.
   `p` tests uniformity on the whole ECDF of the ranks.

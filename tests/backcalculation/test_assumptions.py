@@ -87,7 +87,7 @@ def test_the_posterior_is_the_prior_reweighted_by_the_counts(build, tmp_path):
     assert not [note for note in fit.notes if note.kind == "not_converged"]
     assert any("do not settle mean_stay[stage 1]" in str(note) for note in fit.notes)
     assert bh.load(fit.save(tmp_path / "fit.nc")).summary().equals(fit.summary())
-    assert "mean_stay[stage 1] ~ Gamma(alpha=4, beta=1)\n" in repr(model)
+    assert "    mean_stay[stage 1] ~ Gamma(alpha=4, beta=1)" in repr(model).splitlines()
     assert "mean_stay" in model.pymc_model.named_vars and "mean_stay" in fit.idata["posterior"]
 
 
