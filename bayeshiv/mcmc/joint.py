@@ -28,7 +28,7 @@ from bayeshiv.progress import counted
 from .calls import summed
 from .compiling import as_inputs, compile_density
 from .coordinates import Coordinates, piece
-from .levels import Member
+from .levels import Member, parabolas
 from .nuts import Settings, check_compiled, run_nuts
 from .prior_math import distribution, draw_prior
 
@@ -95,8 +95,8 @@ class Joint:
     def numbers(self) -> list[dict[str, np.ndarray]]:
         """Each level's arrays."""
         return [
-            member.likelihood.arrays | member.axes() | member.parabolas(start)
-            for member, start in zip(self.members, self._starts[1], strict=True)
+            member.likelihood.arrays | member.axes() | own
+            for member, own in zip(self.members, parabolas(self.members, self._starts[1]), strict=True)
         ]
 
     @property

@@ -7,7 +7,7 @@ large group and non-centred for a small one. The parabola changes only the coord
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +18,9 @@ from bayeshiv.core.parameters import Arrays, Parameter, Values
 from bayeshiv.core.prior_plan import PriorPlan
 from bayeshiv.numerics import NUMPY, Array, Namespace
 
-_STEP = 1e-4
+_STEP, _BEND_STEP = 1e-4, 0.05
+#: The rough fit that places the parabolas takes the levels to differ by this share of each parameter's `scale`.
+_ROUGH_SD, _ROUNDS = 0.25, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,17 @@ class Member:
                 found[f"pull_{item.name}"] = information * centre + scores @ likelihood.arrays["weight"]
         return found
 
+    def parabola(self, values: Values, item: Parameter) -> tuple[np.ndarray, np.ndarray]:
+        """The information and the pull for one parameter, from the log-likelihood's own bend at these values."""
+        centre, steps = item.domain.link(values[item.name]), _BEND_STEP * item.scales
+        moved = {name: np.tile(value, (3, item.size, 1)) for name, value in values.items()}
+        moved[item.name] = item.domain.unlink(centre + np.multiply.outer([1, 0, -1], np.diag(steps)))
+        with np.errstate(all="ignore"):  # a level that is impossible here says nothing of the shape
+            above, middle, below = self.likelihood.loglik(self.likelihood.working_values(moved))
+            bend, slope = np.nan_to_num([2 * middle - above - below, above - below], posinf=0, neginf=0)
+        information = np.maximum(bend, 0) / steps**2
+        return information, information * centre + slope / (2 * steps)
+
     def values(self, xp: Namespace, common: Values, own: Values, arrays: Arrays) -> tuple[Values, Array]:
         """The sampled values, and the log of their density over that of standard normal coordinates.
 
@@ -104,6 +117,29 @@ class Member:
             own = values[item.name] / item.spread(NUMPY, values, self.likelihood.arrays)
             found[centre_of(item)] = axes[f"axes_{item.name}"] @ own if f"axes_{item.name}" in axes else own
         return found
+
+
+def parabolas(members: Sequence[Member], starts: Sequence[Values]) -> list[dict[str, np.ndarray]]:
+    """Each level's arrays for `Member.values`.
+
+    One taken far from a level's own values has the wrong bend, and the sampler then diverges where the levels differ
+    most. So they are taken at a rough pooled fit, unless latent values would have to move with it.
+    """
+    found = [member.parabolas(start) for member, start in zip(members, starts, strict=True)]
+    hierarchy, points = members[0].hierarchy, [dict(start) for start in starts]
+    for item in () if hierarchy.correlated else hierarchy.pooled * _ROUNDS:
+        information, pull = np.stack([each.parabola(at, item) for each, at in zip(members, points, strict=True)], 1)
+        linked, precision = (
+            np.array([item.domain.link(at[item.name]) for at in points]),
+            (_ROUGH_SD * item.scales) ** -2,
+        )
+        weights = 1 / (information + precision)
+        centre = (np.sum(weights * pull, 0) + 0.1 * linked.mean(0)) / (np.sum(weights * information, 0) + 0.1)
+        moves = np.clip(weights * (pull + precision * centre) - linked, -0.3 * item.scales, 0.3 * item.scales)
+        for level, (own, point) in enumerate(zip(found, points, strict=True)):
+            own |= {f"information_{item.name}": information[level], f"pull_{item.name}": pull[level]}
+            point[item.name] = item.domain.unlink(linked[level] + moves[level])
+    return found
 
 
 def latent_prior(xp: Namespace, population: Array, correlation: Array, axes: Array | None) -> tuple[Array, Array]:
