@@ -80,10 +80,5 @@ def note_lines(kind: str, message: str, mark: str = "") -> list[str]:
     return textwrap.wrap(text, width, subsequent_indent="  ", break_long_words=False)
 
 
-def print_notes(notes: Iterable[Note]) -> None:
-    for note in notes:
-        print("\n".join(note_lines(note.kind, note.message)))
-
-
 def exit_status(notes: Iterable[Note]) -> int:
     return 3 if any(note.kind == "not_converged" for note in notes) else 0

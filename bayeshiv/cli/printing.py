@@ -18,7 +18,7 @@ _MOST_LINES, _MOST_ROWS = 26, 12
 
 
 def _table(analysis: Analysis, names: Sequence[str] | None, marks: dict[str, str]) -> list[str]:
-    summaries = {fit: fit.summary() for fit in analysis.fits.values()}
+    summaries = {analysis.fits[kind]: table for kind, table in analysis.headline.summaries.items()}
     names = names or list(dict.fromkeys(name for table in summaries.values() for name in table.index))
     columns = {
         fit.label: [row_text(table.loc[name], fit.kind) if name in table.index else "" for name in names]
@@ -57,6 +57,6 @@ def printed(analysis: Analysis, everything: bool) -> str:
             own[room - 1] += " …"
         lines += own[: max(room, 0)]
         left += room <= 0
-    rows = len(analysis.main.summary()) - len(names)
+    rows = len(analysis.headline.summaries[analysis.main.kind]) - len(names)
     rest = [plural(count, f"more {what}") for count, what in ((rows, "row"), (left, "note")) if count > 0]
     return "\n".join(lines + [f"--all prints {' and '.join(rest)}."] * bool(rest))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayeshiv.components.group_effects import GroupEffects
-from bayeshiv.core.likelihood import select
+from bayeshiv.core.likelihood import Likelihood, select
 from bayeshiv.core.parameters import Level, Values
 from bayeshiv.core.study import Study
 from bayeshiv.limits import within_limit
@@ -65,6 +65,11 @@ def run_strata(study: Study, settings: Settings, thin: int = 1) -> dict[Level, R
 def run_chains(study: Study, settings: Settings, thin: int = 1) -> Run:
     """For a study of one stratum."""
     return _on_fine_meshes(study, lambda fixed: [_run_once(fixed, settings, thin)])[None]
+
+
+def with_working_values(likelihood: Likelihood, run: Run) -> Run:
+    """The run with those too, for a model whose latent coordinates are no lasting format."""
+    return run | {key: run[key] | likelihood.working_values(run[key]) for key in ("values", "prior")}
 
 
 def _on_fine_meshes(study: Study, run: Callable[[Study], list[Run]]) -> dict[Level, Run]:

@@ -37,13 +37,13 @@ class Headline:
         return next(iter(self.fits.values()))
 
     @cached_property
-    def _summaries(self) -> dict[str, pd.DataFrame]:
+    def summaries(self) -> dict[str, pd.DataFrame]:
         return {kind: fit.summary() for kind, fit in self.fits.items()}
 
     @cached_property
     def rows(self) -> dict[str, Row]:
         """All of them. A model with none has its other rows stand in."""
-        known = {name: row for name, row in self.main.rows().items() if name in self._summaries[self.main.kind].index}
+        known = {name: row for name, row in self.main.rows().items() if name in self.summaries[self.main.kind].index}
         return {name: row for name, row in known.items() if row.quantity.headline} or known
 
     @cached_property
@@ -67,7 +67,7 @@ class Headline:
     def _bound(self, name: str) -> str:
         """Where the data give no more. A posterior alone cannot tell."""
         kind = "mle" if self.main.kind == "posterior" else self.main.kind
-        table = self._summaries.get(kind)
+        table = self.summaries.get(kind)
         return "" if table is None or name not in table.index else bound_text(table.loc[name])
 
     def _subject(self, row: Row) -> str:
@@ -78,7 +78,7 @@ class Headline:
         return unit_text(row.quantity.unit, self.main.study.clock)
 
     def _stated(self, row: Row) -> str:
-        unit, numbers = f" {self._unit(row)}".rstrip(), self._summaries[self.main.kind].loc[row.name]
+        unit, numbers = f" {self._unit(row)}".rstrip(), self.summaries[self.main.kind].loc[row.name]
         if bound := self._bound(row.name):
             return bound + unit * bound[-1].isdigit()
         return f"{rounded(numbers['estimate'])}{unit} ({rounded(numbers['lower'])} to {rounded(numbers['upper'])})"
@@ -101,13 +101,13 @@ class Headline:
             elif len(rows) <= _MOST_NAMED:
                 found.append(f"{subject} is {listing(map(self._stated_for, rows))}.")
             else:
-                rows.sort(key=lambda row: self._summaries[self.main.kind].at[row.name, "estimate"])
+                rows.sort(key=lambda row: self.summaries[self.main.kind].at[row.name, "estimate"])
                 lowest, highest = map(self._stated_for, (rows[0], rows[-1]))
                 found.append(f"{subject} runs from {lowest} to {highest}, over {len(rows)} groups.")
         return found
 
     def _cell(self, row: Row, cautions: Sequence[Note]) -> Cell:
-        numbers, mle = self._summaries[self.main.kind].loc[row.name], self._summaries.get("mle")
+        numbers, mle = self.summaries[self.main.kind].loc[row.name], self.summaries.get("mle")
         cell, bound = interval(numbers, self.main.kind), self._bound(row.name)
         if self.main.kind == "posterior" and bound:
             cell = Cell(bound, f"posterior {cell.text}\n{cell.detail}", "number")

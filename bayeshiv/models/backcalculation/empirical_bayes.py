@@ -20,7 +20,8 @@ from bayeshiv.errors import DataError, listing, plural, unknown
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
 from bayeshiv.parallel import run_each
-from bayeshiv.results.fit import COLUMNS, Fit, curve_frame
+from bayeshiv.results.fit import COLUMNS, curve_frame
+from bayeshiv.results.penalised import PenalisedFit
 
 from .cautions import misfit_notes
 from .ceilings import ceiling
@@ -38,14 +39,13 @@ _UNBOUNDED = 100.0
 _DOUBTFUL = 1.0
 
 
-class EmpiricalBayes(Fit):
+class EmpiricalBayes(PenalisedFit):
     """The most likely infection curve, with the walk's precision chosen by marginal likelihood or fixed.
 
     Intervals for counts of people are normal on the log scale, given the precision, but end at the most that the
     counts allow. Those for the precision and the overdispersion come from the profile of the marginal likelihood.
     """
 
-    kind = "mle"
     _saved_as = "backcalculation_empirical_bayes"
     study: CountStudy
 
@@ -59,10 +59,6 @@ class EmpiricalBayes(Fit):
         fit = cls(model, {"strata": strata, "precision": precision})
         fit.notes += [note for level in strata for note in fit._notes_for(level)]
         return fit
-
-    @property
-    def label(self) -> str:
-        return "Empirical Bayes"
 
     @property
     def _precision_is_fixed(self) -> bool:
@@ -92,11 +88,6 @@ class EmpiricalBayes(Fit):
     def degrees_of_freedom(self) -> float:
         """The effective number of parameters in the curves, and one for each overdispersion."""
         return sum(mode.degrees_of_freedom + len(self._settings(level)) - 1 for level, mode in self._modes.items())
-
-    @property
-    def aic(self) -> float:
-        """Akaike's information criterion, on the effective degrees of freedom."""
-        return 2 * self.degrees_of_freedom - 2 * self.loglik
 
     def rows(self) -> dict[str, Row]:
         return all_rows(self.study)

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayeshiv.core.likelihood import Likelihood
 from bayeshiv.core.parameters import Values
 from bayeshiv.core.study import Study
 from bayeshiv.mcmc.diagnostics import convergence
 from bayeshiv.mcmc.nuts import Settings
-from bayeshiv.mcmc.sampling import Run, run_chains
+from bayeshiv.mcmc.sampling import Run, run_chains, with_working_values
 from bayeshiv.parallel import run_each
 from bayeshiv.progress import counted
 
@@ -24,13 +23,8 @@ from .likelihood import CountLikelihood
 _RUNS_AT_ONCE = 16
 
 
-def with_curves(likelihood: Likelihood, run: Run) -> Run:
-    """The run with its working values, since the walk's coordinates are no lasting format."""
-    return run | {key: run[key] | likelihood.working_values(run[key]) for key in ("values", "prior")}
-
-
 def run_group(group: Study[CountLikelihood, object], settings: Settings, thin: int) -> Run:
-    return with_curves(group.first, run_chains(group, settings, thin))
+    return with_working_values(group.first, run_chains(group, settings, thin))
 
 
 def _watched(likelihood: CountLikelihood, values: Values) -> dict[str, np.ndarray]:

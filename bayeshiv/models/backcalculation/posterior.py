@@ -17,7 +17,7 @@ from bayeshiv.core.parameters import Level, for_level, row_label, row_listing
 from bayeshiv.limits import within_limit
 from bayeshiv.mcmc.diagnostics import convergence, convergence_notes
 from bayeshiv.mcmc.nuts import Settings
-from bayeshiv.mcmc.sampling import run_strata
+from bayeshiv.mcmc.sampling import run_strata, with_working_values
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
 from bayeshiv.numerics import NUMPY
@@ -28,7 +28,7 @@ from bayeshiv.results.posterior import Posterior
 
 from .cautions import emulation_notes, misfit_notes
 from .likelihood import CountLikelihood
-from .pooling import run_group, run_pooled, with_curves
+from .pooling import run_group, run_pooled
 from .study import CountStudy, Setup, drawn_matrices
 from .totals import count_rows, curve_lines
 
@@ -65,7 +65,7 @@ class CurvePosterior(Posterior):
             runs = dict(zip(tasks, run_each(run_group, list(tasks.values()), settings.executor), strict=True))
         else:
             runs = run_strata(model.study, settings, model.study.first.thin)
-            runs = {level: with_curves(model.study.strata[level], run) for level, run in runs.items()}
+            runs = {level: with_working_values(model.study.strata[level], run) for level, run in runs.items()}
         for level, own in matrices.items():
             with working("Incubation draws" + for_level(level)):
                 runs[level] = run_pooled(model.study.alone(level), parts[level], own, order)

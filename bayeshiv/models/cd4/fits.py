@@ -15,12 +15,14 @@ from bayeshiv.core.outputs import Quantity
 from bayeshiv.core.parameters import Level, Values, base_name, for_level
 from bayeshiv.errors import DataError
 from bayeshiv.mcmc.nuts import Settings
+from bayeshiv.mcmc.sampling import with_working_values
 from bayeshiv.notes import Note
 from bayeshiv.numerics.domains import Domain
 from bayeshiv.parallel import run_each
 from bayeshiv.results.extended import ExtendedPosterior
 from bayeshiv.results.fit import COLUMNS, Fit, Fittable, curve_frame
 from bayeshiv.results.parametric import ParametricFit
+from bayeshiv.results.penalised import PenalisedFit
 from bayeshiv.results.posterior import Posterior
 
 from .cautions import fit_notes
@@ -48,9 +50,7 @@ class CD4Posterior(_SaysWhatIsMissing, Posterior):
 
     @classmethod
     def from_runs(cls, model: Fittable, runs: Mapping[Level, dict[str, Any]], settings: Settings, **more: Any) -> Self:
-        for level, run in runs.items():
-            for key in ("values", "prior"):
-                run[key] |= model.study.strata[level].working_values(run[key])
+        runs = {level: with_working_values(model.study.strata[level], run) for level, run in runs.items()}
         fit = super().from_runs(model, runs, settings, **more)
         own = "mean_stay" in map(base_name, fit.study.priors)
         fit.notes += [x for at, item in fit.study.strata.items() for x in fit_notes(item, fit.point(at), at, own)]
@@ -65,14 +65,13 @@ class ExtendedCD4Posterior(_SaysWhatIsMissing, ExtendedPosterior):
         return [x for at, item in self.study.strata.items() for x in fit_notes(item, self.point(at), at, True)]
 
 
-class CD4EmpiricalBayes(_SaysWhatIsMissing, ParametricFit):
+class CD4EmpiricalBayes(_SaysWhatIsMissing, PenalisedFit, ParametricFit):
     """The most likely curves, at the smoothness and overdispersion that the marginal likelihood favours.
 
     Intervals are normal on the log scale, or for a share on the logit scale. They include the doubt about the mean
     stays, the smoothness and the overdispersion.
     """
 
-    kind = "mle"
     _saved_as = "cd4_empirical_bayes"
     study: CD4Study
 
@@ -93,10 +92,6 @@ class CD4EmpiricalBayes(_SaysWhatIsMissing, ParametricFit):
             fit.notes += fit_notes(item, fit.point(level), level)
         return fit
 
-    @property
-    def label(self) -> str:
-        return "Empirical Bayes"
-
     def _moved(self, level: Level, moves: Callable[[np.ndarray], np.ndarray]) -> Values:
         """The working values, at the centre plus what `moves` makes of the spreads."""
         own = self._results["strata"][level]
@@ -107,21 +102,6 @@ class CD4EmpiricalBayes(_SaysWhatIsMissing, ParametricFit):
 
     def value_draws(self, level: Level, count: int, rng: np.random.Generator) -> Values:
         return self._moved(level, lambda spreads: rng.normal(size=(count, len(spreads))) @ spreads)
-
-    @property
-    def loglik(self) -> float:
-        """The log-likelihood of the counts at the mode, with no penalty, summed over groups."""
-        return sum(float(item.loglik(self.point(level))) for level, item in self.study.strata.items())
-
-    @property
-    def degrees_of_freedom(self) -> float:
-        """The effective number of parameters in the curves, and one for each overdispersion."""
-        return sum(own["degrees_of_freedom"] for own in self._results["strata"].values())
-
-    @property
-    def aic(self) -> float:
-        """Akaike's information criterion, on the effective degrees of freedom."""
-        return 2 * self.degrees_of_freedom - 2 * self.loglik
 
     def _known(self, level: Level, name: str) -> np.ndarray:
         """By period, the part of a curve that the records give."""

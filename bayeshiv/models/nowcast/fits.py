@@ -19,12 +19,14 @@ from bayeshiv.core.parameters import Level, Values, for_level, row_label
 from bayeshiv.limits import within_limit
 from bayeshiv.mcmc.diagnostics import convergence, convergence_notes
 from bayeshiv.mcmc.nuts import Settings
+from bayeshiv.mcmc.sampling import with_working_values
 from bayeshiv.notes import Note
 from bayeshiv.parallel import run_each
 from bayeshiv.results.extended import ExtendedPosterior
 from bayeshiv.results.fit import COLUMNS, Fittable, curve_frame
 from bayeshiv.results.intervals import describe_draws, quantiles
 from bayeshiv.results.parametric import ParametricFit
+from bayeshiv.results.penalised import PenalisedFit
 from bayeshiv.results.posterior import Posterior
 
 from .cautions import fit_notes
@@ -84,11 +86,8 @@ class NowcastPosterior(_Predicting, Posterior):
 
     @classmethod
     def from_runs(cls, model: Fittable, runs: Mapping[Level, dict[str, Any]], settings: Settings, **more: Any) -> Self:
-        for level, run in runs.items():
-            item = model.study.strata[level]
-            run["outlook"] = item.outlook
-            for key in ("values", "prior"):
-                run[key] |= item.working_values(run[key])
+        strata = model.study.strata
+        runs = {at: with_working_values(strata[at], run) | {"outlook": strata[at].outlook} for at, run in runs.items()}
         fit = super().from_runs(model, runs, settings, **more)
         fit.notes += fit._own_notes()
         return fit
@@ -120,10 +119,9 @@ class ExtendedNowcastPosterior(NowcastPosterior, ExtendedPosterior):
     _saved_as = "extended_nowcast_posterior"
 
 
-class NowcastEmpiricalBayes(_Predicting):
+class NowcastEmpiricalBayes(PenalisedFit, _Predicting):
     """The effects' mode, at the standard deviations that the marginal likelihood favours, with Laplace's intervals."""
 
-    kind = "mle"
     _saved_as = "nowcast_empirical_bayes"
 
     @classmethod
@@ -139,10 +137,6 @@ class NowcastEmpiricalBayes(_Predicting):
                 notes.append(Note("not_converged", message, tuple(row.name for row in item.rows(level))))
             notes += fit_notes(item, level)
         return cls(model, {"strata": results}, notes)
-
-    @property
-    def label(self) -> str:
-        return "Empirical Bayes"
 
     def rows(self) -> dict[str, Row]:
         strata = self.study.strata.items()
@@ -161,21 +155,6 @@ class NowcastEmpiricalBayes(_Predicting):
     def _flat_draws(self, level: Level) -> Values:
         rng = np.random.default_rng([1, 0, list(self.study.strata).index(level)])
         return self.value_draws(level, _LAPLACE_DRAWS, rng)
-
-    @property
-    def loglik(self) -> float:
-        """The log-likelihood of the counts at the mode, with no penalty, summed over groups."""
-        return sum(float(item.loglik(self.point(level))) for level, item in self.study.strata.items())
-
-    @property
-    def degrees_of_freedom(self) -> float:
-        """The effective number of parameters in the effects."""
-        return sum(own["degrees_of_freedom"] for own in self._results["strata"].values())
-
-    @property
-    def aic(self) -> float:
-        """Akaike's information criterion, on the effective degrees of freedom."""
-        return 2 * self.degrees_of_freedom - 2 * self.loglik
 
     def _described(self, level: Level, quantities: list[Quantity], prob: float) -> pd.DataFrame:
         values = self._flat_draws(level)
