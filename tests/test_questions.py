@@ -98,7 +98,7 @@ def test_a_ratio_of_signed_rows_and_a_nonparametric_contrast_are_refused():
     with pytest.raises(bh.DataError, match="can be negative"):
         small_model("PoissonPlane").mle().contrast("growth_rate", "shape", "ratio")
     with pytest.raises(bh.DataError, match="gives no contrasts"):
-        small_model("BackCalculation").mle().contrast("undiagnosed", "expected_cases")
+        small_model("BackCalculation").npmle().contrast("undiagnosed", "expected_cases")
 
 
 def with_covariates(name):
@@ -199,3 +199,22 @@ def test_a_spec_puts_its_contrasts_in_the_report(tmp_path):
     table = pd.read_csv(tmp_path / "out" / "contrasts.csv")
     assert table["estimate"].item() == pytest.approx(ARMS["a"].mean() / ARMS["b"].mean(), rel=1e-4)
     assert "median[a] / median[b]" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_spec_asks_for_curves_of_covariates_and_subjects(tmp_path, capsys):
+    TABLE.assign(t2=TABLE["t"].where(TABLE.index > 0)).to_csv(tmp_path / "arms.csv", index=False)
+
+    def run(curves):
+        head = 'model = "DoublyCensored"\ndata = "arms.csv"\n[arguments]\norigin = "o"\nevent = ["t", "t2"]\n'
+        (tmp_path / "spec.toml").write_text(f'{head}family = "exponential"\ncovariates = ["arm"]\n{curves}')
+        return main(["run", str(tmp_path / "spec.toml"), "--no-posterior", "--out", str(tmp_path / "out")])
+
+    entry = '[[curve]]\nname = "survival"\nat = [1, 2]\n'
+    for wrong, message in [("covariates.x = { Arm = 'a' }", "Arm"), ("covariates.arm = 'a'", "name each row")]:
+        assert run(entry + wrong) == 2 and message in capsys.readouterr().err and not (tmp_path / "out").exists()
+    assert run(f"{entry}covariates.old = {{ arm = 'a' }}\ncovariates.new = {{ arm = 'b' }}\n{entry}subject = 0") == 0
+    rates = np.array([(len(ARMS["a"]) - 1) / ARMS["a"].sum(), 1 / ARMS["b"].mean()])
+    rows, subject = (pd.read_csv(tmp_path / "out" / f"curve_{place}_survival.csv") for place in (1, 2))
+    assert list(rows["row"]) == ["old", "old", "new", "new"]
+    np.testing.assert_allclose(rows["estimate"], np.exp(-np.outer(rates, [1, 2])).ravel(), rtol=1e-3)
+    np.testing.assert_allclose(subject["estimate"], np.exp(-rates[0] * np.array([1, 2])), rtol=1e-3)

@@ -18,6 +18,7 @@ from bayeshiv.files.text import for_file_name, for_spreadsheet
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
 from bayeshiv.reporting.analysis import Analysis, by_kind, write_analysis
+from bayeshiv.reporting.figures import Curves
 from bayeshiv.results.fit import ESTIMATORS, Fit
 
 from .common import beside_earlier_run, cluster, exit_status, output_folder
@@ -73,6 +74,19 @@ class _Run:
             table = table.assign(data="simulated") if analysis.main.study.simulated else table
             write_atomically(self.folder / "contrasts.csv", for_spreadsheet(table))
 
+    def add_curves(self, analysis: Analysis, curves: list[dict[str, Any]]) -> None:
+        fits = [fit for kind, fit in analysis.fits.items() if kind != "npmle"]
+        for place, entry in enumerate(curves, 1):
+            found = {}
+            for fit in fits:
+                try:
+                    found[fit.label] = fit, fit.curve(**entry)
+                except DataError as error:
+                    analysis.notes.append(Note("left_out", f"Curve {place} of the spec, {fit.label}: {error}"))
+            if found:
+                analysis.asked.append(found)
+                _write_curve(found, self.folder / f"curve_{place}_{for_file_name(entry['name'])}.csv")
+
     def add_families(self, analysis: Analysis, others: dict[str, Model]) -> None:
         kinds = [kind for kind in ("posterior", "mle") if kind in analysis.fits]
         fits = {self.spec.families[0]: [analysis.fits[kind] for kind in kinds]}
@@ -119,13 +133,10 @@ def _with_bounds(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(bound=frame[frame.attrs["by"]].map(bounds) if frame.attrs["by"] else bounds[""])
 
 
-def _write_curves(analysis: Analysis, folder: Path) -> None:
-    for name in dict.fromkeys(name for fit in analysis.fits.values() for name in fit.curve_names):
-        found = analysis.curves(name, analysis.fits)
-        frames = [_with_bounds(frame.assign(estimator=kind)) for kind, (_, frame) in found.items()]
-        table = pd.concat(frames, ignore_index=True)
-        table = table.assign(data="simulated") if analysis.main.study.simulated else table
-        write_atomically(folder / f"curve_{for_file_name(name)}.csv", for_spreadsheet(table))
+def _write_curve(found: Curves, path: Path) -> None:
+    frames = [_with_bounds(frame.assign(estimator=fit.kind)) for fit, frame in found.values()]
+    table, simulated = pd.concat(frames, ignore_index=True), next(iter(found.values()))[0].study.simulated
+    write_atomically(path, for_spreadsheet(table.assign(data="simulated") if simulated else table))
 
 
 def main(options: argparse.Namespace) -> int:
@@ -133,7 +144,7 @@ def main(options: argparse.Namespace) -> int:
     model = spec.model()
     families = {name: spec.model({"family": name}) for name in spec.families[1:]}
     alternatives = [spec.alternative(entry, model) for entry in spec.content.get("alternative", [])]
-    contrasts = spec.contrasts(model)
+    contrasts, curves = spec.contrasts(model), spec.curves(model)
     out = output_folder(options)
     with cluster(options.scheduler) as executor, beside_earlier_run(out) as folder:
         run = _Run(spec, folder, options, executor)
@@ -143,11 +154,13 @@ def main(options: argparse.Namespace) -> int:
         write_atomically(folder / "summary.csv", for_spreadsheet(_summary(analysis)))
         if contrasts:
             run.add_contrasts(analysis, contrasts)
+        run.add_curves(analysis, curves)
         if families:
             run.add_families(analysis, families)
         run.add_alternatives(analysis, alternatives)
         print(printed(analysis, options.all))
-        _write_curves(analysis, folder)
+        for name in dict.fromkeys(name for fit in analysis.fits.values() for name in fit.curve_names):
+            _write_curve(analysis.curves(name, analysis.fits), folder / f"curve_{for_file_name(name)}.csv")
         write_analysis(analysis, folder / "report.html")
     print(f"Report: {out / 'report.html'}")
     if stale := sorted({path.name for path in out.glob("*.nc")} - run.written):

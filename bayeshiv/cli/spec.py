@@ -12,9 +12,11 @@ from typing import Any
 import pandas as pd
 
 from bayeshiv import datasets
+from bayeshiv.arguments import check_options_of
 from bayeshiv.catalog import model_class
+from bayeshiv.components.predictor import profiles_in
 from bayeshiv.core.parameters import base_name
-from bayeshiv.errors import DataError, listing, unknown
+from bayeshiv.errors import DataError, listing, one_of, unknown
 from bayeshiv.limits import within_limit
 from bayeshiv.models.base import Model
 from bayeshiv.results.fit import contrasted_rows
@@ -23,10 +25,11 @@ _KEYS: dict[str, type] = {
     **dict.fromkeys(("title", "description", "model", "data", "dataset", "source"), str),
     "simulated": bool,
     **dict.fromkeys(("arguments", "priors", "sample", "mle", "npmle", "calibrate", "backtest"), dict),
-    **dict.fromkeys(("alternative", "table", "contrast"), list),
+    **dict.fromkeys(("alternative", "table", "contrast", "curve"), list),
 }
 _ALTERNATIVE_KEYS = {"name": str, "arguments": dict, "priors": dict, "npmle": dict, "levels": list}
 _CONTRAST_KEYS = dict.fromkeys(("a", "b", "kind"), str)
+_CURVE_KEYS = {"name": str, "at": list, "covariates": dict, "subject": object}
 _TABLE_KEYS = {"title": str, "caption": str, "columns": list, "rows": list}
 _KINDS = {str: "text in quotes", bool: "true or false", dict: "a table, as in [{key}]", list: "a list"}
 #: Keyword arguments that a file cannot give, or that the command sets itself.
@@ -108,12 +111,32 @@ class Spec:
 
     def contrasts(self, model: Model) -> list[tuple[str, str, str]]:
         """Each one's two rows and kind, checked before anything is fitted."""
-        rows = {row.name: row for level, item in model.study.strata.items() for row in item.rows(level)}
+        rows = model.study.rows()
         found = []
         for entry in self.content.get("contrast", []):
             _check_keys(entry, _CONTRAST_KEYS, "in [[contrast]]", ("a", "b"))
             found.append((entry["a"], entry["b"], entry.get("kind", "difference")))
             contrasted_rows(rows, *found[-1])
+        return found
+
+    def curves(self, model: Model) -> list[dict[str, Any]]:
+        """Each one's arguments for `curve`, checked before anything is fitted."""
+        study, found = model.study, []
+        for entry in self.content.get("curve", []):
+            _check_keys(entry, _CURVE_KEYS, "in [[curve]]", ["name"])
+            name, own = one_of("curve", entry["name"], study.curves), dict(entry)
+            if "covariates" in entry:
+                if not all(isinstance(row, dict) for row in entry["covariates"].values()):
+                    raise DataError("In [[curve]], name each row of covariates: covariates.young = { age = 20 }.")
+                own["covariates"] = pd.DataFrame(list(entry["covariates"].values()), list(entry["covariates"]))
+                check_options_of(study.first.curve, {"covariates": None})
+                for profile in profiles_in(study, own["covariates"]).values():
+                    study.first.curve(name, covariates=profile)
+            if "subject" in entry:
+                study.level_of(entry["subject"])
+            if "at" in entry:
+                study.times(entry["at"], "subject" not in entry and study.first.curve(name).axes.calendar)
+            found.append(own)
         return found
 
     def tables(self) -> list[tuple[str, str, pd.DataFrame]]:

@@ -31,6 +31,8 @@ class Quantity:
         Whether the report opens with it.
     adds_records
         Whether it adds numbers from the data, so that it has another true value in each simulated study.
+    adds_up, weight
+        Whether the levels of `by` have a total. It is their sum, or their mean if each has a `weight`.
     """
 
     name: str
@@ -41,6 +43,8 @@ class Quantity:
     labels: tuple[str, ...] | None = None
     headline: bool = False
     adds_records: bool = False
+    adds_up: bool = False
+    weight: Callable[[Values], np.ndarray] | None = None
 
     @classmethod
     def of(cls, parameter: Parameter, meaning: str, unit: str = "", headline: bool = False) -> Quantity:
@@ -107,7 +111,8 @@ class Axes:
 class Curve:
     """`function(values, at)` has shape (..., len(at)), or (..., len(groups), len(at)) when there are groups.
 
-    `symbolic(xp, values, at)` is the same over PyTensor for times above 0, where there is such a form.
+    `symbolic(xp, values, at)` is the same over PyTensor for times above 0, where there is such a form. `adds_up`
+    and `weight` are as for a `Quantity`.
     """
 
     function: Callable[[Values, np.ndarray], np.ndarray]
@@ -116,6 +121,8 @@ class Curve:
     axes: Axes
     groups: tuple[str, ...] | None = None
     symbolic: Callable[[Namespace, Values, np.ndarray], Array] | None = None
+    adds_up: bool = False
+    weight: Curve | None = None
 
     def __call__(self, values: Values, at: np.ndarray) -> np.ndarray:
         """Always with the axis of groups."""

@@ -17,11 +17,13 @@ from bayeshiv.units import Clock
 
 from .hierarchy import Hierarchy
 from .likelihood import Likelihood
+from .outputs import Row
 from .parameters import Given, Level, Values, level_name
 from .prior_plan import PriorPlan
 from .priors import Prior
 from .subjects import Subjects, plain_ids
 from .times import read_times
+from .totals import TOTAL, Line, row_lines
 from .words import TERMS, Terms, Words
 
 
@@ -45,6 +47,8 @@ class Study[L: Likelihood, S]:
         The names of the curves of the parametric fits; the first is the default plot.
     pool
         The user's priors on how much the levels differ, which are not among `priors`; None without `pool`.
+    added
+        The levels that make up the total, if there is one.
     data, ids
         The columns that the model uses, and the user's name for the subject of each row.
     about
@@ -75,6 +79,7 @@ class Study[L: Likelihood, S]:
     clock: Clock
     by: str | None = None
     pool: Mapping[str, Prior] | None = None
+    added: tuple[Level, ...] = ()
     data: pd.DataFrame | None = None
     ids: pd.Index | pd.Series | None = None
     about: dict[str, str | bool] = field(default_factory=dict)
@@ -94,6 +99,20 @@ class Study[L: Likelihood, S]:
     @property
     def first_plan(self) -> PriorPlan:
         return next(iter(self.plans.values()))
+
+    @property
+    def levels(self) -> list[Level]:
+        """Each level of `by`, and then any total."""
+        return [*self.strata, *[TOTAL] * bool(self.added)]
+
+    def added_rows(self) -> dict[str, tuple[Row, Line]]:
+        """The rows that add up: each level's, and the total's."""
+        return row_lines(self.strata, self.added)
+
+    def rows(self) -> dict[str, Row]:
+        """Each level's rows, and then the total's."""
+        rows = {row.name: row for level, item in self.strata.items() for row in item.rows(level)}
+        return rows | {name: row for name, (row, _) in self.added_rows().items() if name not in rows}
 
     @property
     def simulated(self) -> bool:

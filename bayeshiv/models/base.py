@@ -25,6 +25,7 @@ from bayeshiv.core.presentation import Presentation
 from bayeshiv.core.prior_plan import plan_priors
 from bayeshiv.core.priors import Prior, as_prior
 from bayeshiv.core.study import Study
+from bayeshiv.core.totals import with_totals
 from bayeshiv.core.words import TERMS, Terms, Words
 from bayeshiv.errors import DataError, plural
 from bayeshiv.files import Table
@@ -83,6 +84,7 @@ class Model[L: Likelihood, S](ABC):
         outcome: str = "the records",
         record: str = "subject",
         subject: str | None = None,
+        added: tuple[Level, ...] = (),
     ) -> None:
         """The last step of `__init__`. ``type(self)(self.data, **arguments)`` must give the same model.
 
@@ -113,6 +115,7 @@ class Model[L: Likelihood, S](ABC):
             clock,
             by=arguments.get("by"),
             pool=pool,
+            added=added,
             outcome=outcome,
             record=record,
             assumptions=self._assumptions,
@@ -346,6 +349,8 @@ class Model[L: Likelihood, S](ABC):
         if self.study.pool is not None and fit.kind != "posterior":
             message = f"`pool` acts on the posterior only. This fit takes each level of {self.study.by!r} by itself."
             fit.notes.append(Note("not_pooled", message))
+        if self.study.added:
+            fit.notes = with_totals(fit.notes, self.study.added_rows())
         announce(fit.notes[len(self.notes) :])
         return fit
 

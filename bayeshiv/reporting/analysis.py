@@ -45,6 +45,8 @@ class Analysis:
     ranking: pd.DataFrame | None = None
     #: What `contrast` gives, by kind of fit and by name.
     contrasts: pd.DataFrame | None = None
+    #: Further curves that a spec asks for.
+    asked: list[Curves] = field(default_factory=list)
     tables: Sequence[tuple[str, str, pd.DataFrame]] = ()
     notes: list[Note] = field(default_factory=list)
     _curves: dict[tuple[int, str], pd.DataFrame] = field(default_factory=dict)
@@ -99,7 +101,7 @@ def _curves(analysis: Analysis) -> list[Block]:
         "Heavy lines are estimates. The shaded band and the dotted lines are their 95% pointwise intervals. Arrows "
         "along the top mark where an interval runs off the panel, and a line with arrows is only a bound."
     )
-    return [Block(paragraphs=[text]), *map(curve_block, _reported_curves(analysis))]
+    return [Block(paragraphs=[text]), *map(curve_block, [*_reported_curves(analysis), *analysis.asked])]
 
 
 def _beside(analysis: Analysis, fits: Mapping[str, Fit], curve_names: Sequence[str]) -> list[Block]:

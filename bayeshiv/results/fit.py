@@ -17,9 +17,10 @@ from bayeshiv.core.outputs import Axes, Row
 from bayeshiv.core.parameters import Level, level_name, row_label
 from bayeshiv.core.presentation import Presentation
 from bayeshiv.core.study import Study
+from bayeshiv.core.totals import TOTAL
 from bayeshiv.errors import DataError, one_of
 from bayeshiv.mcmc.nuts import Settings
-from bayeshiv.notes import Note
+from bayeshiv.notes import Note, announce
 from bayeshiv.numerics.domains import POSITIVE
 from bayeshiv.numerics.rounding import bound_text
 from bayeshiv.plotting.forest import draw_forest
@@ -100,6 +101,8 @@ class Fit(ABC):
     kind: ClassVar[str]
     #: A subclass's name in saved files, which must never change.
     _saved_as: ClassVar[str]
+    #: The kinds of note on a row that a contrast of it repeats.
+    _doubts: ClassVar[tuple[str, ...]] = ("not_converged", "prior_driven")
     _classes: ClassVar[dict[str, type[Fit]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -166,7 +169,7 @@ class Fit(ABC):
 
     def rows(self) -> dict[str, Row]:
         """What the summary's rows mean, where they are the likelihood's own quantities."""
-        return {row.name: row for level, item in self.study.strata.items() for row in item.rows(level)}
+        return self.study.rows()
 
     # For users
 
@@ -204,10 +207,12 @@ class Fit(ABC):
         """The difference a − b of two rows of the summary, or with ``kind="ratio"`` a / b.
 
         It has `estimate`, `lower` and `upper`. A posterior adds the `probability` that a > b. An MLE gives the
-        profile interval, and the `p_value` of the likelihood-ratio test that a = b.
+        profile interval, and the `p_value` of the likelihood-ratio test that a = b. An empirical-Bayes fit builds both
+        from the two rows' own intervals and their correlation.
         """
         first, second = contrasted_rows(self.rows(), a, b, kind)
         numbers = self._contrast(first, second, kind == "ratio", probability("prob", prob))
+        announce([note for note in self.notes if note.kind in self._doubts and {a, b} & set(note.quantities)])
         found = pd.Series(numbers, name=f"{a} {'/' if kind == 'ratio' else '−'} {b}", dtype=float)
         found.attrs = self.study.about.copy()
         return found
@@ -320,6 +325,9 @@ def curve_frame(
         shown = study.clock.show(at) if axes.calendar else at
         frames.append(pd.DataFrame(dict(zip(columns, [shown, *numbers], strict=True)) | labels))
     frame = pd.concat(frames, ignore_index=True)
+    if shades and study.added:
+        shaded = [start for start in map(shades.get, study.added) if start is not None]
+        shades = {**shades, TOTAL: min(shaded, default=None)}
     as_text = axes.calendar and study.clock.dated
     starts = {
         level or "": study.clock.text(start) if as_text else float(start)

@@ -15,13 +15,14 @@ from bayeshiv.core.layout import Layout
 from bayeshiv.core.likelihood import in_batches, select
 from bayeshiv.core.outputs import Curve, Quantity, Row, RowDraws
 from bayeshiv.core.parameters import Level, Values, for_level, row_label, row_listing
+from bayeshiv.core.totals import TOTAL, added_up
 from bayeshiv.errors import DataError, one_of
 from bayeshiv.limits import within_limit
 from bayeshiv.mcmc.accuracy import mesh_notes
 from bayeshiv.mcmc.diagnostics import PowerScaling, convergence, convergence_notes, rests_on_prior
 from bayeshiv.mcmc.nuts import Settings
 from bayeshiv.mcmc.sampling import Run
-from bayeshiv.notes import Note, announce
+from bayeshiv.notes import Note
 from bayeshiv.plotting.sensitivity import draw_sensitivity
 from bayeshiv.progress import working
 
@@ -216,6 +217,9 @@ class Posterior(ParametricFit):
         if self._common is not None and self.study.hierarchy is not None:
             common = self._common["prior" if prior else "values"]
             found |= {row.name: (row, row(common)) for row in self.study.hierarchy.rows()}
+        if self.study.added:
+            values, rows = {level: self.values_of(level, prior) for level in self.study.added}, self.study.added_rows()
+            found |= {name: (row, line(values)[..., 0]) for name, (row, line) in rows.items() if name not in found}
         return found
 
     def row_draws(self, prior: bool = False) -> RowDraws:
@@ -235,9 +239,6 @@ class Posterior(ParametricFit):
         return _describe(self._evaluate(level, [quantity]), prob)
 
     def _contrast(self, a: Row, b: Row, ratio: bool, prob: float) -> dict[str, float]:
-        for note in self.notes:
-            if note.kind in ("not_converged", "prior_driven") and {a.name, b.name} & set(note.quantities):
-                announce([note])
         return contrast_of_draws(self.row_draws()[a.name][1], self.row_draws()[b.name][1], ratio, prob)
 
     def _summary(self, prob: float) -> pd.DataFrame:
@@ -247,13 +248,20 @@ class Posterior(ParametricFit):
         return _describe(self.row_draws(prior=True), prob)
 
     def _curve_draws(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, Any, Any]]:
-        """For each level: the curve, its times, and draws of shape (draws, groups, times)."""
+        """For each level and any total: the curve, its times, and draws of shape (draws, groups, times)."""
+        parts, weights = [], []
         for level, curve, times in self._curves(name, at, options):
             values = self.values_of(level)
             cells = len(times) * len(curve.groups or [0])
             within_limit("stored values", cells * self.runs[level]["loglik"].size, "Give fewer `at`.")
-            draws = in_batches(partial(curve, at=times), values, 20 * cells)
-            yield level, curve, times, draws.reshape(-1, *draws.shape[2:])
+            draws = np.concatenate(in_batches(partial(curve, at=times), values, 20 * cells))
+            yield level, curve, times, draws
+            if curve.adds_up and level in self.study.added:
+                parts.append(draws)
+                if curve.weight:
+                    weights.append(np.concatenate(in_batches(partial(curve.weight, at=times), values, 20 * cells)))
+        if parts:
+            yield TOTAL, curve, times, added_up(parts, weights)
 
     def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
         pieces: list[Any] = []

@@ -220,3 +220,13 @@ model.mle().summary(), model.npmle().summary()
 print(sorted({"pymc", "pytensor", "matplotlib"} & set(sys.modules)))
 """
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "[]"
+
+
+def test_the_walks_scale_covers_the_steps_of_a_smooth_epidemic(build):
+    """The marginal likelihood's profile alone covers them in 4 studies of 5."""
+    infections = np.array([10, 25, 60, 110, 140, 120, 85, 60, 45, 38, 34, 32])
+    design, steps = build([30] * 12, incubation=bh.Weibull(shape=2, scale=4)), np.diff(np.log(infections))
+    tables = (design.simulate({"infections": infections}, seed=seed) for seed in range(40))
+    found = pd.DataFrame(design.remade(table).mle().summary().loc["walk_scale"] for table in tables)
+    size = np.sqrt(np.mean(steps**2))
+    assert ((found["lower"] < size) & (size < found["upper"])).sum() >= 36 and found["lower"].median() > size / 2

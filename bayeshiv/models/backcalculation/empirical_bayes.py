@@ -16,34 +16,38 @@ from bayeshiv.arguments import probability
 from bayeshiv.components.count_noise import count_quantile
 from bayeshiv.core.outputs import Row
 from bayeshiv.core.parameters import Level, Values, base_name, for_level, row_label
+from bayeshiv.core.totals import Line
 from bayeshiv.errors import DataError, listing, plural, unknown
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
 from bayeshiv.parallel import run_each
 from bayeshiv.results.fit import COLUMNS, curve_frame
-from bayeshiv.results.penalised import PenalisedFit
+from bayeshiv.results.penalised import Moves, PenalisedFit
 
 from .cautions import misfit_notes
 from .ceilings import ceiling
 from .likelihood import CountLikelihood
+from .lines import curve_lines
 from .numerics.laplace import Mode
 from .outputs import RECENT
 from .profiles import Profile, Region, Surface
 from .study import CountStudy, Setup, drawn_matrices
-from .totals import Line, all_rows, count_rows, curve_lines
 
 _SETTINGS = ("walk_scale", "overdispersion")
 #: A standard error on the log scale past which the normal approximation says nothing at all.
 _UNBOUNDED = 100.0
 #: Past this standard error on the log scale, an upper limit is checked against the counts.
 _DOUBTFUL = 1.0
+#: The source of error that all groups share. No level has such a name.
+_INCUBATION = ("incubation",)
 
 
 class EmpiricalBayes(PenalisedFit):
     """The most likely infection curve, with the walk's precision chosen by marginal likelihood or fixed.
 
     Intervals for counts of people are normal on the log scale, given the precision, but end at the most that the
-    counts allow. Those for the precision and the overdispersion come from the profile of the marginal likelihood.
+    counts allow. Those for the precision and the overdispersion come from the profile of the marginal likelihood,
+    and the precision's reaches on to the smoothest curve that the counts allow.
     """
 
     _saved_as = "backcalculation_empirical_bayes"
@@ -56,7 +60,7 @@ class EmpiricalBayes(PenalisedFit):
         if executor is not None:  # a task must pickle, so its matrices cannot be made as they are needed
             tasks = [(item, precision, list(own)) for item, _, own in tasks]
         strata = dict(zip(model.study.strata, run_each(fit_group, tasks, executor), strict=True))
-        fit = cls(model, {"strata": strata, "precision": precision})
+        fit = cls(model, {"strata": strata, "precision": precision, "smoothest": True})
         fit.notes += [note for level in strata for note in fit._notes_for(level)]
         return fit
 
@@ -89,12 +93,9 @@ class EmpiricalBayes(PenalisedFit):
         """The effective number of parameters in the curves, and one for each overdispersion."""
         return sum(mode.degrees_of_freedom + len(self._settings(level)) - 1 for level, mode in self._modes.items())
 
-    def rows(self) -> dict[str, Row]:
-        return all_rows(self.study)
-
     def _notes_for(self, level: Level) -> list[Note]:
         item, mode, where = self.study.strata[level], self._modes[level], for_level(level)
-        lines = {name: line for name, (_, line) in count_rows(self.study).items() if level in line.parts}
+        lines = {name: line for name, (_, line) in self.study.added_rows().items() if level in line.parts}
         names = tuple(dict.fromkeys([*(row.name for row in item.rows(level)), *lines]))
         if not item.counts.any():
             message = f"No finite MLE exists{where}: every count is 0. Use sample() for an upper limit."
@@ -161,24 +162,36 @@ class EmpiricalBayes(PenalisedFit):
     def _is_too_narrow(self, level: Level) -> bool:
         """Whether the profile, at the 95% upper limit of the cumulative infections, has fallen under half as far."""
         name = row_label("cumulative_infections", level)
-        _, upper = _log_normal_limits(*self._moments(count_rows(self.study)[name][1], refitted=False), 0.95)
+        _, upper = _log_normal_limits(*self._moments(self.study.added_rows()[name][1], refitted=False), 0.95)
         return self._surface(name).drop(np.log(upper)) < stats.chi2.ppf(0.95, 1) / 4
 
-    def _moments(self, line: Line, refitted: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        """The estimate, and the variance of its log: by the delta method, plus that over incubation draws."""
+    def _linear(self, line: Line) -> tuple[np.ndarray, Moves]:
+        """The estimate, and the changes of its log: by the delta method, and over the incubation's draws."""
         points = {level: self.point(level) for level in line.parts}
         estimate = line(points)
         safe = np.where(estimate > 0, estimate, 1.0)
-        variance = np.zeros_like(estimate)
+        moves: Moves = {}
         for level, function in line.parts.items():
             item = self.study.strata[level]
-            moves = item.outputs.with_diagnoses(self._modes[level].spreads * points[level]["infections"])
-            variance += np.sum((function(item.assumed | moves) / safe) ** 2, axis=0) if item.counts.any() else np.inf
+            moved = item.outputs.with_diagnoses(self._modes[level].spreads * points[level]["infections"])
+            moves[level] = function(item.assumed | moved) / safe + (0 if item.counts.any() else np.inf)
         refits = {level: self._results["strata"][level].get("refits") for level in line.parts}
-        if refitted and any(refits.values()):
-            again = sum(function(refits[level] or points[level]) for level, function in line.parts.items())
-            variance += np.var(np.log(np.maximum(again / safe, 1e-300)), axis=0)
+        if any(refits.values()):
+            logs = np.log(np.maximum(line({at: refits[at] or points[at] for at in line.parts}) / safe, 1e-300))
+            moves[_INCUBATION] = (logs - logs.mean(axis=0)) / np.sqrt(len(logs))
+        return estimate, moves
+
+    def _moments(self, line: Line, refitted: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate, and the variance of its log."""
+        estimate, moves = self._linear(line)
+        variance = sum(np.sum(own**2, axis=0) for source, own in moves.items() if refitted or source != _INCUBATION)
         return estimate, np.where(variance > _UNBOUNDED**2, np.inf, variance)
+
+    def _moves(self, row: Row) -> Moves:
+        if row.quantity.adds_up:
+            return {source: own[:, 0] for source, own in self._linear(self.study.added_rows()[row.name][1])[1].items()}
+        name = row.quantity.name
+        return {(row.level, name == "overdispersion"): np.array([-1.0 if name == "precision" else 1.0])}
 
     def _band(self, line: Line, prob: float, noise: str | None = None) -> list[np.ndarray]:
         """`COLUMNS`. With the name of a curve as `noise`, the limits are for a new count of it."""
@@ -194,19 +207,21 @@ class EmpiricalBayes(PenalisedFit):
             upper = np.minimum(upper, count_quantile((1 + prob) / 2, most, excess))
         return [estimate, np.where(np.isfinite(variance), estimate, 1.0) * np.sqrt(variance), lower, upper]
 
-    def _describe(self, name: str, row: Row, prob: float) -> Sequence[float]:
-        """A row that counts nobody."""
-        if not self._is_fixed(row):
-            return self._surface(name).describe(prob)
-        value = float(row(self.point(row.level)))
-        return [value, 0.0, value, value]
+    def _numbers(self, row: Row, prob: float) -> Sequence[float]:
+        if row.quantity.adds_up:
+            return list(np.ravel(self._band(self.study.added_rows()[row.name][1], prob)))
+        if self._is_fixed(row):
+            value = float(row(self.point(row.level)))
+            return [value, 0.0, value, value]
+        return self._surface(row.name).describe(prob)
+
+    @property
+    def _reaches_smoothest(self) -> bool:
+        """A fit that was saved without this key keeps the limits that it had."""
+        return bool(self._results.get("smoothest"))
 
     def _summary(self, prob: float) -> pd.DataFrame:
-        counts = count_rows(self.study)
-        rows = {
-            name: np.ravel(self._band(counts[name][1], prob) if name in counts else self._describe(name, row, prob))
-            for name, row in self.rows().items()
-        }
+        rows = {name: self._numbers(row, prob) for name, row in self.rows().items()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
 
     def _is_fixed(self, row: Row) -> bool:

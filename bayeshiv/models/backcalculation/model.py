@@ -14,6 +14,7 @@ import pandas as pd
 from bayeshiv.arguments import flag, number, settled_seed, whole_number
 from bayeshiv.components.walk import Walk
 from bayeshiv.core.parameters import Level, Values, row_listing
+from bayeshiv.core.totals import TOTAL, levels_to_add
 from bayeshiv.core.words import INFECTION_TERMS
 from bayeshiv.errors import DataError, one_of, plural
 from bayeshiv.files import Table, column_names
@@ -34,10 +35,10 @@ from .feedback import check_size
 from .likelihood import CountLikelihood
 from .mappings import for_levels
 from .npmle import BackProjection
-from .outputs import CURVES, TOTAL, Outputs
+from .outputs import CURVES, Outputs
 from .posterior import CurvePosterior, ExtendedCurvePosterior
 from .profiled import ProfiledBayes
-from .recording import reach_notes, table_notes, whole_group
+from .recording import reach_notes, table_notes
 from .report import PRESENTATION
 from .simulate import simulated_table
 from .spec import with_files
@@ -204,9 +205,8 @@ class BackCalculation(Model[CountLikelihood, Setup]):
             for level, course in courses.items()
         }
         strata = {level: CountLikelihood(item, walk, overdispersed, feedback) for level, item in outputs.items()}
-        added, left_out = self._choose_total(groups)
-        setup = Setup(periods, added, [*groups, *[TOTAL] * bool(added)], assumptions)
-        notes += [*left_out, *design_notes(strata, setup.levels, periods)]
+        added, left_out = levels_to_add({at: own.counts for at, own in groups.items()}, find_whole=self._revision > 0)
+        notes += [*left_out, *design_notes(strata, [*groups, *[TOTAL] * bool(added)], periods)]
         notes += assumption_notes(list(courses.values()), unit is not None or not table.clock.dated)
         stated = {course.survival_stated for course in courses.values()}
         if len(stated) > 1:
@@ -214,19 +214,8 @@ class BackCalculation(Model[CountLikelihood, Setup]):
 
         options = {"order": order, "counts": counts, "incubation_draws": draws, "feedback": feedback, "priors": priors}
         options |= {"pool": pool, "labels": labels}
-        self._settle(table, columns | reach | disease | options, strata, setup, tuple(CURVES), notes, record="period")
-
-    def _choose_total(self, groups: dict[Level, Series]) -> tuple[list[Level], list[Note]]:
-        """The groups that are added up, so that nobody is in the total twice."""
-        notes, added = [], list(groups)
-        if len(groups) > 1 and any(str(level).casefold() == TOTAL for level in groups):
-            message = "One of the groups is itself called total, so the groups are not added up."
-            notes, added = [Note("left_out", message)], []
-        elif self._revision and (whole := whole_group(groups)) is not None:
-            added.remove(whole)
-            so = "it is left out of their total" if len(added) > 1 else "the groups are not added up"
-            notes = [Note("left_out", f"The group {whole!r} seems to hold all the others, so {so}.")]
-        return (added if len(added) > 1 else []), notes
+        arguments, setup = columns | reach | disease | options, Setup(periods, assumptions)
+        self._settle(table, arguments, strata, setup, tuple(CURVES), notes, record="period", added=added)
 
     def run(self, settings: Settings) -> CurvePosterior:
         return CurvePosterior._sample(self, settings)

@@ -11,6 +11,7 @@ import pandas as pd
 from bayeshiv.components.count_noise import count_terms, draw_counts, excess
 from bayeshiv.core.outputs import Row
 from bayeshiv.core.parameters import Level, Values, for_level
+from bayeshiv.core.totals import Line
 from bayeshiv.errors import DataError
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
@@ -19,9 +20,9 @@ from bayeshiv.results.fit import COLUMNS, Fit, curve_frame
 
 from .ceilings import ceiling
 from .likelihood import CountLikelihood
+from .lines import curve_lines
 from .numerics.em import back_project
 from .study import CountStudy, Setup, drawn_matrices
-from .totals import Line, count_rows, curve_lines
 
 
 class BackProjection(Fit):
@@ -39,7 +40,7 @@ class BackProjection(Fit):
         fit = cls(model, {"infections": infections, **settings})
         for level, item in model.study.strata.items():
             where, chance = for_level(level), item.design.sum(axis=0)
-            names = tuple(name for name, (_, line) in count_rows(model.study).items() if level in line.parts)
+            names = tuple(name for name, (_, line) in model.study.added_rows().items() if level in line.parts)
             if not found[level][1]:
                 message = f"EM did not converge{where}. Do not quote these estimates; raise `smoothing`."
                 fit.notes.append(Note("not_converged", message, names))
@@ -68,7 +69,7 @@ class BackProjection(Fit):
         return float(sum(count_terms(NUMPY, item.counts, item.design @ found).sum() for item, found in pairs))
 
     def rows(self) -> dict[str, Row]:
-        rows = {name: row for name, (row, _) in count_rows(self.study).items()}
+        rows = {name: row for name, (row, _) in self.study.added_rows().items()}
         levels = list(dict.fromkeys(row.level for row in rows.values()))
         return dict(sorted(rows.items(), key=lambda item: levels.index(item[1].level)))
 
@@ -120,7 +121,7 @@ class BackProjection(Fit):
         ]
 
     def _summary(self, prob: float) -> pd.DataFrame:
-        lines = count_rows(self.study)
+        lines = self.study.added_rows()
         rows = {name: np.concatenate(self._describe(lines[name][1], prob)) for name in self.rows()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
 

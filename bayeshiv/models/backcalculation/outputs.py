@@ -15,8 +15,6 @@ from .course import Course
 from .data import Periods, Series
 from .varying import Varying
 
-#: The label of the sum over groups.
-TOTAL = "total"
 #: Each curve's title and the label of its vertical axis.
 CURVES = {
     "infections": ("New infections", "Infections in the period"),
@@ -90,19 +88,20 @@ class Outputs:
             shade_from=float(periods.edges[first - 1 : first + 1].mean()) if first < len(periods) else None,
             shade_label="forecast" if fitted else "prior-driven",
         )
-        return Curve(partial(self._at_times, name), POSITIVE, periods.starts, axes)
+        # Groups may share one population or each have their own, so a total rate has no clear denominator.
+        return Curve(partial(self._at_times, name), POSITIVE, periods.starts, axes, adds_up=name != "incidence")
 
     def quantities(self) -> list[Quantity]:
         """The rows that count people, which add up over groups."""
         early, end = (self.periods.edge_text(place) for place in (self.informed, self.studied))
 
         def row(name: str, curve: str, count: int, meaning: str) -> Quantity:
-            return Quantity(
-                name, partial(self._by_period_end, curve, count), POSITIVE, meaning, "people", headline=True
-            )
+            function = partial(self._by_period_end, curve, count)
+            return Quantity(name, function, POSITIVE, meaning, "people", headline=True, adds_up=True)
 
+        meaning = "the expected total of the counts"
         rows = [
-            Quantity("expected_cases", self._expected_cases, POSITIVE, "the expected total of the counts", "people"),
+            Quantity("expected_cases", self._expected_cases, POSITIVE, meaning, "people", adds_up=True),
             row("informed_infections", "cumulative_infections", self.informed, f"the number infected before {early}"),
             row("cumulative_infections", "cumulative_infections", self.studied, f"the number infected before {end}"),
             row("undiagnosed", "undiagnosed", self.studied, f"the number infected but not yet diagnosed at {end}"),

@@ -28,9 +28,9 @@ from bayeshiv.results.posterior import Posterior
 
 from .cautions import emulation_notes, misfit_notes
 from .likelihood import CountLikelihood
+from .lines import curve_lines
 from .pooling import run_group, run_pooled
 from .study import CountStudy, Setup, drawn_matrices
-from .totals import count_rows, curve_lines
 
 #: One short run may reach this R-hat by chance; the pool is held to the usual limit.
 _MOST_IN_ONE_RUN = 1.2
@@ -95,12 +95,8 @@ class CurvePosterior(Posterior):
         return self.runs[level]["prior" if prior else "values"]
 
     def _compute_row_draws(self, prior: bool) -> RowDraws:
-        found = super()._compute_row_draws(prior)
-        values = {level: self.values_of(level, prior) for level in self.study.strata}
-        rows = count_rows(self.study)
-        found |= {name: (row, line(values)[..., 0]) for name, (row, line) in rows.items() if name not in found}
-        first = next(iter(values.values()))
-        return found | {name: (row, row(first)) for name, row in self.study.setup.assumptions.rows().items()}
+        first, assumed = self.values_of(next(iter(self.study.strata)), prior), self.study.setup.assumptions.rows()
+        return super()._compute_row_draws(prior) | {name: (row, row(first)) for name, row in assumed.items()}
 
     def _curve_draws(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, Any, Any]]:
         curve, times, lines, predictive = curve_lines(self.study, name, at, options)
@@ -116,7 +112,7 @@ class CurvePosterior(Posterior):
     @cached_property
     def convergence(self) -> pd.DataFrame:
         runs, draws, rows = self.runs, self.row_draws(), {}
-        lines = {name: line for name, (_, line) in count_rows(self.study).items()}
+        lines = {name: line for name, (_, line) in self.study.added_rows().items()}
         for name, row in self.rows().items():
             levels = list(lines[name].parts) if name in lines else [row.level]
             if not any("within" in runs.get(level, ()) for level in levels):
@@ -134,7 +130,7 @@ class CurvePosterior(Posterior):
     def _convergence_notes(self) -> list[Note]:
         if self._common is not None:
             return super()._convergence_notes()
-        notes, lines = [], count_rows(self.study)
+        notes, lines = [], self.study.added_rows()
         for level, run in self.runs.items():
             own = [*(row.name for row in self.study.strata[level].rows(level)), *self.study.setup.assumptions.rows()]
             affected = [*own, *(name for name, (_, line) in lines.items() if len(line.parts) > 1)]

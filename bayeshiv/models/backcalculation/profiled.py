@@ -15,6 +15,7 @@ from scipy import stats
 from bayeshiv.arguments import probability
 from bayeshiv.core.outputs import Row
 from bayeshiv.core.parameters import Values, row_listing
+from bayeshiv.core.totals import Line
 from bayeshiv.errors import DataError
 from bayeshiv.mle.region import drop_for
 from bayeshiv.models.base import Model
@@ -30,7 +31,6 @@ from .likelihood import CountLikelihood
 from .numerics.laplace import Mode
 from .numerics.search import DEPTH, Case, Search
 from .study import Setup, study_at
-from .totals import Line, count_rows
 
 
 class ProfiledBayes(EmpiricalBayes):
@@ -67,6 +67,7 @@ class ProfiledBayes(EmpiricalBayes):
         results = {
             "strata": {level: fit_group(item, precision, (), known[level]) for level, item in exact.items()},
             "precision": precision,
+            "smoothest": True,
             "point": top.point,
             "cases": _stored(cases, top),
             "profiles": [{key: _stored(path, top)[key] for key in ("point", "drop")} for path in paths],
@@ -119,10 +120,29 @@ class ProfiledBayes(EmpiricalBayes):
             widening = np.nan_to_num((np.sqrt(upper) - np.sqrt(lower)) / own, nan=1.0, posinf=np.inf)
             return [estimate, np.where(se > 0, se * widening, se), lower, upper]
 
-    def _describe(self, name: str, row: Row, prob: float) -> Sequence[float]:
-        if name not in self._assumptions.rows():
-            return super()._describe(name, row, prob)
-        found, one_se = self._profile(name, prob), self._profile(name, float(stats.chi2.cdf(1, 1)))
+    def _contrast(self, a: Row, b: Row, ratio: bool, prob: float) -> dict[str, float]:
+        """Like a band, it spans the cases."""
+        if {a.name, b.name} & set(self._assumptions.rows()):
+            raise DataError("This fit profiles each assumption by itself, so it has no contrast of one. Use sample().")
+        if not (a.quantity.adds_up and b.quantity.adds_up):
+            return super()._contrast(a, b, ratio, prob)
+        own = EmpiricalBayes(self.model, self._results)
+        own.study = self.study
+        found = own._contrast(a, b, ratio, prob)
+        for drop, fit in self._cases:
+            other = fit._contrast(a, b, ratio, float(stats.chi2.cdf(2 * max(_depth(prob) - drop, 1e-9), 1)))
+            if drop < _depth(prob):
+                found |= {"lower": min(found["lower"], other["lower"]), "upper": max(found["upper"], other["upper"])}
+            # Between two cases on opposite sides lies one where the rows are equal.
+            crossed = (other["estimate"] - ratio) * (found["estimate"] - ratio) < 0
+            statistic = 2 * drop + (0 if crossed else stats.chi2.isf(other["p_value"], 1))
+            found["p_value"] = max(found["p_value"], stats.chi2.sf(statistic, 1))
+        return found
+
+    def _numbers(self, row: Row, prob: float) -> Sequence[float]:
+        if row.name not in self._assumptions.rows():
+            return super()._numbers(row, prob)
+        found, one_se = self._profile(row.name, prob), self._profile(row.name, float(stats.chi2.cdf(1, 1)))
         return [found.estimate, np.inf if found.open else (one_se.upper - one_se.lower) / 2, found.lower, found.upper]
 
     def _profile(self, name: str, prob: float) -> AssumedProfile:
@@ -153,7 +173,7 @@ class ProfiledBayes(EmpiricalBayes):
                 f"These intervals span the range of the prior on {row_listing(loose)} as far as the counts allow it, "
                 "and no further. Another range would give other limits."
             )
-            yield Note("assumption", message, tuple(count_rows(self.study)))
+            yield Note("assumption", message, tuple(self.study.added_rows()))
 
     def method_text(self) -> str:
         return super().method_text() + (

@@ -18,7 +18,6 @@ from bayeshiv.results.profile_plots import draw_profile, draw_region
 
 from .numerics.laplace import Mode, Penalised
 from .study import CountStudy
-from .totals import count_rows
 
 #: Each setting's place, and the power of it that the row shows.
 _SETTINGS = {"walk_scale": (0, 1.0), "precision": (0, -2.0), "overdispersion": (1, 1.0)}
@@ -35,6 +34,9 @@ class Smoothed(Protocol):
     def _precision_is_fixed(self) -> bool: ...
 
     @property
+    def _reaches_smoothest(self) -> bool: ...
+
+    @property
     def _modes(self) -> Mapping[Level, Mode]: ...
 
     def _settings(self, level: Level) -> np.ndarray: ...
@@ -47,7 +49,7 @@ class Surface:
 
     def __init__(self, fit: Smoothed, rows: list[Row]) -> None:
         self.fit, self.rows = fit, rows
-        lines = count_rows(fit.study)
+        lines = fit.study.added_rows()
         self._lines = {place: lines[row.name][1] for place, row in enumerate(rows) if row.name in lines}
         self._settings = {
             place: _SETTINGS[row.quantity.name] for place, row in enumerate(rows) if row.name not in lines
@@ -151,7 +153,11 @@ class Surface:
             return [limits[int(self.centre[0] == self.bounds[0, 1])], np.nan, *limits]
         step = (upper - lower) / 40
         bend = (self.drop(self.centre + step) + self.drop(self.centre - step)) / step**2
-        estimate = float(np.exp(self.centre[0]))
+        estimate, (at, power), level = float(np.exp(self.centre[0])), self._settings.get(0, (None, 1)), self._levels[0]
+        if at == 0 and self.fit._reaches_smoothest:
+            least = self._smoothers[0].least_steps(self.fit._settings(level), self.fit._modes[level], prob)
+            with np.errstate(divide="ignore"):
+                limits = [min(limits[0], np.power(least, power)), max(limits[1], np.power(least, power))]
         return [estimate, np.inf if open_below or open_above or bend <= 0 else estimate / np.sqrt(bend), *limits]
 
     @property

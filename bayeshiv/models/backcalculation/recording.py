@@ -15,26 +15,12 @@ from bayeshiv.notes import Note
 from .course import Course
 from .data import Periods, Series
 
-_WHOLES = ("all", "all groups", "all regions", "all ages", "overall", "both", "both sexes", "grand total", "totals")
 #: A value this many times above or below all its neighbours, which agree among themselves, looks mistyped.
 _JUMP = 5.0
 #: Below this, counts can differ that much by chance.
 _LEAST_COUNT = 50
 #: The log-likelihood ratio for running totals past which they are noted.
 _EVIDENCE = 6.0
-
-
-def whole_group(groups: Mapping[Level, Series]) -> Level:
-    """The group, if any, that holds the others: its counts are their sum, or it is named so and has no fewer."""
-    counts = np.array([series.counts for series in groups.values()])
-    for place, level in enumerate(groups if len(groups) > 1 else ()):
-        others = np.delete(counts, place, axis=0)
-        beyond = (counts[place] - others.sum(axis=0))[~np.isnan(counts).any(axis=0)]
-        is_sum = np.count_nonzero(np.nansum(others, axis=1)) > 1 and len(beyond) > 2 and not beyond.any()
-        is_named = str(level).casefold() in _WHOLES and np.nansum(counts[place]) >= 0.95 * np.nansum(others)
-        if is_sum or is_named:
-            return level
-    return None
 
 
 def table_notes(

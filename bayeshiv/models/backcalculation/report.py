@@ -46,8 +46,8 @@ def diagnoses_table(fit: Fit, prob: float = 0.95) -> pd.DataFrame:
     groups = [item.series for item in fit.study.strata.values()]
     counts = [series.counts for series in groups]
     whole = [np.where(np.isnan(series.counts), np.nan, series.reported) for series in groups]
-    if fit.study.setup.added:
-        added = [level in fit.study.setup.added for level in fit.study.strata]
+    if fit.study.added:
+        added = [level in fit.study.added for level in fit.study.strata]
         shares = np.array(whole)[added]
         counts.append(np.array(counts)[added].sum(axis=0))
         whole.append(np.where(np.ptp(shares, axis=0), np.nan, shares[0]))
@@ -126,7 +126,7 @@ def _by_period(fit: Fit) -> pd.DataFrame:
         "prevalence" if study.first.outputs.course.survival_stated else "undiagnosed",
     ]
     frames, columns = {name: fit.curve(name) for name in names}, {}
-    for level in study.setup.levels:
+    for level in study.levels:
         for name, frame in frames.items():
             own = frame if level is None else frame[frame[frame.attrs["by"]] == level]
             title = ("" if level is None else f"{level}: ") + name.removesuffix("_infections")

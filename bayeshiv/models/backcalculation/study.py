@@ -18,11 +18,7 @@ from .likelihood import CountLikelihood
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """`added` are the groups that make up the total, if there is one; `levels` are all groups and then that total."""
-
     periods: Periods
-    added: list[Level]
-    levels: list[Level]
     assumptions: Assumptions
 
 

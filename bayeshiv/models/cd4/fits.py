@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeshiv.core.outputs import Quantity
+from bayeshiv.core.outputs import Quantity, Row
 from bayeshiv.core.parameters import Level, Values, base_name, for_level
+from bayeshiv.core.totals import Line, lines_of
 from bayeshiv.errors import DataError
 from bayeshiv.mcmc.nuts import Settings
 from bayeshiv.mcmc.sampling import with_working_values
@@ -22,10 +23,11 @@ from bayeshiv.parallel import run_each
 from bayeshiv.results.extended import ExtendedPosterior
 from bayeshiv.results.fit import COLUMNS, Fit, Fittable, curve_frame
 from bayeshiv.results.parametric import ParametricFit
-from bayeshiv.results.penalised import PenalisedFit
+from bayeshiv.results.penalised import Moves, PenalisedFit
 from bayeshiv.results.posterior import Posterior
 
 from .cautions import fit_notes
+from .history import STAGES
 from .laplace import Mode
 from .likelihood import CD4Likelihood
 from .outputs import LIVING
@@ -33,6 +35,8 @@ from .study import CD4Study
 
 #: The step of the delta method, in standard deviations.
 _STEP = 1e-5
+#: The source of error that all groups share. No level has such a name.
+_STAYS = ("mean_stay",)
 
 
 class _SaysWhatIsMissing(Fit):
@@ -103,41 +107,70 @@ class CD4EmpiricalBayes(_SaysWhatIsMissing, PenalisedFit, ParametricFit):
     def value_draws(self, level: Level, count: int, rng: np.random.Generator) -> Values:
         return self._moved(level, lambda spreads: rng.normal(size=(count, len(spreads))) @ spreads)
 
-    def _known(self, level: Level, name: str) -> np.ndarray:
+    def _known(self, line: Line, name: str) -> np.ndarray:
         """By period, the part of a curve that the records give."""
-        records = self.study.strata[level].records
-        none = np.zeros(len(records.total))
-        return np.maximum(records.diagnosed(none), 0) if name == "prevalence" else none
+        none = np.zeros(len(self.study.setup.periods))
+        parts = (self.study.strata[level].records for level in line.parts if name == "prevalence")
+        return sum((np.maximum(records.diagnosed(none), 0) for records in parts), none)
 
-    def _described(
-        self, level: Level, function: Callable, domain: Domain, prob: float, known: np.ndarray
-    ) -> list[np.ndarray]:
-        """`COLUMNS`, by the delta method on what is not `known`."""
-        found = function(self._moved(level, lambda spreads: _STEP * np.vstack([0 * spreads[0], spreads]))) - known
-        estimate, se = found[0], np.linalg.norm(found[1:] - found[0], axis=0) / _STEP
+    def _linear(self, line: Line) -> tuple[np.ndarray, Moves]:
+        """The estimate, and its changes by the delta method."""
+        points = {level: self.point(level) for level in line.parts}
+        moves: Moves = {}
+        for level in line.parts:
+            near = self._moved(level, lambda spreads: _STEP * np.vstack([0 * spreads[0], spreads]))
+            found = line(points | {level: near})
+            moves[level], common = self._split(level, (found[1:] - found[0]) / _STEP)
+            moves[_STAYS] = moves.get(_STAYS, 0) + common
+        return found[0], moves
+
+    def _split(self, level: Level, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A level's own error, and that which an error in the natural history gives it, as it does every level."""
+        item = self.study.strata[level]
+        last = item.smoother.first_step
+        progression = self._results["strata"][level]["spreads"][:, last - STAGES * item.history.uncertain : last]
+        left, sds, right = np.linalg.svd(progression, full_matrices=False)
+        sds, along = np.minimum(sds, 1), np.tensordot(left.T, moves, 1)
+        own = moves + np.tensordot(left * (np.sqrt(1 - sds**2) - 1), along, 1)
+        return own, np.tensordot(right.T * sds, along, 1)
+
+    def _line_of(self, row: Row) -> Line:
+        whole = row.level not in self.study.strata
+        return self.study.added_rows()[row.name][1] if whole else Line(row.level, {row.level: row.quantity})
+
+    def _moves(self, row: Row) -> Moves:
+        return {source: moves[:, row.place] for source, moves in self._linear(self._line_of(row))[1].items()}
+
+    def _described(self, line: Line, domain: Domain, prob: float, known: np.ndarray) -> list[np.ndarray]:
+        """`COLUMNS`. The limits are normal for what is not `known`."""
+        estimate, moves = self._linear(line)
+        estimate, se = estimate - known, np.linalg.norm(np.concatenate(list(moves.values())), axis=0)
         reach = special.ndtri((1 + prob) / 2) * se / np.maximum(domain.slope(estimate), 1e-300)
         limits = [np.where(se > 0, domain.unlink(domain.link(estimate) + sign * reach), estimate) for sign in (-1, 1)]
         return [known + estimate, se, *(known + limit for limit in limits)]
 
     def interval(self, level: Level, quantity: Quantity, prob: float) -> pd.DataFrame:
-        known = self._known(level, quantity.name)[-1]
-        numbers = np.transpose(self._described(level, quantity, quantity.domain, prob, known))
-        return pd.DataFrame(numbers, [row.name for row in quantity.rows(level)], COLUMNS)
+        rows = quantity.rows(level)
+        line = self._line_of(rows[0])
+        numbers = self._described(line, quantity.domain, prob, self._known(line, quantity.name)[-1])
+        return pd.DataFrame(np.transpose(numbers), [row.name for row in rows], COLUMNS)
 
     def _summary(self, prob: float) -> pd.DataFrame:
-        strata = self.study.strata.items()
-        return pd.concat([self.interval(level, own, prob) for level, item in strata for own in item.quantities()])
+        return pd.concat(
+            [self.interval(row.level, row.quantity, prob) for row in self.rows().values() if not row.place]
+        )
 
     def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
-        pieces: list[Any] = []
-        shades = {}
-        for level, curve, times in self._curves(name, at, options):
-            known = self._known(level, name)[self.study.setup.periods.containing(times)]
-            estimate, _, lower, upper = self._described(level, partial(curve, at=times), curve.domain, prob, known)
+        found = list(self._curves(name, at, options))
+        (_, curve, times), pieces = found[0], list[Any]()
+        parts = {level: partial(own, at=times) for level, own, _ in found}
+        weights = {level: partial(own.weight, at=times) for level, own, _ in found if own.weight}
+        for line in lines_of(parts, self.study.added if curve.adds_up else (), weights):
+            known = self._known(line, name)[self.study.setup.periods.containing(times)]
+            estimate, _, lower, upper = self._described(line, curve.domain, prob, known)
             groups: Any = curve.groups or [None]
-            pieces += [(level, own, times, estimate[at], lower[at], upper[at]) for at, own in enumerate(groups)]
-            shades[level] = curve.axes.shade_from
-        return curve_frame(self.study, curve.axes, pieces, shades)
+            pieces += [(line.level, own, times, estimate[at], lower[at], upper[at]) for at, own in enumerate(groups)]
+        return curve_frame(self.study, curve.axes, pieces, {level: own.axes.shade_from for level, own, _ in found})
 
     def method_text(self) -> str:
         return (

@@ -44,6 +44,7 @@ class CD4Likelihood(Likelihood):
 
     alternatives = ("mean_stay",)
     unpooled = ("infection_level",)
+    shared = ("progression", "mean_stay")
     sampler: Mapping[str, Any] = {"tune": 500, "target_accept": 0.95}
 
     def __init__(self, trends: Trends, process: Process, overdispersed: bool) -> None:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayeshiv.arguments import flag, number
 from bayeshiv.core.parameters import Level, Values
+from bayeshiv.core.totals import levels_to_add
 from bayeshiv.core.words import INFECTION_TERMS
 from bayeshiv.errors import DataError, listing, one_of
 from bayeshiv.files import Table, column_names
@@ -164,8 +165,9 @@ class CD4BackCalculation(Model[CD4Likelihood, Calendar]):
         arguments |= {"diagnosed_at_start": diagnosed_at_start, "incubation": incubation, "counts": counts}
         arguments |= {"progression_sd": progression_sd, "pool": flag("pool", pool), "priors": priors, "labels": labels}
         curves = tuple(name for name in CURVES if deaths is not None or name not in LIVING)
-        notes += design_notes(strata, arguments)
-        self._settle(table, arguments, strata, calendar, curves, notes, record="period")
+        added, left_out = levels_to_add({level: records.total for level, records in groups.items()})
+        notes += [*left_out, *design_notes(strata, arguments)]
+        self._settle(table, arguments, strata, calendar, curves, notes, record="period", added=added)
 
     @classmethod
     def from_cases(

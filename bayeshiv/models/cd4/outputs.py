@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -29,6 +29,8 @@ CURVES = {
 LIVING = ("prevalence", "undiagnosed_share")
 #: The most undiagnosed that the target of 95% diagnosed allows.
 TARGET = 0.05
+#: The curves whose total over groups is a mean, with the curve that weighs each group. The rates have no total.
+_WEIGHTS = {"undiagnosed_share": "prevalence", "time_to_diagnosis": "infections"}
 _STAGES = {"diagnoses": STATES[1:], "undiagnosed": STATES, "diagnosis_rate": STRATA}
 
 
@@ -79,7 +81,9 @@ class Outputs:
         )
         domain = FRACTION if name == "undiagnosed_share" else POSITIVE
         function = partial(self._at_times, name, stages)
-        return Curve(function, domain, periods.starts, axes, _STAGES[name] if stages else None)
+        groups, adds_up = _STAGES[name] if stages else None, name != "diagnosis_rate"
+        weight = self.curve(_WEIGHTS[name], False, 0) if name in _WEIGHTS else None
+        return Curve(function, domain, periods.starts, axes, groups, adds_up=adds_up, weight=weight)
 
     def _at_end(self, name: str, values: Values) -> np.ndarray:
         return self.by_period(name, values)[..., -1:]
@@ -97,14 +101,13 @@ class Outputs:
 
         def row(name: str, meaning: str, unit: str = "people") -> Quantity:
             domain = POSITIVE if unit else FRACTION
-            function = partial(self._at_end, name)
-            return Quantity(name, function, domain, meaning, unit, headline=True, adds_records=name in LIVING)
+            own = Quantity(name, partial(self._at_end, name), domain, meaning, unit, headline=True, adds_up=True)
+            weight = partial(self._at_end, _WEIGHTS[name]) if name in _WEIGHTS else None
+            return replace(own, adds_records=name in LIVING, weight=weight)
 
         year = when.replace("at the end of", "in") if "end" in when else f"in the year to {end}"
         rows = [
-            Quantity(
-                "yearly_infections", self._last_year, POSITIVE, f"the number infected {year}", "people", None, True
-            ),
+            replace(row("yearly_infections", f"the number infected {year}"), function=self._last_year),
             row("prevalence", f"the number living with HIV {when}"),
             row("undiagnosed", f"the number infected but not yet diagnosed {when}"),
             row(

@@ -77,7 +77,7 @@ def _latest(fit: Fit) -> pd.DataFrame:
             frame = fit.curve(name, at)
             columns[title] = [interval_text(*row) for row in frame[["estimate", "lower", "upper"]].to_numpy()]
     labels = periods.labels[-_MOST_ROWS:]
-    names = [label if level is None else f"{level}, {label}" for level in fit.study.strata for label in labels]
+    names = [label if level is None else f"{level}, {label}" for level in fit.study.levels for label in labels]
     return pd.DataFrame(columns, pd.Index(names, name="period"))
 
 

@@ -26,7 +26,7 @@ from bayeshiv.results.extended import ExtendedPosterior
 from bayeshiv.results.fit import COLUMNS, Fittable, curve_frame
 from bayeshiv.results.intervals import describe_draws, quantiles
 from bayeshiv.results.parametric import ParametricFit
-from bayeshiv.results.penalised import PenalisedFit
+from bayeshiv.results.penalised import Moves, PenalisedFit
 from bayeshiv.results.posterior import Posterior
 
 from .cautions import fit_notes
@@ -155,6 +155,10 @@ class NowcastEmpiricalBayes(PenalisedFit, _Predicting):
     def _flat_draws(self, level: Level) -> Values:
         rng = np.random.default_rng([1, 0, list(self.study.strata).index(level)])
         return self.value_draws(level, _LAPLACE_DRAWS, rng)
+
+    def _moves(self, row: Row) -> Moves:
+        linked = row.quantity.domain.link(row(self._flat_draws(row.level)))
+        return {row.level: linked - linked.mean()} if np.isfinite(linked).all() else {}
 
     def _described(self, level: Level, quantities: list[Quantity], prob: float) -> pd.DataFrame:
         values = self._flat_draws(level)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, special
 
 from bayeshiv.components.count_noise import count_terms, size_of
 from bayeshiv.components.walk import Walk
@@ -184,6 +184,28 @@ class Smoother:
 
     def mode(self, settings: np.ndarray, start: np.ndarray | None = None) -> Mode:
         return self.problem(settings).climb(np.zeros(self.walk.size) if start is None else start)
+
+    def least_steps(self, settings: np.ndarray, fitted: Mode, prob: float) -> float:
+        """The root mean square of the steps of the smoothest curve whose likelihood is within reach of the fit's.
+
+        The counts see only the slowest patterns in the steps. The marginal likelihood takes the others to be as large,
+        and in a smooth epidemic they are not.
+        """
+        least, lowest = fitted.problem.loglik(fitted.point) - special.chdtri(1, 1 - prob) / 2, self.bounds[0, 0]
+        near = fitted
+
+        def room(log_scale: float) -> float:
+            nonlocal near
+            near = self.mode(np.append(log_scale, settings[1:]), near.point)
+            return near.problem.loglik(near.point) - least
+
+        upper = settings[0]
+        while room(lower := max(upper - 1, lowest)) > 0:
+            if lower == lowest:
+                return 0.0
+            upper = lower
+        room(optimize.brentq(room, lower, upper, xtol=1e-3))
+        return float(np.sqrt(np.mean(near.point[self.walk.order : self.walk.studied] ** 2)))
 
     def choose(
         self,
