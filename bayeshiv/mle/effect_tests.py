@@ -10,8 +10,9 @@ from scipy import linalg, stats
 
 from bayeshiv.core.parameters import Level, row_label
 
+from .ascent import climb
 from .maximum import Maximum
-from .surface import Box, climb
+from .surface import Box
 
 _COLUMNS = ["df", "wald", "wald_p", "likelihood_ratio", "likelihood_ratio_p"]
 

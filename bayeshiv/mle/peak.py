@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import optimize
@@ -10,11 +11,14 @@ from scipy import optimize
 from bayeshiv.core.parameters import Values
 from bayeshiv.errors import DataError
 
-from .surface import IMPOSSIBLE, Surface, climb, curvature, invert
+from .ascent import climb, creep
+from .surface import IMPOSSIBLE, Surface, curvature, invert
 
 #: Two log-likelihoods closer than this are the same.
 SAME = 1e-6
 _COSTLY = 2_000_000
+#: A peak with less curvature than this in some direction may be a ridge, and gives later starts no guidance.
+_SHARP = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +46,7 @@ class Peak:
     unbounded: bool
     rivals: np.ndarray
 
-    @property
+    @cached_property
     def covariance(self) -> np.ndarray:
         return invert(self.information, self.sides == 0)
 
@@ -80,10 +84,7 @@ def find_peak(surface: Surface, hint: np.ndarray | None = None, starts: int | No
     count = starts or (min(2, likelihood.starts) if likelihood.cost > _COSTLY else likelihood.starts)
     scatter = np.random.default_rng(0).uniform(-1.5, 1.5, (count - 1, surface.size))
     points = [*([] if hint is None else [hint]), surface.start, *(surface.start + scatter)][: count + (count > 1)]
-    found = sorted((climb(surface.value_and_gradient, point, surface.box) for point in points), key=lambda p: -p[1])
-    if found[0][1] <= IMPOSSIBLE:
-        raise DataError("These data are impossible under this model at every starting value. Check its arguments.")
-    point, value, information, converged = _polish(surface, *found[0])
+    found, (point, value, information, converged) = _climb_from(surface, points)
     if not converged and is_noisy(surface, point, value):
         bounds = optimize.Bounds(surface.box.lower, surface.box.upper)
         point = optimize.minimize(lambda at: -surface.loglik(at), point, method="Nelder-Mead", bounds=bounds).x
@@ -97,15 +98,56 @@ def find_peak(surface: Surface, hint: np.ndarray | None = None, starts: int | No
     if sides.any():
         wider, places = surface.box.widened(), np.flatnonzero(sides)
         held = wider.holding(places, np.where(sides > 0, wider.upper, wider.lower)[places])
-        beyond, further = climb(surface.value_and_gradient, point, held)
+        beyond, further = creep(surface.value_and_gradient, point, held)
         # Along a narrow ridge the held search can lose its way; a free one then says whether it still rises.
-        free, rising = climb(surface.value_and_gradient, point, wider)
+        free, rising = creep(surface.value_and_gradient, point, wider)
         beyond = free if rising > further + SAME else beyond
         unbounded = bool(max(further, rising) > value + 0.2)
     rivals = [
         other for at, (other, height) in enumerate(found[1:]) if found[at][1] - height > 1e-3 and height > value - 20
     ]
     return Peak(point, value, information, sides, beyond, converged, unbounded, np.reshape(rivals, (-1, surface.size)))
+
+
+class _Basin:
+    """The surroundings of a peak in which its quadratic approximation holds, so that a climb can only end there."""
+
+    def __init__(self, point: np.ndarray, value: float, information: np.ndarray) -> None:
+        self.point, self.value, self.information = point, value, information
+        self._covariance = np.linalg.inv(information)
+
+    def holds(self, point: np.ndarray, value: float, gradient: np.ndarray) -> bool:
+        """Whether it predicts both the height and the gradient at a point to within a quarter."""
+        away = point - self.point
+        squared = away @ self.information @ away
+        if not abs(self.value - value - squared / 2) <= squared / 8 + SAME:
+            return False
+        missed = away + self._covariance @ gradient
+        return bool(missed @ self.information @ missed <= squared / 16 + SAME)
+
+
+def _climb_from(
+    surface: Surface, starts: list[np.ndarray]
+) -> tuple[list[tuple[np.ndarray, float]], tuple[np.ndarray, float, np.ndarray, bool]]:
+    """The maxima that the starts reach, highest first; and the highest one polished."""
+    found: list[tuple[np.ndarray, float]] = []
+    best, basin = None, None
+    for start in starts:
+        guidance = () if basin is None else (basin.information, basin.holds)
+        point, value = climb(surface.value_and_gradient, start, surface.box, *guidance)
+        if len(back := surface.ways_back(point)) and (heights := surface.loglik(back)).max() > value + SAME:
+            point, value = climb(surface.value_and_gradient, back[np.argmax(heights)], surface.box, *guidance)
+        if basin is not None and basin.holds(point, *surface.value_and_gradient(point)):
+            continue
+        found.append((point, value))
+        if value > IMPOSSIBLE and len(found) == 1:
+            best = point, value, information, converged = _polish(surface, point, value)
+            if converged and not surface.box.sides(point).any() and np.linalg.eigvalsh(information)[0] > _SHARP:
+                basin = _Basin(point, value, information)
+    found.sort(key=lambda pair: -pair[1])
+    if found[0][1] <= IMPOSSIBLE:
+        raise DataError("These data are impossible under this model at every starting value. Check its arguments.")
+    return found, _polish(surface, *found[0]) if best is None or found[0][1] > best[1] + SAME / 100 else best
 
 
 def is_noisy(surface: Surface, point: np.ndarray, value: float) -> bool:
@@ -120,11 +162,11 @@ def _polish(surface: Surface, point: np.ndarray, value: float) -> tuple[np.ndarr
     """Finish with Newton steps. It has converged when a further step promises no gain."""
     objective, box = surface.value_and_gradient, surface.box
     for _ in range(8):
-        information, gradient = curvature(objective, point), objective(point)[1]
+        gradient, information = objective(point)[1], curvature(objective, point)
         free = box.sides(point) * gradient <= 0
         step = invert(information, free & (box.sides(point) == 0)) @ gradient
         gain = gradient @ step / 2
-        for length in 0.25 ** np.arange(6):
+        for length in 0.25 ** np.arange(6 if gain > 1e-10 else 1):
             trial = box.clip(point + length * step / max(1, np.abs(step).max()))
             if (height := objective(trial)[0]) > value:
                 moved, point, value = np.abs(trial - point).max(), trial, height
@@ -148,7 +190,7 @@ def _push_to_edges(
             continue
         base = box.holding(pinned, point[pinned])
         ends = [
-            climb(surface.value_and_gradient, point, base.holding([place], edge[place]))
+            creep(surface.value_and_gradient, point, base.holding([place], edge[place]))
             for edge in (box.lower, box.upper)
         ]
         level = [end for end in ends if end[1] >= value - SAME]

@@ -11,25 +11,27 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, special
 
 from bayeshiv.core.parameters import Values
 from bayeshiv.numerics.domains import FRACTION, REAL, Domain
 from bayeshiv.numerics.threads import one_blas_thread
 
+from .ascent import Enough, climb, creep
+from .extreme import SLACK, Extreme
 from .peak import Peak, is_noisy
-from .surface import IMPOSSIBLE, Box, Surface, climb, differences
+from .surface import IMPOSSIBLE, Box, Surface, definite, differences
 
 _FAR = 700.0
-#: A point this far below the region's floor still counts as inside.
-_SLACK = 1e-6
 _MOST_ARMS = 3
+#: Searches first assume at least this curvature in every direction.
+_LEAST_CURVATURE = 0.25
 #: With every standard error below this, the region is an ellipsoid, and rounding error would defeat a search of it.
 _PINPOINT = 1e-4
 
 
 def drop_for(prob: float, dimensions: int = 1) -> float:
-    return float(stats.chi2.ppf(prob, dimensions) / 2)
+    return float(special.gammaincinv(dimensions / 2, prob))
 
 
 def _coordinate(points: np.ndarray, place: int, sign: int) -> np.ndarray:
@@ -78,6 +80,10 @@ class Region:
         self._covariance = peak.covariance
         spread = np.sqrt(np.diag(self._covariance))
         self._units = np.where(peak.sides == 0, np.clip(spread, 1e-8, 1.0), 1.0)
+        # Searches start from the peak's curvature. An edge has none to go by.
+        inner = peak.sides == 0
+        information = np.where(np.outer(inner, inner), peak.information, np.eye(surface.size))
+        self._information = definite(information, _LEAST_CURVATURE)
         self._is_ellipsoid = bool(peak.converged and not peak.sides.any() and spread.max() < _PINPOINT)
         #: The highest point met, which shows when the peak was not the maximum.
         self.highest = (peak.loglik, peak.point)
@@ -87,7 +93,7 @@ class Region:
         return self.peak.converged or not is_noisy(self.surface, self.peak.point, self.peak.loglik)
 
     def inside(self, points: np.ndarray) -> np.ndarray:
-        return self.surface.loglik(points) >= self.floor - _SLACK
+        return self.surface.loglik(points) >= self.floor - SLACK
 
     def _falls_away(self, place: int, sign: int) -> bool:
         """Whether a coordinate's profile has clearly left the region a little past its Wald end."""
@@ -123,11 +129,13 @@ class Region:
         finite = np.broadcast_to(finite, len(pairs))
         return [pair for pair, fine in zip(pairs, finite, strict=True) if not (fine and self._falls_away(*pair))]
 
-    def _held(self, start: np.ndarray, place: int, level: float, rough: bool = False) -> tuple[np.ndarray, float]:
-        """The profile of one coordinate at a level: the best point, and its height."""
-        point, value = climb(self.surface.value_and_gradient, start, self.surface.box.holding([place], level), rough)
-        self.highest = max(self.highest, (value, point), key=lambda pair: pair[0])
-        return point, value
+    def _held(
+        self, start: np.ndarray, place: int, level: float, enough: Enough | None = None
+    ) -> tuple[np.ndarray, float]:
+        """The best point with one coordinate at a level, and its height. It is rough if `enough` may end it."""
+        box = self.surface.box.holding([place], level)
+        point, value = climb(self._watched, start, box, self._information, enough, rough=enough is not None)
+        return (point, value) if enough or value >= self.floor else creep(self._watched, point, box)
 
     def _ends_before_edge(self, place: int, sign: int) -> bool:
         """Whether the profile has clearly left the region a few steps out. The edge can be costly to evaluate."""
@@ -136,9 +144,7 @@ class Region:
             return False
         start = self.surface.box.clip(self.peak.point + step * min(1.0, 4 / np.abs(step).max()))
         low = self.floor - self.drop / 2
-        if self.surface.loglik(start) >= low:
-            return False
-        return IMPOSSIBLE < self._held(start, place, start[place], rough=True)[1] < low
+        return IMPOSSIBLE < self._held(start, place, start[place], lambda _, value, __: value >= low)[1] < low
 
     def _corner(self, place: int, sign: int, known: list[np.ndarray]) -> np.ndarray:
         """The point of the region that goes furthest in one coordinate."""
@@ -265,12 +271,27 @@ class Region:
     def _improve(
         self, function: Callable[[np.ndarray], np.ndarray], best: np.ndarray, box: Box, limit: float
     ) -> tuple[np.ndarray, bool]:
-        """Walk outwards in a trust region, and say whether an extreme was reached.
+        """Walk outwards from a point of the region, and say whether an extreme was reached."""
+        centre = float(np.nan_to_num(function(self.peak.point), nan=-1e300))
+        extreme = Extreme(function, self.surface, self._watched, self.floor, box, centre, limit - 1e-9)
+        with np.errstate(all="ignore"), one_blas_thread():  # a step that is not finite ends that search
+            best, arrived = extreme.search(best, self._information)
+        return (best, True) if arrived else self._edge_out(function, best, box, limit, centre)
+
+    def _watched(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self.surface.value_and_gradient(point)
+        if value > self.highest[0]:
+            self.highest = (value, point)
+        return value, gradient
+
+    def _edge_out(
+        self, function: Callable[[np.ndarray], np.ndarray], best: np.ndarray, box: Box, limit: float, centre: float
+    ) -> tuple[np.ndarray, bool]:
+        """The same by SLSQP in a trust region, which is slower but needs no quadratic model to hold.
 
         Left to itself, SLSQP can leap onto a plateau just outside the region and never find its way back.
         """
-        centre, height = (float(np.nan_to_num(function(point), nan=-1e300)) for point in (self.peak.point, best))
-        radius, stalls = 2.0, 0
+        height, radius, stalls = float(np.nan_to_num(function(best), nan=-1e300)), 2.0, 0
         for _ in range(40):
             trust = Box(box.clip(best - radius * self._units), box.clip(best + radius * self._units))
             point, settled = self.optimise(function, best, trust)
@@ -332,9 +353,7 @@ class Region:
             return call
 
         def margin(point: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self.surface.value_and_gradient(point)
-            if value > self.highest[0]:
-                self.highest = (value, point)
+            value, gradient = self._watched(point)
             above = value - self.floor
             return (above, gradient) if above > -1 else (-1 - np.log(-above), gradient / -above)
 

@@ -1,18 +1,20 @@
-"""A log-likelihood as a function of one unbounded, well-scaled vector, and the search for its peak."""
+"""A log-likelihood as a function of one unbounded, well-scaled vector."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
-from scipy import optimize
+from scipy import special
 
 from bayeshiv.core.likelihood import Likelihood
 from bayeshiv.core.parameters import Values
-from bayeshiv.numerics.threads import one_blas_thread
+from bayeshiv.numerics.domains import FRACTION, POSITIVE
 
 _STEP = 1e-5
+_FAR = 8.0
 #: Below this, a log-likelihood stands for "impossible".
 IMPOSSIBLE = -1e100
 #: Curvature below this is a flat direction.
@@ -27,7 +29,7 @@ class Box:
     upper: np.ndarray
 
     def clip(self, point: np.ndarray) -> np.ndarray:
-        return np.clip(point, self.lower, self.upper)
+        return np.minimum(np.maximum(point, self.lower), self.upper)
 
     def sides(self, point: np.ndarray) -> np.ndarray:
         """−1 or 1 for each coordinate on an edge, and otherwise 0."""
@@ -55,17 +57,38 @@ class Surface:
         self.size = int(edges[-1])
         self.scales = np.concatenate([parameter.scales for parameter in parameters])
         self.attainable = np.repeat([parameter.attainable for parameter in parameters], sizes)
+        self._positive, self._fractions = (
+            np.flatnonzero(np.repeat([item.domain is domain for item in parameters], sizes))
+            for domain in (POSITIVE, FRACTION)
+        )
+        #: The last point whose gradient was taken, as bytes, and the result: searches often ask for it again.
+        self._last: tuple[bytes, tuple[float, np.ndarray]] = b"", (IMPOSSIBLE, np.zeros(self.size))
         self.start = self.point(likelihood.start())
         reach = np.repeat([float(parameter.reach) for parameter in parameters], sizes)
         self.box = Box(self.start - reach, self.start + reach)
 
+    def _unlinked(self, points: np.ndarray) -> np.ndarray:
+        found = (points * self.scales).T
+        found[self._positive] = np.exp(found[self._positive])
+        if len(self._fractions):
+            found[self._fractions] = special.expit(found[self._fractions])
+        return found.T
+
+    def _named(self, joined: np.ndarray) -> Values:
+        return {name: joined[..., places] for name, places in self.places.items()}
+
     def values(self, points: np.ndarray) -> Values:
-        linked = points * self.scales
-        return {p.name: p.domain.unlink(linked[..., self.places[p.name]]) for p in self.likelihood.parameters}
+        with np.errstate(over="ignore"):
+            return self._named(self._unlinked(points))
 
     def point(self, values: Values) -> np.ndarray:
         linked = [p.domain.link(values[p.name]) for p in self.likelihood.parameters]
         return np.concatenate(linked, axis=-1) / self.scales
+
+    def ways_back(self, point: np.ndarray) -> np.ndarray:
+        """Points with one far coordinate brought back towards the start. Far out, a search can stall on a plateau."""
+        back = np.diag(self.start - point)[np.abs(self.start - point) > _FAR]
+        return point + (back[:, None] * np.array([[0.55], [0.75], [0.9]])).reshape(-1, self.size)
 
     def loglik(self, points: np.ndarray) -> np.ndarray:
         # A search probes absurd values, where arithmetic overflows; such points count as impossible.
@@ -74,23 +97,35 @@ class Surface:
         return np.where(np.isfinite(found) & (found > IMPOSSIBLE), found, IMPOSSIBLE)
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        values = self.values(point)
-        with np.errstate(all="ignore"):
-            exact = self.likelihood.value_and_gradient(values)
-        if exact is None:
+        key, (last, found) = point.tobytes(), self._last
+        if key != last:
+            with np.errstate(all="ignore"):
+                found = self._value_and_gradient(point)
+            self._last = key, found
+        return found
+
+    def _value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        joined = self._unlinked(point)
+        if (exact := self.likelihood.value_and_gradient(self._named(joined))) is None:
             value, gradient = differences(self.loglik, point)
         else:
-            slopes = [exact[1][p.name] * p.domain.slope(values[p.name]) for p in self.likelihood.parameters]
-            value, gradient = float(exact[0]), np.concatenate(slopes) * self.scales
-        if not (IMPOSSIBLE < value < np.inf and np.all(np.abs(gradient) < -IMPOSSIBLE)):
+            value, gradient = float(exact[0]), np.concatenate([exact[1][name] for name in self.places]) * self.scales
+            gradient[self._positive] *= joined[self._positive]
+            if len(self._fractions):
+                gradient[self._fractions] *= FRACTION.slope(joined[self._fractions])
+        if not (IMPOSSIBLE < value < np.inf and np.abs(gradient).max() < -IMPOSSIBLE):
             return IMPOSSIBLE, np.zeros(self.size)
         return value, gradient
 
 
+@lru_cache(maxsize=8)
+def _steps(size: int) -> np.ndarray:
+    return _STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+
+
 def differences(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> tuple[float, np.ndarray]:
     """The value and central-difference gradient of a batched function, in one call."""
-    steps = _STEP * np.eye(point.size)
-    found = function(np.vstack([point, point + steps, point - steps]))
+    found = function(point + _steps(point.size))
     return float(found[0]), (found[1 : point.size + 1] - found[point.size + 1 :]) / (2 * _STEP)
 
 
@@ -105,6 +140,12 @@ def curvature(objective: Objective, point: np.ndarray) -> np.ndarray:
     return (rows + rows.T) / 2
 
 
+def definite(information: np.ndarray, least: float) -> np.ndarray:
+    """With no curvature below `least`, in any direction: a guess at the information that a search can start from."""
+    strengths, directions = np.linalg.eigh(information)
+    return (directions * np.maximum(np.abs(strengths), max(least, 1e-14 * strengths[-1]))) @ directions.T
+
+
 def invert(information: np.ndarray, free: np.ndarray) -> np.ndarray:
     """The covariance of the free coordinates, with a huge variance in flat directions and none off them."""
     covariance = np.zeros_like(information)
@@ -113,31 +154,3 @@ def invert(information: np.ndarray, free: np.ndarray) -> np.ndarray:
     strengths, directions = np.linalg.eigh(information[block] / np.outer(size, size))
     covariance[block] = (directions / np.maximum(np.abs(strengths), FLAT)) @ directions.T / np.outer(size, size)
     return covariance
-
-
-def climb(objective: Objective, start: np.ndarray, box: Box, rough: bool = False) -> tuple[np.ndarray, float]:
-    """The local maximum that L-BFGS-B reaches, and its value. A `rough` search stops at a slope of 0.01."""
-    point = box.clip(start)
-    value = objective(point)[0]
-    if np.all(box.lower == box.upper):
-        return point, value
-    for _ in range(6):
-        base = value
-
-        def loss(trial: np.ndarray, base: float = base) -> tuple[float, np.ndarray]:
-            found, gradient = objective(trial)
-            # Logs tame the walls that a line search meets, which can be 10^100 high.
-            return (
-                (np.log1p(base - found), -gradient / (1 + base - found)) if found < base else (base - found, -gradient)
-            )
-
-        bounds = optimize.Bounds(box.lower, box.upper)
-        options = {"ftol": 1e-13, "gtol": 1e-2 if rough else 1e-7, "maxiter": 200 + 20 * point.size, "maxcor": 30}
-        with one_blas_thread():
-            result = optimize.minimize(loss, point, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        point = result.x
-        value, gradient = objective(point)
-        pull = np.abs(box.clip(point + gradient) - point).max()
-        if value - base < 1e-7 or (pull < (2e-2 if rough else 1e-3) and abs(base) < 1e6 * (1 + abs(value))):
-            break
-    return point, value

@@ -18,7 +18,8 @@ from bayeshiv.core.parameters import Arrays, Given, Parameter, Values
 from bayeshiv.errors import DataError
 from bayeshiv.families import Family
 from bayeshiv.families.base import LOG_ZERO
-from bayeshiv.mle.surface import Surface, climb, curvature, invert
+from bayeshiv.mle.ascent import climb
+from bayeshiv.mle.surface import Surface, curvature, invert
 from bayeshiv.numerics import NUMPY, Array, Namespace
 from bayeshiv.numerics.domains import FRACTION
 from bayeshiv.numerics.rows import collapse, run_starts, varying
