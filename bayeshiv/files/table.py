@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import operator
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -92,6 +93,7 @@ class Table:
         # What `finish` looks through for a mistyped value.
         self._times: dict[str, Window] = {}
         self._measures: dict[str, np.ndarray] = {}
+        self._searched: list[object] = []
         self._weight: str | None = None
         self._by: str | None = None
         self._groups = pd.Categorical([])
@@ -172,6 +174,10 @@ class Table:
     def finish(self) -> None:
         """Raise the problems. If there are none, note values that look mistyped."""
         self.raise_problems()
+        read = [*self._times.values(), *self._measures.values(), self._weight, self._groups]
+        if len(read) == len(self._searched) and all(map(operator.is_, read, self._searched)):
+            return
+        self._searched = read
         counted = self._measures[self._weight] > 0 if self._weight else np.ones(self._size, dtype=bool)
         ends = {column: np.where(counted, window.left, np.nan) for column, window in self._times.items()}
         note_stray_times(self._problems, ends, self.clock)

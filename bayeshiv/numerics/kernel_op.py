@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import inspect
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,8 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+from .compiled import folder_digest
 
 
 class KernelOp(Op):
@@ -59,9 +60,7 @@ class KernelOp(Op):
 
 def source_key(kernel: Any) -> int:
     """A number that changes with any source file beside the kernel, so that no disk cache goes stale."""
-    folder = Path(inspect.getfile(kernel.py_func)).parent
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py"))))
-    return int(digest.hexdigest()[:15], 16)
+    return int(folder_digest(Path(inspect.getfile(kernel.py_func)).parent), 16)
 
 
 @register_funcify_default_op_cache_key(KernelOp)

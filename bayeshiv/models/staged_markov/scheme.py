@@ -21,7 +21,7 @@ from bayeshiv.units import Clock
 
 from .constraints import Slot, leaders, read_equal, read_fixed, read_published
 from .marker import Marker
-from .numerics.kernel import KINDS
+from .numerics.sections import KINDS
 from .options import Option
 from .phases import InPhases, Phases
 from .process import Process

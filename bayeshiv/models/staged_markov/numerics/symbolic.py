@@ -12,6 +12,7 @@ from scipy import sparse
 from bayeshiv.numerics.kernel_op import KernelOp
 
 from . import kernel
+from .sections import WEIGHTS
 
 
 class _Factors(KernelOp):
@@ -19,7 +20,7 @@ class _Factors(KernelOp):
 
     def pullback(self, inputs: Sequence[TensorVariable], _: object, cotangents: Sequence[TensorVariable]) -> list:
         free, index, numbers = inputs
-        weighted = numbers[index[kernel.WEIGHTS] :].set(cotangents[0])
+        weighted = numbers[index[WEIGHTS] :].set(cotangents[0])
         return [
             KernelOp(kernel.total_and_gradient, 1)(free, index, weighted)[1],
             DisconnectedType()(),
