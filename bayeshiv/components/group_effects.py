@@ -22,7 +22,8 @@ from bayeshiv.numerics.hermite import Rule, adaptive_rule
 from bayeshiv.numerics.rows import run_starts
 
 GROUP_SD, GROUP_EFFECT, GROUP_LATENT = "group_sd", "group_effect", "group_latent"
-_STEP = 1e-5
+#: A gradient takes as many nodes at once as make this many cells.
+_AT_ONCE = 500_000
 #: The MLE takes the first number of nodes that agrees with the next to `_AGREEMENT`, at the next deviation up.
 _NODES, _DEVIATIONS = (3, 5, 7, 11, 17, 25, 41, 61), (0.05, 0.15, 0.3, 0.5, 1.0)
 _AGREEMENT = 1e-4
@@ -138,22 +139,24 @@ class GroupEffects(Likelihood):
         finer = self.rule(values, 2 * self._count(values) + 1)
         return float(abs(self.loglik(values) - self.marginal(values, finer)))
 
-    def value_and_gradient(self, values: Values) -> tuple[float, Values]:
-        """By differences, with the nodes held where they are."""
-        edges, rule = np.cumsum([0, *(item.size for item in self.parameters)]), self.rule(values)
-        steps = _STEP * np.vstack([np.zeros(edges[-1]), np.eye(edges[-1]), -np.eye(edges[-1])])
-        parts = list(zip(self.parameters, edges, edges[1:], strict=False))
-        moved = {
-            item.name: item.domain.unlink(item.domain.link(values[item.name]) + item.scales * steps[:, first:last])
-            for item, first, last in parts
-        }
-        held = Rule(*(np.repeat(item[:, None], len(steps), axis=1) for item in (rule.nodes, rule.log_weights)))
-        found = self.marginal(moved, held)
-        slopes = (found[1 : edges[-1] + 1] - found[edges[-1] + 1 :]) / (2 * _STEP)
-        return float(found[0]), {
-            item.name: slopes[first:last] / item.scales / np.maximum(item.domain.slope(values[item.name]), 1e-300)
-            for item, first, last in parts
-        }
+    def value_and_gradient(self, values: Values, weights: np.ndarray | None = None) -> tuple[float, Values] | None:
+        """A group's gradient is the mean over its nodes of the gradient given the effect, weighted by their shares."""
+        if ROW_EFFECT in values:
+            return self.inner.value_and_gradient(values, weights)
+        assert weights is None, "rows have no terms of their own once the effects are integrated out"
+        rule, own = self.rule(values), {item.name: values[item.name] for item in self.inner.parameters}
+        logs = self._at_standard(values, rule.nodes) + rule.log_weights
+        totals = NUMPY.logsumexp(logs.T)
+        shares = np.exp(logs - totals)[:, self._group] * self.inner.arrays["weight"]
+        gradient = {item.name: np.zeros(item.size) for item in self.parameters}
+        for part in np.array_split(np.arange(len(logs)), min(len(logs), len(logs) * self.cost // _AT_ONCE + 1)):
+            nodes = rule.nodes[part][:, self.codes]
+            found = self.inner.value_and_gradient(own | {ROW_EFFECT: values[GROUP_SD] * nodes}, shares[part])
+            if found is None:
+                return None
+            slopes = found[1] | {GROUP_SD: np.vdot(found[1][ROW_EFFECT], nodes)}
+            gradient = {name: item + slopes[name] for name, item in gradient.items()}
+        return float(totals.sum()), gradient
 
     def effects_given(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of each group's effect, given its data and these unbatched values."""

@@ -10,11 +10,13 @@ import numpy as np
 
 from bayeshiv.errors import DataError
 from bayeshiv.numerics import NUMPY, Array, Namespace
+from bayeshiv.numerics.tape import TRACED, NotTraceable, trace
 
 from .outputs import Check, Curve, Quantity, Row
 from .parameters import Arrays, Given, Level, Parameter, Values
 
 _CELLS_AT_ONCE = 2_000_000
+_FEW_CELLS, _MANY_SUBJECTS = 60_000, 1e6
 #: The key, among working values, of a term in the linear predictor for each row of the user's table.
 ROW_EFFECT = "row_effect"
 
@@ -70,9 +72,31 @@ class Likelihood(ABC):
         """The log-likelihood, shape (...)."""
         return xp.sum(arrays["weight"] * self.row_terms(xp, values, arrays), axis=-1)
 
-    def value_and_gradient(self, values: Values) -> tuple[float, Values] | None:
-        """The total and its gradient in each working parameter, unbatched; None to use differences."""
-        return None
+    def value_and_gradient(self, values: Values, weights: np.ndarray | None = None) -> tuple[float, Values] | None:
+        """The total and its gradient in each working value, unbatched; None to use differences.
+
+        `weights` stand in for the rows' own. They may be led by the same axis as `ROW_EFFECT`, which is summed over.
+        """
+        weights = self.arrays["weight"] if weights is None else weights
+        if not self.prefers_tape(len(np.atleast_2d(weights))):
+            return None
+
+        def terms(own: Values) -> Array:
+            own = {name: np.broadcast_to(item, (*weights.shape[:-1], item.shape[-1])) for name, item in own.items()}
+            return self.row_terms(TRACED, own, self.arrays)
+
+        try:
+            found, pullback = trace(terms, values)
+        except NotTraceable:
+            return None
+        gradient = pullback(weights)
+        finite = all(np.isfinite(item).all() for item in gradient.values())
+        return (float(np.vdot(found, weights)), gradient) if finite else None
+
+    def prefers_tape(self, draws: int) -> bool:
+        """On few rows, one call for all the differences is quicker, unless large weights would round them away."""
+        steps = 2 * sum(item.size for item in self.parameters)
+        return draws > 1 or steps * self.cost > _FEW_CELLS or self.arrays["weight"].sum() > _MANY_SUBJECTS
 
     @property
     def cost(self) -> int:

@@ -152,6 +152,8 @@ class Family:
 
     def _inside(self, function: Any, t: Array, before: float, never: float) -> Array:
         xp = self.xp
+        if not xp.symbolic and isinstance(t, np.ndarray) and t.size and t.min() > 0 and t.max() < np.inf:
+            return function(t)
         value = function(xp.where((t > 0) & (t < np.inf), t, 1.0))
         return xp.where(t > 0, xp.where(t < np.inf, value, never), before)
 

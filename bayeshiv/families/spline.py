@@ -89,7 +89,7 @@ class Spline(Family):
 
     def expanded(self, axes: int = 1) -> Self:
         values = [
-            item if self.xp.symbolic else np.asarray(item) for item in (*self.local_shape, self.cumulative_hazard)
+            np.asarray(item) if np.isscalar(item) else item for item in (*self.local_shape, self.cumulative_hazard)
         ]
         *shapes, total = (value[(..., *[None] * axes)] for value in values)
         return self._with(local_shape=shapes, cumulative_hazard=total)

@@ -121,10 +121,15 @@ class Extreme:
         return best, None
 
     def _along(self, here: _Probe, step: np.ndarray, multiplier: float) -> _Probe | None:
-        """The first of ever shorter steps that gains, and that does not leap far out of the region."""
-        least = here.merit(multiplier) - 1e-9 - 1e-14 * abs(self.floor)
-        for attempt in range(6):
+        """The first of ever shorter steps that gains, and that does not leap far out of the region.
+
+        Where a likelihood is found by quadrature, none may gain. The gradients then lead, if that loses little.
+        """
+        merit, tried = here.merit(multiplier), []
+        for attempt in range(5):
             there = self._probe(self.box.clip(here.point + 0.35**attempt * step))
-            if there.merit(multiplier) >= least and there.margin > min(here.margin, 0.0) - 2:
-                return there if np.isfinite(there.rise).all() else None
-        return None
+            if there.margin > min(here.margin, 0.0) - 2 and np.isfinite(there.rise).all():
+                if there.merit(multiplier) >= merit - 1e-9 - 1e-14 * abs(self.floor):
+                    return there
+                tried.append(there)
+        return next((there for there in tried if multiplier and there.merit(multiplier) >= merit - 0.02), None)

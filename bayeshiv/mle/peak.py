@@ -12,13 +12,15 @@ from bayeshiv.core.parameters import Values
 from bayeshiv.errors import DataError
 
 from .ascent import climb, creep
-from .surface import IMPOSSIBLE, Surface, curvature, invert
+from .surface import IMPOSSIBLE, Box, Surface, curvature, invert
 
 #: Two log-likelihoods closer than this are the same.
 SAME = 1e-6
 _COSTLY = 2_000_000
 #: A peak with less curvature than this in some direction may be a ridge, and gives later starts no guidance.
 _SHARP = 0.04
+#: A plateau has ended where the log-likelihood has fallen by this much.
+_CLIFF = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,6 +180,17 @@ def _polish(surface: Surface, point: np.ndarray, value: float) -> tuple[np.ndarr
     return point, value, information, bool(gain < 1e-4 + 1e-12 * abs(value))
 
 
+def falls_before(surface: Surface, point: np.ndarray, height: float, box: Box, place: int, edge: float) -> bool:
+    """Whether a coordinate's profile falls far below a height before an edge, which can be costly to evaluate."""
+    low = height - _CLIFF
+    for level in np.linspace(point[place], edge, 9)[1:-1]:
+        held = box.holding([place], level)
+        point, value = climb(surface.value_and_gradient, point, held, enough=lambda _, at, __: at >= low, rough=True)
+        if IMPOSSIBLE < value < low:
+            return True
+    return False
+
+
 def _push_to_edges(
     surface: Surface, point: np.ndarray, value: float, information: np.ndarray
 ) -> tuple[np.ndarray, float]:
@@ -192,6 +205,7 @@ def _push_to_edges(
         ends = [
             creep(surface.value_and_gradient, point, base.holding([place], edge[place]))
             for edge in (box.lower, box.upper)
+            if not falls_before(surface, point, value, base, place, edge[place])
         ]
         level = [end for end in ends if end[1] >= value - SAME]
         if len(level) == 1 or (level and max(end[1] for end in level) > value + SAME):

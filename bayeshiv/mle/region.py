@@ -7,8 +7,10 @@ parameters, derived quantities and points on a curve alike.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import count
 
 import numpy as np
 from scipy import optimize, special
@@ -19,15 +21,19 @@ from bayeshiv.numerics.threads import one_blas_thread
 
 from .ascent import Enough, climb, creep
 from .extreme import SLACK, Extreme
-from .peak import Peak, is_noisy
+from .peak import Peak, falls_before, is_noisy
 from .surface import IMPOSSIBLE, Box, Surface, definite, differences
 
 _FAR = 700.0
-_MOST_ARMS = 3
+_MOST_ARMS, _MOST_UNSETTLED = 3, 12
 #: Searches first assume at least this curvature in every direction.
 _LEAST_CURVATURE = 0.25
 #: With every standard error below this, the region is an ellipsoid, and rounding error would defeat a search of it.
 _PINPOINT = 1e-4
+
+
+class _Thrashing(Exception):
+    """Ends a search whose line searches keep failing, as they do on the noise of a quadrature."""
 
 
 def drop_for(prob: float, dimensions: int = 1) -> float:
@@ -129,31 +135,38 @@ class Region:
         finite = np.broadcast_to(finite, len(pairs))
         return [pair for pair, fine in zip(pairs, finite, strict=True) if not (fine and self._falls_away(*pair))]
 
-    def _held(
-        self, start: np.ndarray, place: int, level: float, enough: Enough | None = None
-    ) -> tuple[np.ndarray, float]:
-        """The best point with one coordinate at a level, and its height. It is rough if `enough` may end it."""
-        box = self.surface.box.holding([place], level)
-        point, value = climb(self._watched, start, box, self._information, enough, rough=enough is not None)
-        return (point, value) if enough or value >= self.floor else creep(self._watched, point, box)
+    def _held(self, start: np.ndarray, place: int, enough: Enough | None = None) -> tuple[np.ndarray, float]:
+        """The best point with one coordinate as at the start, and its height. It is rough if `enough` may end it."""
+        box = self.surface.box.holding([place], start[place])
+        return climb(self._watched, start, box, self._information, enough, rough=enough is not None)
 
-    def _ends_before_edge(self, place: int, sign: int) -> bool:
-        """Whether the profile has clearly left the region a few steps out. The edge can be costly to evaluate."""
-        step = 2.2 * self._wald_step(place, sign)
-        if self.peak.sides.any() or not self.peak.converged or not step[place]:
-            return False
-        start = self.surface.box.clip(self.peak.point + step * min(1.0, 4 / np.abs(step).max()))
-        low = self.floor - self.drop / 2
-        return IMPOSSIBLE < self._held(start, place, start[place], lambda _, value, __: value >= low)[1] < low
+    def _on_edge(self, place: int, sign: int, edge: float) -> tuple[np.ndarray, float]:
+        """The best point on an edge, and its height. If the profile leaves the region first, any height below it."""
+        box, peak, step = self.surface.box, self.peak, 2.2 * self._wald_step(place, sign)
+        if peak.sides.any() or not peak.converged or not step[place]:
+            if falls_before(self.surface, peak.point, self.floor, box, place, edge):
+                return peak.point, IMPOSSIBLE
+            return creep(self._watched, peak.point, box.holding([place], edge))
+        start, low = box.clip(peak.point + step * min(1.0, 4 / np.abs(step).max())), self.floor - self.drop / 2
+        near, height = self._held(start, place, lambda _, value, __: value >= low)
+        if IMPOSSIBLE < height < low:
+            return near, height
+        # Another coordinate may have to keep pace, as an effect does with a rate. Left behind, it lies on a plateau.
+        pace = (near - peak.point) / ((near - peak.point)[place] or 1.0)
+        ahead = box.clip(near + (edge - near[place]) * pace * (np.abs(pace) > 0.5))
+        starts = [np.where(np.arange(near.size) == place, edge, point) for point in (near, ahead)]
+        starts.sort(key=lambda point: -self.surface.loglik(point))
+        found = self._held(starts[0], place)
+        if found[1] < self.floor and not np.array_equal(starts[0], starts[1]):
+            return max(found, self._held(starts[1], place), key=lambda pair: pair[1])
+        return found
 
     def _corner(self, place: int, sign: int, known: list[np.ndarray]) -> np.ndarray:
         """The point of the region that goes furthest in one coordinate."""
         box = self.surface.box
         edge = (box.upper if sign > 0 else box.lower)[place]
         if self.surface.attainable[place]:  # the other parameters settle as such an edge nears, so try it at once
-            if self._ends_before_edge(place, sign):
-                return self.peak.point
-            point, value = self._held(self.peak.point, place, edge)
+            point, value = self._on_edge(place, sign, edge)
             if value >= self.floor or not self.peak.sides.any():
                 return point if value >= self.floor else self.peak.point
         return self._search(partial(_coordinate, place=place, sign=sign), np.array(known), box, sign * edge)[0]
@@ -292,6 +305,7 @@ class Region:
         Left to itself, SLSQP can leap onto a plateau just outside the region and never find its way back.
         """
         height, radius, stalls = float(np.nan_to_num(function(best), nan=-1e300)), 2.0, 0
+        unsettled = 0
         for _ in range(40):
             trust = Box(box.clip(best - radius * self._units), box.clip(best + radius * self._units))
             point, settled = self.optimise(function, best, trust)
@@ -307,6 +321,8 @@ class Region:
             stalls = stalls + 1 if still else 0
             if stalls == 4:  # no gain even in a tiny neighbourhood
                 return best, True
+            if (unsettled := unsettled + (not settled)) == _MOST_UNSETTLED:
+                break
             radius *= 3 if settled else 0.3 if still else 1
         return best, False
 
@@ -370,17 +386,24 @@ class Region:
         goal = above if function is None else normalised(function, None)
         constraints = [] if function is None else [constraint("ineq", above)]
         constraints += [] if held is None else [constraint("eq", normalised(*held))]
-        with one_blas_thread():
+        steps, reached = (80 if function is None else 25) + 2 * start.size, [np.zeros(start.size)]
+        calls = count()
+
+        def loss(z: np.ndarray) -> float:
+            if next(calls) > 3 * steps:
+                raise _Thrashing
+            return float(-goal(z)[0])
+
+        with one_blas_thread(), suppress(_Thrashing):
             result = optimize.minimize(
-                lambda z: -goal(z)[0],
-                np.zeros(start.size),
+                loss,
+                reached[0],
                 jac=lambda z: -goal(z)[1],
                 method="SLSQP",
                 bounds=optimize.Bounds((box.lower - start) / units, (box.upper - start) / units),
                 constraints=constraints,
-                options={
-                    "ftol": 1e-9 + 1e-14 * abs(self.floor),
-                    "maxiter": (80 if function is None else 25) + 2 * start.size,
-                },
+                callback=lambda z: reached.append(z.copy()),
+                options={"ftol": 1e-9 + 1e-14 * abs(self.floor), "maxiter": steps},
             )
-        return box.clip(start + np.nan_to_num(result.x) * units), bool(result.success)
+            return box.clip(start + np.nan_to_num(result.x) * units), bool(result.success)
+        return box.clip(start + np.nan_to_num(reached[-1]) * units), False

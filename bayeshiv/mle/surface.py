@@ -86,8 +86,11 @@ class Surface:
         return np.concatenate(linked, axis=-1) / self.scales
 
     def ways_back(self, point: np.ndarray) -> np.ndarray:
-        """Points with one far coordinate brought back towards the start. Far out, a search can stall on a plateau."""
+        """Points with one far coordinate brought back towards the start. Only level ones, where searches stall."""
         back = np.diag(self.start - point)[np.abs(self.start - point) > _FAR]
+        if len(back):
+            heights = self.loglik(np.vstack([point, point + np.sign(back)]))
+            back = back[heights[1:] > heights[0] - 0.25]
         return point + (back[:, None] * np.array([[0.55], [0.75], [0.9]])).reshape(-1, self.size)
 
     def loglik(self, points: np.ndarray) -> np.ndarray:

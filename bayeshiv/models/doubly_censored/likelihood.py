@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -23,13 +23,14 @@ from bayeshiv.mle.surface import Surface, curvature, invert
 from bayeshiv.numerics import NUMPY, Array, Namespace
 from bayeshiv.numerics.domains import FRACTION
 from bayeshiv.numerics.rows import collapse, run_starts, varying
+from bayeshiv.numerics.tape import retraced
 from bayeshiv.units import Clock
 
 from .data import Records, lattice_step
 from .design import Design
 from .numerics.mesh import make_mesh, on_mesh
 from .numerics.pieces import DENSITY, Integrals, cut
-from .numerics.quadrature import NODES, Members, batches, integrate
+from .numerics.quadrature import NODES, Members, batches, chunks, integrate
 from .numerics.sums import gathered_sums
 from .origins import Estimated, Growth, Uniform, origin_axes
 from .predictive import predictive_checks
@@ -40,6 +41,8 @@ from .subjects import future
 _LARGE = 20_000
 #: Past this many subjects, there are too many to simulate for a predictive check.
 _MOST_EXPANDED = 2_000_000
+#: The record for a gradient takes up to 6 kB a piece, so past this many it is kept for one chunk at a time.
+_MOST_RECORDED = 50_000
 #: A first mesh serves a row's own effect up to this size.
 _USUAL_EFFECT = 1.5
 
@@ -102,7 +105,7 @@ class WindowLikelihood(Likelihood):
     # The likelihood
 
     def row_terms(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
-        pieces = self._on_mesh(xp, values, arrays) if "node_piece" in arrays else self._adaptive(values)
+        pieces = self._on_mesh(xp, values, arrays) if "node_piece" in arrays else self._adaptive(xp, values)
         links = arrays["link_piece"], self.origins.log_density(xp, values, arrays)
         integrals = gathered_sums(xp, pieces, *links, arrays["link_starts"], arrays["link_integral"])
         own = integrals[..., : arrays["weight"].shape[0]]
@@ -112,7 +115,7 @@ class WindowLikelihood(Likelihood):
         # Two logs this far out would cancel to noise, which could pass for a good fit.
         return xp.where(divisor < -1e9, LOG_ZERO, own - divisor)
 
-    def _batched(self, values: Values) -> tuple[Members, np.ndarray | None, int]:
+    def _batched(self, values: Values, xp: Namespace = NUMPY) -> tuple[Members, np.ndarray | None, int]:
         """The delay, the origins' growth and the number of draws, as the integrals take them."""
         batch = next(iter(values.values())).shape[:-1]
         flat = {name: value.reshape(-1, 1, value.shape[-1]) for name, value in values.items()}
@@ -120,13 +123,21 @@ class WindowLikelihood(Likelihood):
         growth = self.origins.growth(values, self.arrays)
 
         def members(profile: np.ndarray) -> Family:
-            return self.delay.member(NUMPY, flat, design[profile] if design.size else None)
+            return self.delay.member(xp, flat, design.take(profile, axis=0) if design.size else None)
 
         return members, None if growth is None else np.broadcast_to(growth, (*batch, 1)).reshape(draws, 1), draws
 
-    def _adaptive(self, values: Values) -> np.ndarray:
+    def _adaptive(self, xp: Namespace, values: Values) -> Array:
         batch = next(iter(values.values())).shape[:-1]
-        return integrate(self.pieces, self.runs, *self._batched(values)).reshape(*batch, -1)
+        draws = int(np.prod(batch))
+
+        def logs(runs: list[tuple[int, slice]], own: Values) -> Array:
+            return integrate(self.pieces, runs, *self._batched(own, xp), self.arrays["weight"].max())
+
+        if xp is NUMPY or draws * len(self.pieces) <= _MOST_RECORDED:
+            return logs(self.runs, values).reshape(*batch, -1)
+        parts = [retraced(partial(logs, [chunk]), values) for chunk in chunks(self.runs, draws)]
+        return np.concatenate(parts, axis=1).reshape(*batch, -1)
 
     def _on_mesh(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
         def member(profile: Array) -> Family:

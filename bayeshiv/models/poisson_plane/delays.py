@@ -275,10 +275,10 @@ class FreeDelay:
         if "reverse_hazard" in values:
             hazards = values["reverse_hazard"]
         else:
-            hazards = np.zeros((*next(iter(values.values())).shape[:-1], self.grid.steps))
-            hazards[..., self.occupied[0]] = 1
-            hazards[..., self.occupied[1:]] = values.get("occupied_hazard", 0)
-            hazards = hazards[..., 1:]
+            known = np.broadcast_to([0.0, 1.0], (*next(iter(values.values())).shape[:-1], 2))
+            places = np.zeros(self.grid.steps, dtype=int)
+            places[self.occupied] = 1 + np.arange(len(self.occupied))
+            hazards = np.concatenate([known, values.get("occupied_hazard", known[..., :0])], axis=-1)[..., places[1:]]
         zero = xp.zeros_like(hazards[..., :1])
         passing = xp.log(xp.maximum(1 - hazards, 1e-300))
         log_cdf = xp.concatenate([xp.cumsum(passing[..., ::-1], axis=-1)[..., ::-1], zero], axis=-1)

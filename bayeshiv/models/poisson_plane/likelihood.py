@@ -34,6 +34,8 @@ from .intensity import Smooth
 #: Past this many cases, a predictive draw simulates this many and scales them up.
 _MOST_SIMULATED = 20_000
 _BINS = 12
+#: The record for a gradient takes some 300 bytes a cell.
+_MOST_RECORDED = 3_000_000
 
 
 def pattern_labels(covariates: Covariates, design: np.ndarray) -> tuple[str, ...]:
@@ -165,6 +167,9 @@ class PlaneLikelihood(Likelihood):
         own, log_z = self._terms(xp, values, arrays)
         shared = self._pattern_terms(xp, values, arrays, log_z)
         return xp.sum(arrays["weight"] * own, axis=-1) + xp.sum(arrays["count"] * shared, axis=-1)
+
+    def prefers_tape(self, draws: int) -> bool:
+        return super().prefers_tape(draws) and draws * self.cost <= _MOST_RECORDED
 
     def _all_starts(self) -> Values:
         start = {"expected_cases": self._group_counts} if self.is_full else {}

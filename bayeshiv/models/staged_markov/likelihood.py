@@ -23,6 +23,7 @@ from .history import Histories, future
 from .misreading import ODDS_RATIO, MisreadingEffects
 from .network import Edges, Network, assemble, find_edges
 from .numerics import kernel
+from .numerics.sections import WEIGHTS
 from .observed import predictive_checks
 from .outputs import Outputs
 from .scheme import Scheme
@@ -38,10 +39,11 @@ class PanelLikelihood(Likelihood):
     outputs_class: ClassVar[type[Outputs]] = Outputs
     sampler: Mapping[str, Any] = {"tune": 250, "target_accept": 0.8, "adaptation": "low_rank"}
 
-    def __init__(self, scheme: Scheme, panel: Panel | None, by_row: bool = False) -> None:
+    def __init__(self, scheme: Scheme, panel: Panel | None, effect_rows: np.ndarray | None = None) -> None:
+        """`effect_rows` says, for each row of the user's table, which row's effect it has."""
         self.scheme, self.panel, self.parameters = scheme, panel, scheme.parameters
         self.arrays = {"weight": np.empty(0)}
-        self._by_row, longest = by_row, None
+        self._effect_rows, longest = effect_rows, None
         if panel is not None:
             network = self._network(panel)
             self.arrays = {"index": network.index, "numbers": network.numbers, "weight": panel.weight[panel.first]}
@@ -55,14 +57,18 @@ class PanelLikelihood(Likelihood):
     def _network(self, panel: Panel) -> Network:
         points = panel.cut(self.scheme.terms.breakpoints)
         edges, segments = find_edges(points, self.scheme)
-        return assemble(points, self.scheme, self._edges(edges), segments, self._by_row)
+        return assemble(points, self.scheme, self._edges(edges), segments, self._effect_rows)
 
     def _edges(self, edges: Edges) -> Edges:
         """A hook for a model whose transition probabilities are sums of the kernel's."""
         return edges
 
     def with_row_effect(self) -> Self:
-        return type(self)(self.scheme, self.panel, by_row=True)
+        return self.with_group_effect(np.arange(0 if self.panel is None else self.panel.row.max() + 1))
+
+    def with_group_effect(self, first_rows: np.ndarray) -> Self:
+        """The rows of a group then share their transition chances."""
+        return type(self)(self.scheme, self.panel, first_rows)
 
     def _free(self, xp: Namespace, values: Values) -> Array:
         """The kernel's vector."""
@@ -70,11 +76,18 @@ class PanelLikelihood(Likelihood):
         if self.scheme.layout.derives:
             parts += self.scheme.derived(xp, xp.concatenate(parts, axis=-1)).values()
         if ROW_EFFECT in values:
-            assert self._by_row, "rows that were merged cannot have effects of their own"
-            shifted = self.scheme.shifted[self.scheme.phases.arcs[0]]
-            rows, acts = self._pattern_rows.repeat(len(shifted)), np.tile(shifted, len(self._pattern_rows))
-            parts.append(values[ROW_EFFECT][..., rows] * acts)
+            parts.append(self._offsets(values))
         return xp.concatenate(parts, axis=-1).astype("float64")
+
+    @cached_property
+    def _shifts(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each pattern and transition: the row whose effect it takes, and whether that acts on it."""
+        assert self._effect_rows is not None, "rows that were merged cannot have effects of their own"
+        shifted = self.scheme.shifted[self.scheme.phases.arcs[0]]
+        return self._pattern_rows.repeat(len(shifted)), np.tile(shifted, len(self._pattern_rows))
+
+    def _offsets(self, values: Values) -> Array:
+        return values[ROW_EFFECT][..., self._shifts[0]] * self._shifts[1]
 
     def _evaluate(self, free: np.ndarray, gradient: bool) -> tuple[float, np.ndarray, np.ndarray]:
         return kernel.evaluate(free, self.arrays["index"], self.arrays["numbers"], gradient)
@@ -104,17 +117,40 @@ class PanelLikelihood(Likelihood):
             return np.zeros((*batch, 0))
         return np.reshape([self._uses @ self._evaluate(free, False)[2] for free in draws], (*batch, -1))
 
-    def value_and_gradient(self, values: Values) -> tuple[float, Values] | None:
+    def value_and_gradient(self, values: Values, weights: np.ndarray | None = None) -> tuple[float, Values] | None:
         if self.panel is None:
             return None
         scheme, free = self.scheme, self.scheme.free(values)
-        if not scheme.layout.derives:
+        if scheme.layout.derives:
+            moved = free + _STEP * 1j * np.eye(len(free))
+            moved = np.concatenate([moved, *scheme.derived(NUMPY, moved).values()], axis=1)
+            free = moved[0].real.copy()
+        if weights is None and ROW_EFFECT not in values:
             total, slopes, _ = self._evaluate(free, True)
-            return total, scheme.split(slopes)
-        moved = free + _STEP * 1j * np.eye(len(free))
-        moved = np.concatenate([moved, *scheme.derived(NUMPY, moved).values()], axis=1)
-        total, slopes, _ = self._evaluate(moved[0].real.copy(), True)
-        return total, scheme.split(moved.imag @ slopes / _STEP)
+            by_effect: Values = {}
+        else:
+            total, slopes, by_effect = self._weighted(
+                free, values, self.arrays["weight"] if weights is None else weights
+            )
+        return total, scheme.split(moved.imag @ slopes / _STEP if scheme.layout.derives else slopes) | by_effect
+
+    def _weighted(self, free: np.ndarray, values: Values, weights: np.ndarray) -> tuple[float, np.ndarray, Values]:
+        """The total over these weights of subjects, and its gradients in `free` and in any `ROW_EFFECT`."""
+        index, numbers, total = self.arrays["index"], self.arrays["numbers"].copy(), 0.0
+        slopes: list[np.ndarray] = []
+        factors = np.atleast_2d(weights) @ self._uses
+        offsets = self._offsets(values) if ROW_EFFECT in values else np.zeros(0)
+        for own, shifts in zip(factors, np.broadcast_to(offsets, (len(factors), offsets.shape[-1])), strict=True):
+            numbers[index[WEIGHTS] :] = own
+            part, slope, _ = kernel.evaluate(np.concatenate([free, shifts]), index, numbers, True)
+            total += part
+            slopes.append(slope)
+        by_free, by_offset = np.split(np.array(slopes), [len(free)], axis=1)
+        if ROW_EFFECT not in values:
+            return total, by_free.sum(axis=0), {}
+        (rows, acts), shape = self._shifts, values[ROW_EFFECT].shape
+        by_effect = np.reshape([np.bincount(rows, own * acts, shape[-1]) for own in by_offset], shape)
+        return total, by_free.sum(axis=0), {ROW_EFFECT: by_effect}
 
     def histories(self) -> Histories:
         assert self.panel is not None
@@ -128,7 +164,7 @@ class PanelLikelihood(Likelihood):
         name = label_text(subject)
         if not len(rows := np.flatnonzero(self.panel.name == name)):
             raise DataError(unknown("subject", subject, self.panel.name[self.panel.first]))
-        return type(self)(self.scheme, self.panel.take(rows), self._by_row)
+        return type(self)(self.scheme, self.panel.take(rows), self._effect_rows)
 
     @cached_property
     def _start(self) -> np.ndarray:

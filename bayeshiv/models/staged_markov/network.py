@@ -147,12 +147,15 @@ def _records(points: Panel, scheme: Scheme, edges: Edges) -> tuple[np.ndarray, .
     return np.column_stack([item[rows] for item in table]), mark[rows], conditions[rows], record
 
 
-def assemble(points: Panel, scheme: Scheme, edges: Edges, segments: np.ndarray, by_row: bool = False) -> Network:
-    """With `by_row`, no two rows of the table share a pattern."""
+def assemble(
+    points: Panel, scheme: Scheme, edges: Edges, segments: np.ndarray, effect_rows: np.ndarray | None
+) -> Network:
+    """Rows of the table that differ in `effect_rows` share no pattern."""
     recording, graph, layout = scheme.recording, scheme.phases.graph, scheme.layout
     edges = edges.take(np.argsort(edges.target, kind="stable"))
     design = scheme.terms.design(points.design, points.time)
-    pattern_rows, pattern = _distinct([*design.T, *[points.row] * by_row], ~points.last)
+    apart = [] if effect_rows is None else [effect_rows[points.row]]
+    pattern_rows, pattern = _distinct([*design.T, *apart], ~points.last)
 
     real = edges.column >= 0
     if scheme.weibull:

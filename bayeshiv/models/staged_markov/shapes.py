@@ -17,6 +17,7 @@ from .options import Block, Option
 from .process import Chain, SeveralClocks
 
 BY_TRANSITION = "weibull_by_transition"
+_ENDLESS = 1e20
 _GRADED, _AT_ONCE = (np.inf, *3.0 ** np.arange(6, -1, -1), 0.0), (np.inf, 0.0)
 
 
@@ -64,7 +65,9 @@ class OwnShapes(SeveralClocks):
 
     def stays(self, start: int, until: float = np.inf) -> np.ndarray:
         # Short last steps matter only to states too brief to add to a total, and would take most of the time.
-        return SeveralClocks.stays(replace(self, closing=_AT_ONCE), start, until)
+        stays = SeveralClocks.stays(replace(self, closing=_AT_ONCE), start, until)
+        # A way back whose hazard outgrows the way on holds some people for ever, and the integral only meets its limit.
+        return np.where(stays > _ENDLESS * self.span, np.inf, stays) if until == np.inf else stays
 
     def mean_stays(self, states: np.ndarray) -> np.ndarray:
         return np.hstack([self._mean_stay(self.graph.source == state) for state in states])

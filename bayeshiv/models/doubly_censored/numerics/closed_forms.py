@@ -10,6 +10,7 @@ import numpy as np
 
 from bayeshiv.families import Family
 from bayeshiv.numerics import NUMPY
+from bayeshiv.numerics.tape import plain
 
 from .pieces import DENSITY, Pieces
 
@@ -47,6 +48,6 @@ def closed_form(
             parts = [np.exp(member.inner_log_survival(times[used])), *(-tilt * part for part in parts)]
         certain = (pieces.low == -np.inf) * pieces.width * np.exp(NUMPY.log_exprel(-tilt[:, 0] * pieces.width))
         value = certain + sum((factors * part).sum(axis=1) for part in parts)
-        size = certain + sum(np.abs(factors * part).sum(axis=1) for part in parts)
-        share = np.where(value > 1e-250, np.nan_to_num(np.clip(value * most_cancelled / size - 1, 0, 1)), 0.0)
+        size = plain(certain) + sum(np.abs(plain(factors) * plain(part)).sum(axis=1) for part in parts)
+        share = np.where(value > 1e-250, np.nan_to_num(np.clip(plain(value) * most_cancelled / size - 1, 0, 1)), 0.0)
     return np.log(np.where(share > 0, value, 1.0)), share

@@ -18,8 +18,9 @@ from bayeshiv.families import Family
 from bayeshiv.families.base import LOG_ZERO
 from bayeshiv.numerics import NUMPY, Array, Namespace
 from bayeshiv.numerics.rows import run_starts
+from bayeshiv.numerics.tape import plain
 
-from .closed_forms import closed_form
+from .closed_forms import MOST_CANCELLED, closed_form
 from .pieces import CDF, DENSITY, SURVIVAL, Pieces
 from .sums import log_sums
 
@@ -61,11 +62,11 @@ def _integrand(member: Family, kind: int, low: np.ndarray, high: np.ndarray, s: 
         return member.log_density(low + s)
     above_low, above_high = member.log_survival(low + s), member.log_survival(high + s)
     logs = log_between(NUMPY, above_low, above_high)
-    if (cancelled := above_low - above_high < -1e-7 * above_high).any():
+    if (cancelled := plain(above_low) - plain(above_high) < -1e-7 * plain(above_high)).any():
         # The window is very narrow, or the hazard has died away: integrate the hazard across it.
         times = [np.maximum(low + s + (high - low) * node, 1e-300) for node in NODES]
-        rates = np.stack(np.broadcast_arrays(*map(member.inner_log_hazard, times)), axis=-1)
-        log_gap = NUMPY.logsumexp(rates + np.log(WEIGHTS)) + np.log(high - low)
+        rates = np.stack([*np.broadcast_arrays(*map(member.inner_log_hazard, times))], axis=-1)
+        log_gap = member.xp.logsumexp(rates + np.log(WEIGHTS)) + np.log(high - low)
         share = np.where(log_gap < -30, log_gap, NUMPY.log1mexp(-np.exp(np.clip(log_gap, -30, 30))))
         logs = np.where(cancelled, above_low + share, logs)
     if (early := above_high > -1e-280).any():
@@ -88,22 +89,36 @@ def chunks(runs: list[tuple[int, slice]], draws: int) -> Iterator[tuple[int, sli
 
 
 def integrate(
-    pieces: Pieces, runs: list[tuple[int, slice]], members: Members, growth: np.ndarray | None, draws: int
+    pieces: Pieces,
+    runs: list[tuple[int, slice]],
+    members: Members,
+    growth: np.ndarray | None,
+    draws: int,
+    weight: float,
 ) -> np.ndarray:
-    """The log of each piece, shape (draws, pieces)."""
-    result = np.empty((draws, len(pieces)))
+    """The log of each piece, shape (draws, pieces). `weight` is the largest by which one's error is multiplied."""
+    cancelled = MOST_CANCELLED / max(weight / 1e6, 1.0)
     # Far-out parameters rightly overflow to a probability of 0.
     with np.errstate(over="ignore"):
-        for kind, chunk in chunks(runs, draws):
-            part = pieces[chunk]
-            if part.width[0] == 0:
-                result[:, chunk] = _integrand(members(part.profile), kind, part.low, part.high, 0.0)[:, 0]
-                continue
-            closed, share = closed_form(part, kind, members(part.profile), growth)
-            result[:, chunk] = share * closed
-            if (rest := np.any(share < 1, axis=0)).any():
-                result[:, chunk][:, rest] += (1 - share[:, rest]) * adapt(part[rest], kind, members, growth)[0]
-    return np.maximum(result, LOG_ZERO)
+        parts = [_of_one_kind(pieces[chunk], kind, members, growth, cancelled) for kind, chunk in chunks(runs, draws)]
+    parts = [part if len(part) == draws else np.broadcast_to(part, (draws, part.shape[1])) for part in parts]
+    return np.maximum(np.concatenate(parts, axis=1), LOG_ZERO)
+
+
+def _of_one_kind(
+    pieces: Pieces, kind: int, members: Members, growth: np.ndarray | None, cancelled: float
+) -> np.ndarray:
+    if pieces.width[0] == 0:
+        return _integrand(members(pieces.profile), kind, pieces.low, pieces.high, 0.0)[:, 0]
+    closed, share = closed_form(pieces, kind, members(pieces.profile), growth, cancelled)
+    if not (rest := np.any(share < 1, axis=0)).any():
+        return closed
+    return share * closed + (1 - share) * _placed(adapt(pieces[rest], kind, members, growth)[0], rest, 0.0)
+
+
+def _placed(values: np.ndarray, where: np.ndarray, others: np.ndarray | float) -> np.ndarray:
+    """With a column for each place of the mask `where`: one of `values` where it is true, and otherwise `others`."""
+    return values if where.all() else np.where(where, values[:, np.cumsum(where) - 1], others)
 
 
 def _estimate(
@@ -114,9 +129,10 @@ def _estimate(
     s = panels.offset + size * NODES[:, None]
     logs = _integrand(member, kind, low, high, s)
     logs = np.maximum(logs if growth is None else logs - growth[:, None] * s, LOG_ZERO)
-    top = logs.max(axis=1)
-    mean, *rest = np.abs(_RULES @ np.exp(logs - top[:, None])).swapaxes(0, 1)
-    value, rough = top + np.log(mean * size), (rest[2] + rest[3]) / mean
+    top = plain(logs).max(axis=1)
+    coefficients = _RULES @ np.exp(logs - top[:, None])
+    mean, *rest = np.abs(plain(coefficients)).swapaxes(0, 1)
+    value, rough = top + np.log(coefficients[:, 0] * size), (rest[2] + rest[3]) / mean
     decay = np.minimum(rough * mean / (rest[0] + rest[1] + 1e-300), 1.0)
     # Most families have a branch point at 0, near which the coefficients fall only slowly.
     from_zero = (high if kind == CDF else low) + panels.offset
@@ -125,7 +141,7 @@ def _estimate(
     if kind == DENSITY and growth is not None and np.any(first := from_zero == 0):
         # The density may have a pole at 0, so this panel takes its exact mass and the weight at its middle.
         value = np.where(first, member.log_cdf(size)[:, 0] - growth * size / 2, value)
-        error = np.where(first, np.abs(growth) * size / 2, error)
+        error = np.where(first, np.abs(plain(growth)) * size / 2, error)
     return value, error, near
 
 
@@ -140,17 +156,19 @@ def adapt(pieces: Pieces, kind: int, members: Members, growth: np.ndarray | None
             settled = np.full(value.shape, LOG_ZERO)
         starts = run_starts(panels.piece)
         owners, group = panels.piece[starts], np.cumsum(np.diff(panels.piece, prepend=panels.piece[0]) > 0)
-        total = log_sums(value, starts, group)
-        total = (np.logaddexp(settled[:, owners], total) if attempt else total)[:, group]
+        total = log_sums(plain(value), starts, group)
+        total = (np.logaddexp(plain(settled)[:, owners], total) if attempt else total)[:, group]
         # Below a log of −10^4 nothing is at stake, and rounding would soon pass for roughness.
         allowed = _TOLERANCE * np.clip(-total / 1e4, 1, 1e10) ** 2
-        passed_on = np.clip(np.nan_to_num(error * np.exp(value - total) / allowed) - 1, 0, 1)
+        passed_on = np.clip(np.nan_to_num(error * np.exp(plain(value) - total) / allowed) - 1, 0, 1)
         passed_on *= attempt < _MOST_ROUNDS - 1 and len(near) <= 512 * count
         split = passed_on.any(axis=0)
         with np.errstate(divide="ignore"):  # a share of 0
             kept = log_sums(value + np.log1p(-passed_on), starts, group)
             inherited = np.repeat((inherited + np.log(passed_on))[:, split], 4, axis=1)
-        settled[:, owners] = np.logaddexp(settled[:, owners], kept) if attempt else kept
+        if attempt:
+            kept = _placed(np.logaddexp(settled[:, owners], kept), np.bincount(owners, minlength=count) > 0, settled)
+        settled = kept
         done.append(Panels(panels.piece[~split], panels.offset[~split], panels.size[~split]))
         if not split.any():
             break

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayeshiv.families.base import LOG_ZERO
 from bayeshiv.numerics import Array, Namespace
+from bayeshiv.numerics.tape import plain
 
 
 def log_sums(terms: np.ndarray, starts: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -17,7 +18,7 @@ def log_sums(terms: np.ndarray, starts: np.ndarray, group: np.ndarray) -> np.nda
     if len(starts) == len(group):
         return terms
     terms = np.maximum(terms, LOG_ZERO)
-    top = np.maximum.reduceat(terms, starts, axis=-1)
+    top = np.maximum.reduceat(plain(terms), starts, axis=-1)
     return top + np.log(np.add.reduceat(np.exp(terms - top[..., group]), starts, axis=-1))
 
 

@@ -141,6 +141,8 @@ def sum_unseen(index: np.ndarray, logs: np.ndarray, weights: np.ndarray, gradien
         if gradient and logs[at] > 0:
             weight = weights[at] / logs[at]
             for e in range(nodes[node], nodes[node + 1]):
+                share = weight * shares[e]
                 for part in range(4):
-                    weights[edges[e, part]] += weight * shares[e]
+                    if edges[e, part]:  # many are the constant in place 0, and each sum there would wait for the last
+                        weights[edges[e, part]] += share
         logs[at] = 0.0 if continued[at] else scales[at] + math.log(sizes[at])
