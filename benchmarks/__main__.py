@@ -1,56 +1,70 @@
-"""Measure the named rows, or all of them, and write docs/performance.md."""
+"""Measure the named rows, or all of them, and write docs/performance.md and benchmarks/details.md."""
 
 from __future__ import annotations
 
 import argparse
 import dataclasses
 import json
-import os
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from bayeshiv.files.atomic import write_atomically
 from bayeshiv.notes import quietly
 
-from . import cd4, estimates, models, page, posteriors, scaling, waiting
+from . import baseline, cd4, estimates, intervals, page, posteriors, scaling, waiting
 from .measure import ROOT, processor_seconds
 from .nowcast import german_nowcast
 from .results import Absent, Figure, duration
 
-RESULTS, PAGE = ROOT / "results" / "benchmarks.json", ROOT / "docs" / "performance.md"
+RESULTS, DETAILS = ROOT / "benchmarks" / "results.json", ROOT / "benchmarks" / "details.md"
+PAGE = ROOT / "docs" / "performance.md"
 ROWS: dict[str, tuple[str, Callable[[], list[Figure]]]] = {
-    "panel": ("Panel posterior", posteriors.panel),
     "msm": ("Panel MLE", estimates.panel_mle),
     "marker": ("Marker MLE", estimates.marker_mle),
-    "haemophilia": ("Doubly censored posterior", posteriors.doubly_censored),
-    "plane": ("Poisson plane posterior", posteriors.plane),
-    "dutch": ("Back-calculation posterior", posteriors.back_calculation),
+    "survreg": ("Interval-censored Weibull regression", estimates.regression),
     "em": ("Smoothed EM", estimates.smoothed_em),
-    "cd4": ("CD4 back-calculation", cd4.fits),
+    "dutch": ("Back-calculation posterior", posteriors.back_calculation),
+    "cd4-stan": ("CD4 back-calculation posterior", posteriors.cd4),
+    "plane": ("Poisson plane posterior", posteriors.plane),
+    "haemophilia": ("Doubly censored posterior", posteriors.doubly_censored),
+    "panel": ("Panel posterior", posteriors.panel),
+    "panel-baseline": ("Panel posterior beside the baseline", baseline.panel),
+    "monthly": ("Back-calculation posterior of a long series", baseline.monthly),
+    "periods": ("Back-calculation `mle()` of a long series", intervals.periods),
+    "cd4": ("CD4 back-calculation with finer periods", cd4.fits),
+    "nowcast": ("German nowcast", german_nowcast),
+    "profiles": ("Profile intervals beside the posterior", intervals.beside_posterior),
+    "slowest": ("The slowest of many studies", intervals.slowest),
     "startup": ("New process to a summary", waiting.startup),
     "refit": ("Refit with new data", waiting.refit),
     "imports": ("Imports", waiting.imports),
-    "mle-scaling": ("Scaling of the MLE", scaling.mle),
-    "posterior-scaling": ("Scaling of the posterior", scaling.posterior),
-    "gradient": ("Panel value and gradient", models.panel_gradient),
-    "cohort": ("Doubly censored MLE of a large cohort", models.large_cohort),
-    "monthly": ("Back-calculation of a long series", models.monthly),
-    "nowcast": ("German nowcast", german_nowcast),
+    "mle-scaling": ("The MLE of a million rows", scaling.mle),
+    "posterior-scaling": ("The posterior of many rows", scaling.posterior),
 }
 
 
 def _measured(name: str) -> dict[str, Any]:
-    (title, measure), began = ROWS[name], processor_seconds()
-    try:
-        with quietly():
-            figures = measure()
-    except Absent as reason:
-        figures = [Figure(title, "", f"skipped: {reason}")]
-    print(f"{name} ({duration(processor_seconds() - began)})")
+    began = processor_seconds()
+    with quietly():
+        figures = ROWS[name][1]()
+    seconds = processor_seconds() - began
+    print(f"{name} ({duration(seconds)})")
     for figure in figures:
         print("  " + " | ".join(filter(None, [*page.cells(figure), figure.check])), flush=True)
-    return {"figures": list(map(dataclasses.asdict, figures)), "setting": page.setting(), "load": os.getloadavg()[1]}
+    result = {"figures": list(map(dataclasses.asdict, figures)), "seconds": seconds, "setting": page.setting()}
+    return json.loads(json.dumps(result), parse_float=lambda text: float(f"{float(text):.4g}"))
+
+
+def stored() -> dict[str, Any]:
+    results = json.loads(RESULTS.read_text(encoding="utf-8")) if RESULTS.is_file() else {}
+    return {name: results[name] for name in ROWS if name in results}
+
+
+def pages(results: dict[str, Any]) -> dict[Path, str]:
+    titles = {name: title for name, (title, _) in ROWS.items()}
+    return {PAGE: page.summary(titles, results), DETAILS: page.details(titles, results)}
 
 
 def main() -> int:
@@ -61,16 +75,16 @@ def main() -> int:
     if unknown := [name for name in options.rows if name not in ROWS]:
         parser.error(f"there is no row {', '.join(unknown)}; choose from {', '.join(ROWS)}")
 
-    results = json.loads(RESULTS.read_text(encoding="utf-8")) if RESULTS.is_file() else {}
-    RESULTS.parent.mkdir(exist_ok=True)
     for name in [] if options.page_only else options.rows or ROWS:
-        results[name] = _measured(name)
-        write_atomically(RESULTS, json.dumps(results, indent=1))
-    if missing := [name for name in ROWS if name not in results]:
-        print(f"{PAGE.name} is unchanged, since these rows have no result yet: {' '.join(missing)}")
-    else:
-        write_atomically(PAGE, page.render({name: results[name] for name in ROWS}))
-        print(f"Wrote {PAGE.relative_to(ROOT)}")
+        try:
+            result = _measured(name)
+        except Absent as reason:
+            print(f"{name} is skipped: {reason}")
+        else:
+            write_atomically(RESULTS, json.dumps(stored() | {name: result}, indent=1, ensure_ascii=False) + "\n")
+    results = stored()
+    for path, text in pages(results).items():
+        write_atomically(path, text)
     return int(any(figure["agrees"] is False for result in results.values() for figure in result["figures"]))
 
 

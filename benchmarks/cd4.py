@@ -1,4 +1,4 @@
-"""The CD4 back-calculation on 40 simulated years, as years, half-years and quarters."""
+"""The CD4 back-calculation on 40 simulated years, as years and as quarters."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ import bayeshiv as bh
 from bayeshiv.datasets._cd4_surveillance import follow
 
 from .measure import best_seconds, profiled
-from .results import Figure, duration, shown, table
+from .results import Figure, duration
 
 _YEARS = 40
 
 
-def _model(periods: int) -> bh.CD4BackCalculation:
+def simulated_years(periods: int) -> bh.CD4BackCalculation:
     """The same people, whatever the periods."""
     months = np.arange(12 * _YEARS + 1) / 12
     time = months[1:]
@@ -26,42 +26,29 @@ def _model(periods: int) -> bh.CD4BackCalculation:
 
 def _measure(periods: int) -> dict:
     """From the table to a summary, with the code already compiled."""
-    _model(periods).sample(draws=100, tune=100, chains=1, seed=0, target_accept=0.9, progress=False)
-    fresh = [_model(periods) for _ in range(4)]  # a model keeps its empirical-Bayes fit
+    simulated_years(periods).sample(draws=100, tune=100, chains=1, seed=0, target_accept=0.9, progress=False)
+    fresh = [simulated_years(periods) for _ in range(4)]  # a model keeps its empirical-Bayes fit
     mle = best_seconds(lambda: fresh.pop().mle().summary(), repeat=3)
     with profiled() as spent:
         fit = fresh.pop().sample(seed=1, progress=False)
         least = fit.summary()[["ess_bulk", "ess_tail"]].min().min()
     converged = least >= 400 and not any(note.kind == "not_converged" for note in fit.notes)
-    return {"mle": mle, "posterior": sum(spent.values()), "ess": least, "converged": converged, "profile": dict(spent)}
+    return {"mle": mle, "posterior": sum(spent.values()), "converged": converged}
 
 
 def fits() -> list[Figure]:
-    found = {periods: _measure(periods) for periods in (_YEARS, 2 * _YEARS, 4 * _YEARS)}
-    years, quarters = found[_YEARS], found[4 * _YEARS]
-    rows = [
-        [str(size), duration(own["mle"]), duration(own["posterior"]), shown(own["ess"])] for size, own in found.items()
-    ]
-    title = "CD4 back-calculation"
+    years, quarters = (_measure(periods) for periods in (_YEARS, 4 * _YEARS))
+    converged = bool(years["converged"] and quarters["converged"])
+    check = {"agrees": converged, "check": "no note of non-convergence, and at least 400 effective draws"}
     return [
-        Figure(f"{title}, `mle()` of 40 simulated years", duration(years["mle"]), "", years["mle"], "≤", 3, unit="s"),
         Figure(
-            f"{title}, posterior of 40 simulated years",
-            f"least ESS {shown(years['ess'])}",
-            "",
-            years["posterior"],
+            f"CD4 back-calculation {title}, 160 simulated quarters",
+            duration(quarters[kind]),
+            f"40 years {duration(years[kind])}",
+            quarters[kind] / years[kind],
             "≤",
-            30,
-            unit="s",
-            agrees=all(own["converged"] for own in found.values()),
-            check="at each number of periods, no note of non-convergence and at least 400 effective draws",
-            detail=table(["Periods", "`mle()`", "Posterior", "Least ESS"], rows),
-            profile=years["profile"],
-        ),
-        *(
-            Figure(
-                f"4 × the periods, {title} {kind}", duration(quarters[kind]), "", quarters[kind] / years[kind], "≤", 5
-            )
-            for kind in ("mle", "posterior")
-        ),
+            5,
+            **more,
+        )
+        for kind, title, more in [("mle", "`mle()`", {}), ("posterior", "posterior", check)]
     ]

@@ -1,7 +1,9 @@
-"""Point estimates beside msm and surveillance."""
+"""Point estimates beside msm, survival and surveillance."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,81 +19,100 @@ from .results import Figure, duration, shown
 MOST_LOGLIK, MOST_SHIFT, MOST_ERROR_SHARE = 0.01, 0.1, 0.1
 #: The most by which two back-projections may differ, and one step may move a converged one, as shares of the peak.
 MOST_PROJECTION, MOST_STEP = 1e-5, 1e-8
-#: msm's default `fnscale`, and two between that and the size of −2 log-likelihood on fev.csv.
-MSM_SCALES = (1, 1000, 50_000)
+#: Values of msm's `fnscale`, its default first. It can change msm's time threefold, and no one value suits all data.
+MSM_SCALES = (1, 10, 30, 100, 300)
 
 
-def _beside_msm(work: str, visits: pd.DataFrame, **changes: Any) -> Figure:
-    def fitted() -> tuple[Any, pd.DataFrame]:
-        fit = examples.cav_model(visits, **changes).mle()
-        return fit, fit.wald()
+def _timed_mle(build: Callable[[], Any]) -> tuple[Any, float, dict[str, float]]:
+    """The fit, the time from the table to its standard errors, and the profile of that."""
 
-    fit, table = fitted()
-    seconds = best_seconds(fitted, repeat=3)
-    file = str(examples.PUBLIC / "cav.csv")
-    settings = {"repeats": 1 if changes else 3, "scales": (1, 4000), "within": MOST_LOGLIK}
-    msm = peer.run("msm_fit", file=file, transitions=examples.CAV_TRANSITIONS, **settings, **changes)
+    def fitted() -> Any:
+        fit = build().mle()
+        fit.wald()
+        return fit
 
-    # msm centres its covariates, so where there are effects it is these that mean the same on both sides.
-    rows = table[table.index.str.startswith("hazard_ratio" if changes else "rate")]
-    estimates, errors = (np.array(msm[name][-len(rows) :], dtype=float) for name in ("estimates", "errors"))
-    own_errors = (rows["se"] / rows["estimate"]).to_numpy()
-    apart = abs(fit.loglik - msm["loglik"])
+    fit, seconds = fitted(), best_seconds(fitted)
+    return fit, seconds, profile_of(fitted, seconds)
+
+
+def _agreement(fit: Any, name: str, answer: dict[str, Any]) -> dict[str, Any]:
+    """With a peer's log-likelihood, and with the last of its `estimates` and `errors`, which are of logs."""
+    rows = fit.wald().filter(regex=f"^{name}", axis=0)
+    estimates, errors = (np.array(answer[key][-len(rows) :], dtype=float) for key in ("estimates", "errors"))
+    own_errors, apart = (rows["se"] / rows["estimate"]).to_numpy(), abs(fit.loglik - answer["loglik"])
     shift = np.max(np.abs(np.log(rows["estimate"].to_numpy()) - estimates) / own_errors)
     share = np.max(np.abs(errors / own_errors - 1))
+    return {
+        "agrees": bool(apart < MOST_LOGLIK and shift < MOST_SHIFT and share < MOST_ERROR_SHARE),
+        "check": f"log-likelihoods differ by {apart:.1g}, estimates by {shift:.1g} SE, and SEs by {share:.2%}",
+    }
+
+
+def _beside_msm(work: str, build: Callable[[], Any], job: str, rows: str | None = None, **request: Any) -> Figure:
+    """`rows` names those whose estimates mean the same on both sides."""
+    fit, seconds, profile = _timed_mle(build)
+    msm = peer.run(job, scales=MSM_SCALES, peak=fit.loglik, within=MOST_LOGLIK, **request)
+    theirs, apart = msm["seconds"][msm["best"]], abs(fit.loglik - msm["logliks"][msm["best"]])
+    check = {"agrees": bool(apart < MOST_LOGLIK), "check": f"log-likelihoods differ by {apart:.1g}"}
+    default = "it fails" if msm["logliks"][0] is None else f"the ratio is {shown(msm['seconds'][0] / seconds)}"
     open_ended = sorted({name for note in fit.notes if note.kind == "not_identified" for name in note.quantities})
     return Figure(
         work,
         duration(seconds),
-        f"msm {duration(msm['seconds'])}",
-        msm["seconds"] / seconds,
+        f"msm {duration(theirs)}",
+        theirs / seconds,
         "≥",
         20,
-        agrees=bool(apart < MOST_LOGLIK and shift < MOST_SHIFT and share < MOST_ERROR_SHARE),
-        check=f"log-likelihoods differ by {apart:.1g}, estimates by {shift:.1g} SE, and SEs by {share:.2%}",
-        detail=f"With `fnscale` at {msm['scale']}, msm stops {fit.loglik - msm['timed_loglik']:.1g} below our peak."
-        + "".join(f" Ours also finds that the data do not identify `{name}`." for name in open_ended),
-        profile=profile_of(fitted, seconds),
+        **(check if rows is None else _agreement(fit, rows, msm)),
+        detail=" ".join(f"Ours also finds that the data do not identify `{name}`." for name in open_ended),
+        remark=f"msm is quickest with `fnscale` at {MSM_SCALES[msm['best']]}; with its default {default}.",
+        profile=profile,
     )
 
 
 def panel_mle() -> list[Figure]:
     visits, _ = examples.public("cav.csv"), peer.require("msm")
+    request = {"file": str(examples.PUBLIC / "cav.csv"), "transitions": examples.CAV_TRANSITIONS}
+    designs: dict[str, dict[str, Any]] = {
+        "Panel MLE with standard errors, cav.csv": {},
+        "Panel MLE with `dage`": {"covariates": ["dage"]},
+        "Panel MLE with a breakpoint at 5 years": {"breakpoints": [5]},
+    }
+    # msm centres its covariates, so where there are effects it is these that mean the same on both sides.
     return [
-        _beside_msm("Panel MLE with standard errors, cav.csv", visits),
-        _beside_msm("Panel MLE with `dage`", visits, covariates=["dage"]),
-        _beside_msm("Panel MLE with a breakpoint at 5 years", visits, breakpoints=[5]),
+        _beside_msm(
+            work, partial(examples.cav_model, visits, **own), "msm_fit", "hazard" if own else "rate", **request, **own
+        )
+        for work, own in designs.items()
     ]
 
 
 def marker_mle() -> list[Figure]:
-    """Beside the quickest of msm's runs that comes near the peak."""
     visits, _ = examples.public("fev.csv"), peer.require("msm")
     visits["state"] = np.where(visits["fev"] == 999, 3, np.nan)
     arguments = {"transitions": [(1, 2), (1, 3), (2, 3)], "exact_entry": [3], "start_probabilities": {1: 1}}
+    build = partial(bh.StagedMarkov, visits, "ptnum", "days", marker="fev", **arguments)
+    work = "Marker MLE with standard errors, fev.csv"
+    return [_beside_msm(work, build, "msm_marker", file=str(examples.PUBLIC / "fev.csv"))]
 
-    def fitted() -> Any:
-        fit = bh.StagedMarkov(visits, "ptnum", "days", marker="fev", **arguments).mle()
-        fit.wald()
-        return fit
 
-    loglik, seconds = fitted().loglik, best_seconds(fitted, repeat=3)
-    msm = peer.run("msm_marker", file=str(examples.PUBLIC / "fev.csv"), scales=MSM_SCALES)
-    short = loglik - np.array(msm["logliks"])
-    best = int(np.argmin(np.where(short < short.min() + MOST_LOGLIK, msm["seconds"], np.inf)))
-    theirs = msm["seconds"][best]
+def regression() -> list[Figure]:
+    table, _ = examples.regression_table(20_000), peer.require("survival")
+    build = partial(bh.DoublyCensored, table, "origin", ("well", "ill"), "weibull", covariates=["a", "b", "c"])
+    fit, seconds, profile = _timed_mle(build)
+    columns = table.astype(object).where(table.notna(), None).to_dict("list")
+    answer = peer.run("weibull_regression", table=columns)
     return [
         Figure(
-            "Marker MLE with standard errors, fev.csv",
+            "Interval-censored Weibull regression, 20,000 simulated rows and 3 covariates",
             duration(seconds),
-            f"msm {duration(theirs)}",
-            theirs / seconds,
-            "≥",
-            20,
-            agrees=bool(abs(short[best]) < MOST_LOGLIK),
-            check=f"log-likelihoods differ by {abs(short[best]):.1g}",
-            detail=f"msm is timed at the quickest of {len(MSM_SCALES)} values of `fnscale`, {MSM_SCALES[best]:,}.",
-            profile=profile_of(fitted, seconds),
+            f"survreg {duration(answer['seconds'])}",
+            seconds / answer["seconds"],
+            "≤",
+            1,
+            **_agreement(fit, "time_ratio", answer),
+            remark="survreg makes one climb of a few Newton steps, in C that is written for this model.",
+            profile=profile,
         )
     ]
 

@@ -78,23 +78,36 @@ def _stage_visits(every: int) -> pd.DataFrame:
     return visits[pd.factorize(visits["subject"])[0] % every == 0]
 
 
-#: For each model: how to build it, a table, another of the same form, and the Stan program most like it.
-EXAMPLES: dict[str, tuple[Callable[[pd.DataFrame], Any], Callable[[], Any], Callable[[], Any], str]] = {
-    "PoissonPlane": (plane_model, transfusion, lambda: transfusion("children"), "plane"),
+def _cd4_counts(times: int) -> pd.DataFrame:
+    table = bh.datasets.load("cd4_surveillance")
+    return table.assign(**{name: times * table[name] for name in table.columns[1:]})
+
+
+def outbreak_model(table: pd.DataFrame) -> bh.Nowcast:
+    return bh.Nowcast(table, origin="onset", event="reported", weight="cases", now="2024-04-10", max_delay=21)
+
+
+#: For each model: how to build it, a table, and another of the same form.
+EXAMPLES: dict[str, tuple[Callable[[pd.DataFrame], Any], Callable[[], Any], Callable[[], Any]]] = {
+    "PoissonPlane": (plane_model, transfusion, lambda: transfusion("children")),
     "DoublyCensored": (
         windows_model,
         lambda: bh.datasets.load("masaka"),
         lambda: bh.datasets.load("masaka").query("age_group != '45+'"),
-        "latent_origins",
     ),
-    "StagedMarkov": (stages_model, lambda: _stage_visits(1), lambda: _stage_visits(2), "panel"),
+    "StagedMarkov": (stages_model, lambda: _stage_visits(1), lambda: _stage_visits(2)),
     "CompetingMortality": (
         lambda table: bh.CompetingMortality(table, unit="months"),
         lambda: _mortality_visits(1),
         lambda: _mortality_visits(2),
-        "panel",
     ),
-    "BackCalculation": (counts_model, dutch, lambda: dutch("drug_users"), "walk"),
+    "BackCalculation": (counts_model, dutch, lambda: dutch("drug_users")),
+    "CD4BackCalculation": (lambda table: bh.CD4BackCalculation(table), lambda: _cd4_counts(1), lambda: _cd4_counts(2)),
+    "Nowcast": (
+        outbreak_model,
+        lambda: bh.datasets.load("simulated_outbreak"),
+        lambda: bh.datasets.load("simulated_outbreak").eval("cases = 2 * cases"),
+    ),
 }
 
 
@@ -125,6 +138,16 @@ def distinct_windows(rows: int) -> bh.DoublyCensored:
     left = np.minimum(end - gap * np.ceil((end - event) / gap), end)
     table = pd.DataFrame({"last_negative": first, "first_positive": first + width, "last_alive": left})
     return windows_model(table.assign(dead_by=np.where(event <= end, left + gap, np.nan)))
+
+
+def regression_table(rows: int) -> pd.DataFrame:
+    """Known origins, visits at each subject's own pace, and a Weibull delay that three covariates stretch."""
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(rng.normal(size=(rows, 3)), columns=["a", "b", "c"]).eval("c = 1.0 * (c > 0)")
+    event = 5 * np.exp(table.to_numpy() @ [0.3, -0.2, 0.5]) * rng.weibull(1.5, rows)
+    gap, end = rng.uniform(0.5, 1.5, rows), rng.uniform(6, 12, rows)
+    well = np.minimum(end - gap * np.ceil((end - event) / gap), end)
+    return table.assign(origin=0.0, well=np.maximum(well, 0), ill=np.where(event <= end, well + gap, np.nan))
 
 
 def distinct_visits(rows: int) -> bh.StagedMarkov:

@@ -16,6 +16,8 @@ from pathlib import Path
 from types import FrameType
 
 ROOT = Path(__file__).resolve().parents[1]
+#: Compiled Stan programs and the baseline's code are kept here between runs.
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "bayeshiv-benchmarks")
 
 #: Time goes to the first stage that has one of its marks in the "file:function" of any frame on the stack.
 _STAGES = {
@@ -29,11 +31,16 @@ _STAGES = {
     "draws from the prior": (":draw_prior",),
     "fitting and checking the quadrature mesh": (":meshed", ":plausible", ":mesh_error"),
     "the rough fit that sets the sampler's coordinates": (":_guide",),
+    "profile bands": ("mle/bands.py",),
+    "profile intervals": ("results/mle.py:_summary",),
     "the check for open profile intervals": ("mle/region.py", ":may_be_open"),
     "the search, from several starts": ("mle/peak.py",),
     "standard errors of the summary rows": (":wald",),
     "the smoothing weights": (":smoothing_matrix",),
     "EM steps": (":back_project",),
+    "bands": ("fit.py:curve",),
+    "the summary's intervals": ("fit.py:summary",),
+    "the fit itself": ("base.py:mle",),
     "reading and checking the table": ("model.py:__init__",),
 }
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
 import shutil
 import subprocess
 import tempfile
@@ -14,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from .measure import CACHE
 from .results import Absent
 
 SOURCES = Path(__file__).with_name("peers")
@@ -46,13 +46,12 @@ def run(job: str, **request: Any) -> dict[str, Any]:
         return json.loads(answered.read_text())
 
 
-def compiled(program: str) -> tuple[str, float]:
-    """The file that holds a compiled Stan program, and the processor seconds that compiling it took."""
+def compiled(program: str) -> str:
+    """The file that holds a compiled Stan program."""
     source = SOURCES / f"{program}.stan"
     key = hashlib.sha256(source.read_bytes() + f"{require('rstan')} {version('base')}".encode()).hexdigest()[:16]
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "bayeshiv-benchmarks")
-    model, record = (folder / f"{program}-{key}.{suffix}" for suffix in ("rds", "json"))
-    if not (model.is_file() and record.is_file()):
-        folder.mkdir(parents=True, exist_ok=True)
-        record.write_text(json.dumps(run("stan_compile", source=str(source), compiled=str(model))))
-    return str(model), json.loads(record.read_text())["seconds"]
+    if not (model := CACHE / f"{program}-{key}.rds").is_file():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        run("stan_compile", source=str(source), compiled=str(model.with_suffix(".partial")))
+        model.with_suffix(".partial").rename(model)
+    return str(model)

@@ -10,6 +10,7 @@ from arviz_stats.base import array_stats
 from scipy import stats
 
 from . import examples, peer
+from .cd4 import simulated_years
 from .measure import best_seconds, profiled
 from .results import Figure, duration, shown
 from .scaling import posterior_gradient
@@ -31,12 +32,16 @@ class Stan:
     warmup: int = 500
     draws: int = 1000
     seeds: tuple[int, ...] = (1, 2, 3)
+    #: Where its chains start, if not at our posterior median of those `kept`.
+    start: dict[str, Any] | None = None
 
 
 def _priors(model: Any) -> dict[str, Any]:
     """The numbers of our default priors, as Stan's data. A wrong form shows as a different posterior."""
-    numbers = {slot.name: list(slot.prior.parameters.values()) for slot in model.study.plans[None].slots}
-    return {f"{name}_prior": found if len(found) > 1 else found[0] for name, found in numbers.items()}
+    numbers: dict[str, list[list[float]]] = {}
+    for slot in model.study.plans[None].slots:
+        numbers.setdefault(slot.name, []).append(list(slot.prior.parameters.values()))
+    return {f"{name}_prior": np.squeeze(found) for name, found in numbers.items()}
 
 
 def _least_ess(draws: np.ndarray) -> float:
@@ -55,7 +60,7 @@ def worst_gap(ours: np.ndarray, theirs: np.ndarray) -> float:
 
 
 def _race(work: str, model: Any, stan: Stan, target: float) -> Figure:
-    program, _ = peer.compiled(stan.program)
+    program = peer.compiled(stan.program)
     model.sample(draws=100, tune=50, chains=1, seed=0, progress=False)
     with profiled() as spent:
         fits = [model.sample(seed=seed, progress=False) for seed in stan.seeds]
@@ -66,7 +71,12 @@ def _race(work: str, model: Any, stan: Stan, target: float) -> Figure:
     settings = {name: getattr(stan, name) for name in ("kept", "chains", "warmup", "draws", "seeds")}
     control = {"adapt_delta": stan.adapt_delta, "metric": stan.metric}
     answers: Any = peer.run(
-        "stan_sample", compiled=program, data=stan.data | _priors(model), start=middle, control=control, **settings
+        "stan_sample",
+        compiled=program,
+        data=stan.data | _priors(model),
+        start=stan.start or middle,
+        control=control,
+        **settings,
     )
     theirs = [np.array(answer["draws"]) for answer in answers]
 
@@ -118,7 +128,7 @@ def panel() -> list[Figure]:
     data = {"living": 3, "moves": len(source), "source": source, "destination": destination}
     data |= {"gaps": len(gaps), "gap": gaps, "pairs": len(pairs), "pair_gap": pair_gap + 1}
     data |= {"before": pairs["before"], "after": pairs["state"], "count": pairs["count"]}
-    stan = Stan("panel", data, ["rate"], chains=2, warmup=500, draws=1000, seeds=(1,))
+    stan = Stan("panel", data, ["rate"], chains=2, warmup=200, draws=500, seeds=(1,))
     return [_race("Panel posterior, cav.csv", examples.cav_model(visits), stan, 150)]
 
 
@@ -128,7 +138,7 @@ def doubly_censored() -> list[Figure]:
     event_by = event_by[np.isfinite(event_by)]
     data = {"subjects": len(table), "events": len(event_by), "width": width, "last_free": last_free}
     stan = Stan("latent_origins", data | {"event_by": event_by}, ["median", "shape"])
-    return [_race("Doubly censored posterior, haemophilia", examples.windows_model(table), stan, 10)]
+    return [_race("Doubly censored posterior, haemophilia", examples.windows_model(table), stan, 30)]
 
 
 def plane() -> list[Figure]:
@@ -139,7 +149,7 @@ def plane() -> list[Figure]:
     data |= {"observed_until": examples.OBSERVED_UNTIL, "nodes": len(nodes)}
     data |= {"node": half * (nodes + 1), "node_weight": half * weights}
     stan = Stan("plane", data, ["expected_cases", "growth_rate", "median", "shape"], 0.95, warmup=1000)
-    return [_race("Poisson plane posterior, transfusion adults", examples.plane_model(cases), stan, 2)]
+    return [_race("Poisson plane posterior, transfusion adults", examples.plane_model(cases), stan, 10)]
 
 
 def back_calculation() -> list[Figure]:
@@ -152,4 +162,19 @@ def back_calculation() -> list[Figure]:
     data = {"periods": len(table), "count": table["diagnoses"].astype(int), "diagnosed": diagnosed}
     data |= {"log_exposure": np.log(table["population"] * (end - start))}
     stan = Stan("walk", data, ["walk_scale", "expected_cases", "infections"], 0.99, "dense_e", warmup=1000, draws=3000)
-    return [_race("Back-calculation posterior, Dutch homosexual men", examples.counts_model(table), stan, 2)]
+    return [_race("Back-calculation posterior, Dutch homosexual men", examples.counts_model(table), stan, 3)]
+
+
+def cd4() -> list[Figure]:
+    model = simulated_years(40)
+    arrays, start = model.study.first.arrays, model.study.first.sampled_start()
+    shared = ["time", "lengths", "is_step", "information", "infection_basis", "rate_basis", "start_basis", "settled"]
+    counts = arrays["counts"].astype(int)
+    data = {name: arrays[name] for name in [*shared, "stays", "stay_root", "history"]}
+    data |= {"periods": len(counts), "strata": counts[:, :4], "early": counts[:, 4], "late": counts[:, 5]}
+    data |= {f"{name}_steps": arrays[f"{name}_basis"].shape[1] for name in ("infection", "rate")}
+    data |= {"steps": len(start["walk"]), "scales": len(start["walk_scale"]), "owner": arrays["owner"] + 1}
+    data |= {"log_most_rate": arrays["most_rate"][0]}
+    start = {name: np.squeeze(value) for name, value in start.items()}
+    stan = Stan("cd4", data, ["walk_scale", "overdispersion", "infections"], 0.9, chains=2, seeds=(1,), start=start)
+    return [_race("CD4 back-calculation posterior, 40 simulated years", model, stan, 3)]

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import operator
 from dataclasses import dataclass, field
-
-_RELATIONS = {"≥": operator.ge, "≤": operator.le, "<": operator.lt}
 
 
 class Absent(Exception):
@@ -14,27 +11,42 @@ class Absent(Exception):
 
 @dataclass(frozen=True)
 class Figure:
-    """One line of the table: a `value` that should be at least, at most or below its `target`.
+    """One line of the table: a `value` that should be at least (≥) or at most (≤) its `target`.
 
-    `profile` lists the parts of our time, each with its processor seconds. `value` is None if the line was
-    skipped, and `agrees` if there is no answer to compare.
+    `profile` lists the parts of our time, each with its processor seconds. `agrees` is None if there is no answer to
+    compare. `detail` is for the file of details, and a `remark` also goes beside a miss.
     """
 
     work: str
     ours: str
     theirs: str
-    value: float | None = None
-    relation: str = ""
-    target: float = 0.0
+    value: float
+    relation: str
+    target: float
     unit: str = "×"
+    model: str = ""
     agrees: bool | None = None
     check: str = ""
     detail: str = ""
+    remark: str = ""
     profile: dict[str, float] = field(default_factory=dict)
 
     @property
+    def title(self) -> str:
+        return f"{self.work}: `{self.model}`" if self.model else self.work
+
+    @property
+    def shortfall(self) -> float:
+        """Above 1, the factor by which the target is missed."""
+        return self.target / self.value if self.relation == "≥" else self.value / (self.target or 0.5)
+
+    @property
     def missed(self) -> bool:
-        return self.value is not None and not _RELATIONS[self.relation](self.value, self.target)
+        return self.shortfall > 1
+
+    @property
+    def checked(self) -> str:
+        return f"Check {'passed' if self.agrees else '**failed**'}: {self.check}." * bool(self.check)
 
 
 def shown(number: float) -> str:

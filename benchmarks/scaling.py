@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import json
-import resource
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import pairwise
+from itertools import count, pairwise
 from typing import Any
 from unittest import mock
 
@@ -18,7 +17,7 @@ from bayeshiv.notes import quietly
 
 from . import examples
 from .measure import best_seconds, peak_gigabytes, profiled, python
-from .results import Figure, duration, shown, table
+from .results import Figure, duration
 
 #: Competing mortality runs on the staged model's kernel, and back-calculation has periods in place of rows.
 _STUDIES: dict[str, Callable[[int], Any]] = {
@@ -27,7 +26,7 @@ _STUDIES: dict[str, Callable[[int], Any]] = {
     "StagedMarkov": examples.distinct_visits,
 }
 _SIZES = {"mle": (1000, 10_000, 100_000, 1_000_000), "posterior": (1000, 10_000, 100_000)}
-_REPEATS, _MOST_STEP = 5, 12
+_REPEATS, _MOST_STEP = 3, 12
 
 
 class _Reached(Exception):
@@ -38,7 +37,8 @@ def _mle_gradient(model: Any) -> Callable[[], object]:
     surface = Surface(model.study.strata[None])
     if not surface.value_and_gradient(surface.start)[1].any():
         raise RuntimeError("The likelihood has no gradient at its start.")
-    return lambda: surface.value_and_gradient(surface.start)
+    calls = count(1)  # a surface remembers its last point
+    return lambda: surface.value_and_gradient(surface.start + 1e-9 * next(calls))
 
 
 def posterior_gradient(model: Any) -> Callable[[], object]:
@@ -57,24 +57,23 @@ def posterior_gradient(model: Any) -> Callable[[], object]:
 
 
 def _measure(name: str, kind: str) -> dict[str, Any]:
-    seconds, usage, small = [], [], None
+    seconds, small = [], None
     for rows in _SIZES[kind]:
-        with profiled() as spent:
-            model = _STUDIES[name](rows)
-            gradient = (_mle_gradient if kind == "mle" else posterior_gradient)(model)
-        number, before = max(1, 200_000 // rows), resource.getrusage(resource.RUSAGE_SELF)
-        seconds.append(best_seconds(gradient, number, _REPEATS))
-        after = resource.getrusage(resource.RUSAGE_SELF)
-        user, system = after.ru_utime - before.ru_utime, after.ru_stime - before.ru_stime
-        faults = (after.ru_minflt - before.ru_minflt) / (number * _REPEATS)
-        usage.append({"system": system / (user + system), "faults": faults})
+        model = _STUDIES[name](rows)
+        gradient = (_mle_gradient if kind == "mle" else posterior_gradient)(model)
+        seconds.append(best_seconds(gradient, max(1, 100_000 // rows), _REPEATS))
         if kind == "posterior" and small is None:
             small = model.sample(draws=100, tune=100, chains=1, seed=1, progress=False)
-    if small is not None:
-        # What follows sampling depends on how many draws there are, and not on where they lie.
-        fit = type(small)(model, small._results | {"strata": {None: _tiled(small._results["strata"][None])}})
-        fit.summary(), fit.curve("cdf"), fit.idata
-    return {"seconds": seconds, "usage": usage, "gigabytes": peak_gigabytes(), "setup": sum(spent.values())}
+    with profiled() as spent:
+        if small is None:
+            fit = model.mle()
+            fit.wald()
+        else:
+            # What follows sampling depends on how many draws there are, and not on where they lie.
+            fit = type(small)(model, small._results | {"strata": {None: _tiled(small._results["strata"][None])}})
+            fit.summary(), fit.curve("cdf"), fit.idata
+    notes = [note.kind for note in fit.notes]
+    return {"seconds": seconds, "gigabytes": peak_gigabytes(), "profile": dict(spent), "notes": notes}
 
 
 def _tiled(run: dict[str, Any]) -> dict[str, Any]:
@@ -85,42 +84,32 @@ def _tiled(run: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _usage_table(sizes: tuple[int, ...], seconds: list[float], usage: list[dict[str, float]]) -> str:
-    """Page faults and system time show the cost of large temporary arrays, which are mapped afresh on each call."""
-    rows = [
-        [f"{size:,}", shown(1e9 * spent / size), f"{used['system']:.0%}", f"{used['faults']:,.0f}"]
-        for size, spent, used in zip(sizes, seconds, usage, strict=True)
-    ]
-    return table(["Rows", "Nanoseconds a row", "Share in the operating system", "Page faults a gradient"], rows)
-
-
-def _figures(kind: str, title: str) -> list[Figure]:
+def _figures(kind: str, title: str, memory: str) -> list[Figure]:
     figures, sizes = [], _SIZES[kind]
     for name in _STUDIES:
         found = json.loads(python("-m", "benchmarks.scaling", name, kind))
-        seconds = found["seconds"]
-        steps = [later / earlier for earlier, later in pairwise(seconds)]
-        detail = (
-            f"One gradient: {', '.join(f'{duration(a)} at {b:,}' for a, b in zip(seconds, sizes, strict=True))} rows; "
-            f"steps of {', '.join(map(shown, steps))} ×. At the largest size, simulating and reading the table and "
-            f"preparing the gradient take {duration(found['setup'])}."
+        seconds, whole = found["seconds"], {}
+        step = max(later / earlier for earlier, later in pairwise(seconds))
+        each = (
+            f"One gradient: {', '.join(f'{duration(a)} at {b:,}' for a, b in zip(seconds, sizes, strict=True))} rows."
         )
-        if max(steps) > _MOST_STEP:
-            detail += "\n\n" + _usage_table(sizes, seconds, found["usage"])
-        ours, rows = f"{duration(seconds[-1])} at {sizes[-1]:,} rows", f"{sizes[-1]:,} rows"
+        if kind == "mle":
+            regular = not {"not_converged", "not_identified"} & set(found["notes"])
+            whole = {"agrees": regular, "check": "it reaches a clear peak", "profile": found["profile"]}
+        ours = duration(sum(found["profile"].values())) if whole else ""
         figures += [
-            Figure(f"10 × the rows, {title} gradient: `{name}`", ours, "", max(steps), "≤", _MOST_STEP, detail=detail),
-            Figure(f"Peak memory, {title}: `{name}`", rows, "", found["gigabytes"], "≤", 2, unit="GB"),
+            Figure(f"Peak memory, {memory}", ours, "", found["gigabytes"], "≤", 2, "GB", name, **whole),
+            Figure(f"10 × the rows, {title} gradient", "", "", step, "≤", _MOST_STEP, model=name, remark=each),
         ]
     return figures
 
 
 def mle() -> list[Figure]:
-    return _figures("mle", "MLE")
+    return _figures("mle", "MLE", "a whole MLE of 1,000,000 rows")
 
 
 def posterior() -> list[Figure]:
-    return _figures("posterior", "posterior")
+    return _figures("posterior", "posterior", "a posterior of 100,000 rows, less the sampling")
 
 
 if __name__ == "__main__":

@@ -10,54 +10,43 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from . import peer
 from .examples import EXAMPLES
 from .measure import best_seconds, python
-from .results import Absent, Figure, duration
+from .results import Figure, duration
 
 
-def _first_result(*arguments: object, **environment: str) -> dict[str, Any]:
-    return json.loads(python("-m", "benchmarks.first_result", *arguments, **environment))
-
-
-def _cold_figure(name: str, cold: dict[str, Any]) -> Figure:
-    work, program, seconds = f"New process to a summary, caches cold: `{name}`", EXAMPLES[name][3], cold["seconds"]
-    try:
-        compiling = peer.compiled(program)[1]
-    except Absent as reason:
-        return Figure(work, duration(seconds), f"skipped: {reason}")
-    theirs = f"compiling `{program}.stan` {duration(compiling)}"
-    return Figure(work, duration(seconds), theirs, seconds / compiling, "<", 1, profile=cold["profile"])
+def _cold_and_warm(name: str, table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Two runs with cache folders of their own: the first fills them for the second."""
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(file := Path(folder, "table.csv"), index=False)
+        caches = {"PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor", "NUMBA_CACHE_DIR": f"{folder}/numba"}
+        return [json.loads(python("-m", "benchmarks.first_result", name, file, **caches)) for _ in range(2)]
 
 
 def startup() -> list[Figure]:
-    """Each model runs twice with cache folders of its own: the first run fills them for the second."""
-    _first_result("normal")
-    plain = _first_result("normal")["seconds"]
-    warm_figures, cold_figures = [], []
-    for name, (_, table, _, _) in EXAMPLES.items():
-        with tempfile.TemporaryDirectory() as folder:
-            file = Path(folder, "table.csv")
-            table().to_csv(file, index=False)
-            caches = {"PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor", "NUMBA_CACHE_DIR": f"{folder}/numba"}
-            cold, warm = (_first_result(name, file, **caches) for _ in range(2))
-        same = np.array_equal(cold["estimates"], warm["estimates"], equal_nan=True)
-        cold_figures.append(_cold_figure(name, cold))
-        warm_figures.append(
+    python("-c", "import arviz, pymc, benchmarks.first_result")  # so that no side pays for writing bytecode
+    plain, figures = _cold_and_warm("normal", pd.DataFrame()), []
+    for name, (_, table, _) in EXAMPLES.items():
+        runs = _cold_and_warm(name, table())
+        same = np.array_equal(*(run["estimates"] for run in runs), equal_nan=True)
+        figures += [
             Figure(
-                f"New process to a summary, caches warm: `{name}`",
-                duration(warm["seconds"]),
-                f"plain PyMC {duration(plain)}",
-                warm["seconds"] / plain,
+                f"New process to a summary, caches {caches}",
+                duration(ours["seconds"]),
+                f"plain PyMC {duration(theirs['seconds'])}",
+                ours["seconds"] / theirs["seconds"],
                 "≤",
                 1.5,
+                model=name,
                 agrees=same,
-                check=f"estimates {'equal' if same else 'differ from'} those with cold caches",
-                profile=warm["profile"],
+                check=f"estimates with cold and warm caches {'are equal' if same else 'differ'}",
+                profile=ours["profile"],
             )
-        )
-    return warm_figures + cold_figures
+            for caches, ours, theirs in zip(("cold", "warm"), runs, plain, strict=True)
+        ]
+    return figures
 
 
 def _compilations(model: Any) -> int:
@@ -76,12 +65,12 @@ def refit() -> list[Figure]:
     from bayeshiv.mcmc.compiling import _CALLBACKS
 
     figures = []
-    for name, (build, table, other, _) in EXAMPLES.items():
+    for name, (build, table, other) in EXAMPLES.items():
         _CALLBACKS.clear()
         if not _compilations(build(table())):
             raise RuntimeError("A first fit was not seen to compile, so the count for a refit would mean nothing.")
         count = _compilations(build(other()))
-        figures.append(Figure(f"Refit with new data: `{name}`", "", "", count, "≤", 0, unit="compilations"))
+        figures.append(Figure("Refit with new data", "", "", count, "≤", 0, "compilations", name))
     return figures
 
 

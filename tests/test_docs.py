@@ -9,6 +9,7 @@ import pytest
 from bayeshiv.cli import main
 from bayeshiv.cli.spec import read_spec
 from bayeshiv.limits import LIMITS
+from benchmarks import __main__ as benchmarks
 from scripts import list_outputs
 
 ROOT = Path(__file__).parents[1]
@@ -52,3 +53,8 @@ def test_the_list_of_outputs_is_current():
 def test_the_documented_limits_are_the_real_ones():
     text = (ROOT / "docs" / "input-files.md").read_text(encoding="utf-8")
     assert [name for name, most in LIMITS.items() if f"| {name} | {most:,} |" not in text] == []
+
+
+def test_the_performance_page_is_the_one_that_the_stored_results_give():
+    for path, text in benchmarks.pages(benchmarks.stored()).items():
+        assert path.read_text(encoding="utf-8") == text

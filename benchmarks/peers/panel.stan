@@ -11,7 +11,7 @@ data {
   array[pairs] int<lower=1, upper=living> before;
   array[pairs] int<lower=1, upper=living + 1> after;
   vector<lower=0>[pairs] count;
-  vector[2] rate_prior;
+  matrix[moves, 2] rate_prior;
 }
 parameters {
   vector<lower=0>[moves] rate;
@@ -32,5 +32,5 @@ model {
     else chance[p] = reach[pair_gap[p], before[p], after[p]];
   }
   target += dot_product(count, log(chance));
-  rate ~ lognormal(rate_prior[1], rate_prior[2]);
+  rate ~ lognormal(rate_prior[, 1], rate_prior[, 2]);
 }

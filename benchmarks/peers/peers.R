@@ -43,6 +43,19 @@ stan_sample <- function(request) {
   })
 }
 
+# msm with each of `scales` as fnscale: the seconds, and the log-likelihood or NA. The quickest to reach `peak` runs again.
+msm_runs <- function(options, request) {
+  fitted <- function(scale) tryCatch(do.call(msm, c(options, list(control = list(maxit = 10000, fnscale = scale)))),
+                                     error = function(.) NULL)
+  runs <- lapply(request$scales, function(scale) timed(fitted(scale)))
+  logliks <- sapply(runs, function(run) if (is.null(run$value$covmat)) NA else -run$value$minus2loglik / 2)
+  seconds <- sapply(runs, `[[`, "seconds")
+  best <- which.min(ifelse(logliks > request$peak - request$within, seconds, NA))
+  if (!length(best)) stop("msm reached our peak with no value of fnscale")
+  seconds[best] <- min(seconds[best], quickest(function() fitted(request$scales[best]), 2)$seconds)
+  list(seconds = I(seconds), logliks = I(logliks), best = best - 1)
+}
+
 msm_fit <- function(request) {
   suppressMessages(library(msm))
   visits <- read.csv(request$file)
@@ -52,28 +65,29 @@ msm_fit <- function(request) {
   options <- list(state ~ years, subject = quote(PTNUM), data = visits, qmatrix = rates, deathexact = 4,
                   covariates = if (length(request$covariates)) reformulate(request$covariates),
                   pci = if (length(request$breakpoints)) request$breakpoints)
-  fitted <- function(...) do.call(msm, c(options, list(control = list(maxit = 10000, ...))))
   # The default tolerance stops short on a flat likelihood, so the answers are compared after an untimed, tighter fit.
-  fit <- fitted(fnscale = 4000, reltol = 1e-13)
-  runs <- lapply(request$scales, function(scale)
-    tryCatch(c(quickest(function() fitted(fnscale = scale), request$repeats), scale = scale), error = function(.) NULL))
-  runs <- Filter(function(run) !is.null(run) && run$value$minus2loglik < fit$minus2loglik + 2 * request$within, runs)
-  run <- runs[[which.min(sapply(runs, `[[`, "seconds"))]]
-  list(seconds = run$seconds, scale = run$scale, timed_loglik = -run$value$minus2loglik / 2, loglik = -fit$minus2loglik / 2,
-       estimates = unname(fit$estimates), errors = unname(sqrt(diag(fit$covmat))))
+  fit <- do.call(msm, c(options, list(control = list(maxit = 10000, fnscale = 300, reltol = 1e-13))))
+  c(msm_runs(options, request), list(loglik = -fit$minus2loglik / 2, estimates = unname(fit$estimates),
+                                     errors = unname(sqrt(diag(fit$covmat)))))
 }
 
-# From the starting values in msm's manual. Each of `scales` is a value of fnscale to try.
+# From the starting values in msm's manual.
 msm_marker <- function(request) {
   suppressMessages(library(msm))
-  visits <- read.csv(request$file)
   rates <- rbind(c(0, exp(-6), exp(-9)), c(0, 0, exp(-6)), 0)
   outcomes <- list(hmmNorm(mean = 100, sd = 16), hmmNorm(mean = 54, sd = 18), hmmIdent(999))
-  runs <- lapply(request$scales, function(scale) quickest(function()
-    msm(fev ~ days, subject = ptnum, data = visits, qmatrix = rates, hmodel = outcomes, deathexact = 3,
-        control = list(fnscale = scale, maxit = 10000)), 1))
-  list(seconds = I(sapply(runs, function(run) run$seconds)),
-       logliks = I(sapply(runs, function(run) -run$value$minus2loglik / 2)))
+  msm_runs(list(fev ~ days, subject = quote(ptnum), data = read.csv(request$file), qmatrix = rates, hmodel = outcomes,
+                deathexact = 3), request)
+}
+
+weibull_regression <- function(request) {
+  suppressMessages(library(survival))
+  rows <- as.data.frame(request$table)
+  rows$well[rows$well == 0] <- NA
+  run <- quickest(function() survreg(Surv(well, ill, type = "interval2") ~ a + b + c, rows), 5)
+  fit <- run$value
+  list(seconds = run$seconds, loglik = fit$loglik[2], estimates = unname(coef(fit)[-1]),
+       errors = unname(sqrt(diag(fit$var))[2:4]))
 }
 
 back_projection <- function(request) {
