@@ -27,10 +27,13 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.link.numba.cache import NUMBA_CACHE_PATH, compile_numba_function_src
 
+from bayeshiv.numerics.compiled import without_collection
 from bayeshiv.numerics.kernel_op import KernelOp, source_key
 from bayeshiv.numerics.numpy_op import NumpyOp
 from bayeshiv.progress import working
 from bayeshiv.software import current_versions, source_digest
+
+from .translating import translated
 
 _DOUBLES = numba.types.CPointer(numba.float64)
 _CALLBACKS: dict[str | None, Any] = {}
@@ -40,7 +43,7 @@ def log_density(size, point, gradient, value, data):
     count = carray(data, 1, np.int64)[0]
     integers, floats = carray(data, count, np.int64), carray(data, count, np.float64)
     try:
-        found, slope = evaluate((carray(point, size),) + {arguments})
+        found, slope = evaluate(*((carray(point, size),) + {arguments}))
     except Exception:
         return 1
     value[0] = found.item()
@@ -101,7 +104,7 @@ def _describe(op: Any) -> str:
 
 def _software() -> str:
     """All beside the graph that decides the compiled code. numba's cache also holds this module's name."""
-    return f"{current_versions()}{source_digest('compiling.py', 'kernel_op.py')}{__name__}"
+    return f"{current_versions()}{source_digest('compiling.py', 'translating.py', 'kernel_op.py')}{__name__}"
 
 
 def _graph_key(inputs: list[Any], output: Any, source: str) -> str:
@@ -132,25 +135,21 @@ def _is_known(density: Any) -> bool:
 
 
 def _callback(inputs: list[Any], density: Any, source: str, key: str | None, checks: str) -> Any:
-    def evaluate(arguments: Any) -> Any:
+    def evaluate(*arguments: Any) -> Any:
         """Stands for the PyTensor function, which is built only if the disk cache has no callback."""
 
     @cache
     def built() -> Any:
         stable = rewrite_graph(density, include=["canonicalize", "stabilize", checks])
-        outputs = [stable, pt.grad(stable, inputs[0])]
-        return pytensor.function(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
+        return translated(inputs, [stable, pt.grad(stable, inputs[0])])
 
-    @overload(evaluate, strict=False)
-    def _(arguments: Any) -> Callable[..., Any]:
-        inner = built()
-        return lambda arguments: inner(*arguments)
+    overload(evaluate, strict=False, jit_options={"no_cfunc_wrapper": True})(lambda *arguments: built())
 
     scope = {"np": np, "carray": numba.carray, "evaluate": evaluate}
     function = compile_numba_function_src(source, "log_density", {**globals(), **scope}, cache_key=key)
     signature = numba.int64(numba.uint64, _DOUBLES, _DOUBLES, _DOUBLES, numba.types.voidptr)
     # With fast math, fresh and cached code round differently, and one seed would give two sets of draws.
-    with pytensor.config.change_flags(numba__fastmath=False):
+    with pytensor.config.change_flags(numba__fastmath=False), without_collection():
         return numba.cfunc(signature, cache=bool(key) and pytensor.config.numba__cache)(function)
 
 
