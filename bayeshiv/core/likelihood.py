@@ -61,6 +61,8 @@ class Likelihood(ABC):
     starts: int = 5
     #: Defaults for the sampler: `tune`, `target_accept`, `adaptation`, `maxdepth`.
     sampler: Mapping[str, Any] = {}
+    #: What replaces some of those where `bent` is not used: with `pool`, and in a user's own PyMC model.
+    unbent_sampler: Mapping[str, Any] = {}
 
     # The likelihood, written once over NumPy or PyTensor
 
@@ -140,6 +142,10 @@ class Likelihood(ABC):
     def with_group_effect(self, first_rows: np.ndarray) -> Self:
         """As `with_row_effect`, where each row of the table has the effect of its group's first row."""
         return self.with_row_effect()
+
+    def bent(self, xp: Namespace, latent: Array, values: Values, arrays: Arrays) -> tuple[Array, Array]:
+        """A latent parameter from the sampler's coordinates, given the earlier `values`, and the map's log volume."""
+        return latent, 0.0
 
     def sampled_start(self) -> Values:
         """Where chains start, by sampled name. One left out starts at its prior's median, or 0 if latent."""

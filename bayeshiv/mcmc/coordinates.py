@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -16,6 +17,7 @@ from bayeshiv.numerics import NUMPY, Array, Namespace
 from .prior_math import constrain, draw_slot, log_density, slot_support, unconstrain
 
 _PEAK_WIDTH = 0.3
+type Bend = Callable[[Namespace, Array, Values, Arrays], tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +46,8 @@ class Sampled(Protocol):
 class Coordinates:
     """All numbers, those of the priors too, are inputs, so the graph depends only on the form."""
 
-    def __init__(self, likelihood: Sampled, plan: PriorPlan) -> None:
-        self.likelihood, self.plan = likelihood, plan
+    def __init__(self, likelihood: Sampled, plan: PriorPlan, bent: Bend | None = None) -> None:
+        self.likelihood, self.plan, self._bent = likelihood, plan, bent
         self.size = sum(parameter.size for parameter in plan.parameters)
         self.arrays = {name: np.asarray(array, order="C") for name, array in likelihood.arrays.items()}
         self.layout: list[tuple[Parameter, int, list[Run]]] = []
@@ -91,19 +93,30 @@ class Coordinates:
         stepped = piece(xp, free, run.first, len(run.slots)) * arrays[run.key("step")]
         return constrain(xp, stepped, arrays[run.key("from")], arrays[run.key("to")], run.ends)
 
-    def _evaluate(self, free: np.ndarray) -> tuple[Values, Values]:
-        """The sampled values, and the log prior of each, as a density on the unbounded scale."""
+    def latent(self, xp: Namespace, place: int, free: Array, values: Values, arrays: Arrays) -> tuple[Array, Array]:
+        """A latent parameter's values, and the log volume of the map to them. Only the first can be bent."""
+        (parameter, first, _), earlier = self.layout[place], self.plan.parameters[:place]
+        own = piece(xp, free, first, parameter.size)
+        if self._bent is None or any(item.spread for item in earlier):
+            return own, 0.0
+        own, volume = self._bent(xp, own, values, arrays)
+        return (pt.specify_shape(own, parameter.size) if xp.symbolic else own), volume
+
+    def _evaluate(self, free: np.ndarray) -> tuple[Values, Values, Array]:
+        """The sampled values, each one's log prior on the unbounded scale, and the log volume of `latent`."""
+        volume: Array = 0.0
         values: Values = {}
         log_prior: Values = {}
-        for parameter, first, runs in self.layout:
+        for place, (parameter, _, runs) in enumerate(self.layout):
             name = parameter.name
             if parameter.spread is not None:
-                values[name] = piece(NUMPY, free, first, parameter.size)
+                values[name], own = self.latent(NUMPY, place, free, values, self.arrays)
+                volume += own
                 log_prior[name] = stats.norm.logpdf(values[name], scale=parameter.spread(NUMPY, values, self.arrays))
                 continue
             pieces = zip(*(self._evaluate_run(run, free) for run in runs), strict=True)
             values[name], log_prior[name] = (np.concatenate(parts, axis=-1) for parts in pieces)
-        return values, log_prior
+        return values, log_prior, volume
 
     def _evaluate_run(self, run: Run, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, log_slope = self.constrained(NUMPY, run, free, self.arrays)
@@ -123,8 +136,8 @@ class Coordinates:
     def read(self, moved: np.ndarray, density: np.ndarray) -> tuple[Values, Values, np.ndarray]:
         """The values, log priors and log-likelihood of the sampler's draws, given their log density."""
         free, volume = self.stretch(NUMPY, moved, self.arrays)
-        values, log_prior = self._evaluate(free)
-        return values, log_prior, density - volume - sum(term.sum(axis=-1) for term in log_prior.values())
+        values, log_prior, bent = self._evaluate(free)
+        return values, log_prior, density - volume - bent - sum(term.sum(axis=-1) for term in log_prior.values())
 
     def first_values(self) -> Values:
         """The sampled values at `start`."""

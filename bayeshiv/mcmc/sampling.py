@@ -32,6 +32,7 @@ def checked_settings(study: Study, **given: Any) -> Settings:
     size = sum(parameter.size for plan in study.plans.values() for parameter in plan.parameters)
     own = dict(study.first.sampler)
     if study.hierarchy is not None:
+        own |= study.first.unbent_sampler
         own |= {"tune": max(own.get("tune", 1000), 600), "target_accept": max(own.get("target_accept", 0), 0.9)}
         # A low-rank mass matrix costs more than it gains here, but for the steps of a few walks.
         if not any(item.spread for item in study.first_plan.parameters) or size > _MOST_FOR_LOW_RANK:
@@ -100,7 +101,7 @@ def _run_once(study: Study, settings: Settings, thin: int) -> Run:
     from .target import compile_stratum
 
     likelihood, plan = study.first, study.first_plan
-    coordinates = Coordinates(likelihood, plan)
+    coordinates = Coordinates(likelihood, plan, likelihood.bent)
     prior = draw_prior(plan, likelihood.arrays, settings.chains * settings.draws, np.random.default_rng(settings.seed))
     free, stats = run_nuts(compile_stratum(study, coordinates), settings, thin)
     values, log_prior, loglik = coordinates.read(free, stats["lp"])

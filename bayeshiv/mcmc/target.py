@@ -23,7 +23,7 @@ from bayeshiv.numerics.symbolic import SYMBOLIC
 
 from .builder import Builder
 from .compiling import as_inputs, compile_density
-from .coordinates import Coordinates, piece
+from .coordinates import Coordinates
 from .replacements import Replacements
 
 
@@ -45,11 +45,13 @@ class _OnInputs(Builder[Likelihood]):
         self._variables[parameter.name] = self.groups[0].values[parameter.name] = variable
 
     def _latent(self, place: int) -> TensorVariable:
-        parameter, first, _ = self._coordinates.layout[place]
+        parameter, values = self._coordinates.layout[place][0], self.groups[0].values
         assert parameter.spread is not None
-        sd = parameter.spread(SYMBOLIC, self.groups[0].values, self._inputs)
+        sd = parameter.spread(SYMBOLIC, values, self._inputs)
         variable = pm.Normal(parameter.name, 0, sd, shape=(parameter.size,))
-        self.sampled[variable] = piece(SYMBOLIC, self._free, first, parameter.size)
+        known = {name: graph_replace(value, self.sampled, strict=False) for name, value in values.items()}
+        self.sampled[variable], volume = self._coordinates.latent(SYMBOLIC, place, self._free, known, self._inputs)
+        self.log_volume += volume
         return variable
 
     def _prior(self, place: int) -> TensorVariable:

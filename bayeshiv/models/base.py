@@ -274,7 +274,7 @@ class Model[L: Likelihood, S](ABC):
         from bayeshiv.mcmc.any_model import sample_model
 
         # What the user added may be harder to explore than the model's own parameters.
-        own = self.study.first.sampler
+        own = {**self.study.first.sampler, **self.study.first.unbent_sampler}
         defaults = {**own, "tune": 1000, "target_accept": max(own.get("target_accept", 0), 0.9)}
         settings = Settings.checked(defaults, 0, **given)
         with working("Sampling", shown=settings.progress):

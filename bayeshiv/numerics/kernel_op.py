@@ -58,6 +58,28 @@ class KernelOp(Op):
         return [[place < self.differentiable] * len(node.outputs) for place in range(len(node.inputs))]
 
 
+class MapOp(KernelOp):
+    """Call ``kernel(*inputs) -> vector``, whose gradient is a kernel of its own.
+
+    `slopes` takes the inputs, the vector and the slopes in it. It gives a value that is not used, and then the slopes
+    in the `moving` inputs that lead.
+    """
+
+    def __init__(self, kernel: Any, slopes: Any, moving: int) -> None:
+        super().__init__(kernel, 0)
+        self.slopes = KernelOp(slopes, moving)
+
+    def perform(self, node: Any, inputs: Any, storage: Any) -> None:
+        storage[0][0] = self.kernel(*map(np.ascontiguousarray, inputs))
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        gradients = self.slopes(*inputs, *outputs, *cotangents)[1:]
+        return gradients + [DisconnectedType()() for _ in inputs[len(gradients) :]]
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return self.slopes.connection_pattern(node)
+
+
 def source_key(kernel: Any) -> int:
     """A number that changes with any source file beside the kernel, so that no disk cache goes stale."""
     return int(folder_digest(Path(inspect.getfile(kernel.py_func)).parent), 16)
@@ -70,4 +92,4 @@ def _funcify(op: KernelOp, node: Any, **_: Any) -> tuple[Any, int]:
     # numba needs a fixed number of arguments, so the wrapper is written out for this node.
     source = f"def call({', '.join(names)}):\n    return kernel({arguments})\n"
     call = compile_numba_function_src(source, "call", {"np": np, "kernel": op.kernel})
-    return numba_njit(call, inline='always'), source_key(op.kernel)
+    return numba_njit(call, inline="always"), source_key(op.kernel)

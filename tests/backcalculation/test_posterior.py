@@ -9,9 +9,11 @@ from scipy import stats
 
 import bayeshiv as bh
 from bayeshiv.cli.spec import read_spec
-from bayeshiv.components.walk import spread
+from bayeshiv.components.walk import spread, turned_steps
+from bayeshiv.models.backcalculation.numerics import kernel
 from bayeshiv.models.backcalculation.numerics.kernel import walk_loglik
 from bayeshiv.models.backcalculation.numerics.laplace import CEILING
+from bayeshiv.models.backcalculation.tilting import KERNEL_ARRAYS
 from bayeshiv.numerics import NUMPY
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshiv.NoteWarning")
@@ -203,3 +205,28 @@ def test_the_pymc_model_draws_counts(build):
 @pytest.mark.parametrize("counts", ["poisson", "negative_binomial"])
 def test_every_order_and_kind_of_count_converges_on_the_dutch_data(order, counts):
     assert not trouble(read_spec(SPEC).model({"order": order, "counts": counts}).sample(seed=1, progress=False))
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_the_samplers_coordinates_have_the_volume_and_slopes_that_differences_give(build, men, order):
+    item, rng = build(men, order=order, forecast_until=1999).study.first, np.random.default_rng(order)
+    fixed, size = [np.ascontiguousarray(item.arrays[name]) for name in KERNEL_ARRAYS], item.walk.size - 1
+    start, scale = item.sampled_start()["walk"], item.start()["walk_scale"]
+    for _ in range(5):
+        unit = turned_steps(NUMPY, {"walk": 1.0, "walk_scale": scale * rng.lognormal(0, 0.5)}, item.arrays)
+        point = np.r_[start + 2 * rng.normal(size=size), np.log(unit), np.log(scale)]
+
+        def parts(point):
+            return point[:size], np.exp(point[size:-1]), np.exp(point[-1:])
+
+        found = kernel.tilt(*parts(point), *fixed)
+        ends = [
+            [kernel.tilt(*parts(point + sign * step), *fixed) for step in 1e-4 * np.eye(len(point))] for sign in (1, -1)
+        ]
+        slopes = np.subtract(*ends)[:, : size + 1] / 2e-4
+        assert np.abs(found[:size] - point[:size]).max() > 0.01
+        assert found[size] == pytest.approx(np.linalg.slogdet(slopes[:size, :size])[1], abs=1e-4)
+        pulls = np.r_[rng.normal(size=size + 1), np.zeros(size + 1)]
+        ours = np.concatenate(kernel.tilt_slopes(*parts(point), *fixed, found, pulls)[1:])
+        ours[size:] *= np.exp(point[size:])
+        np.testing.assert_allclose(ours, slopes @ pulls[: size + 1], rtol=1e-3, atol=1e-4)

@@ -24,6 +24,7 @@ from bayeshiv.numerics.domains import POSITIVE, REAL
 from . import feedback
 from .numerics.laplace import CEILING, Mode, Smoother
 from .outputs import Outputs
+from .tilting import tilted, tilting_arrays
 
 _OVERDISPERSION_SD = 0.5
 #: Past this many periods, a low-rank mass matrix costs more than it gains.
@@ -42,10 +43,12 @@ class CountLikelihood(Likelihood):
     def __init__(self, outputs: Outputs, walk: Walk, overdispersed: bool, joint: bool) -> None:
         self.outputs, self.walk, self.overdispersed, self.joint = outputs, walk, overdispersed, joint
         short = walk.size <= _LONG_SERIES
-        # At 0.99, about one short series in twelve had a divergence.
-        accept, adaptation = (0.997, "low_rank") if short else (0.99, "diag")
-        self.sampler = {"target_accept": accept, "adaptation": adaptation, "maxdepth": 11}
-        #: One draw in so many is kept: where an epidemic peaks mixes slowly, and would leave R-hat near its limit.
+        own = {"adaptation": "low_rank" if short else "diag", "maxdepth": 11}
+        # Without `bent`, about one short series in twelve had a divergence at 0.99.
+        self.unbent_sampler = own | {"target_accept": 0.997 if short else 0.99, "tune": 1000}
+        quick = own | {"target_accept": 0.95 if overdispersed or outputs.varying else 0.9, "tune": 400}
+        self.sampler = self.unbent_sampler if joint else quick
+        #: Without `bent`, one draw in so many is kept: where an epidemic peaks would leave R-hat near its limit.
         self.thin = 3 if short else 2
         self.series, self.matrix = outputs.series, outputs.course.matrix
         self.counted = self.series.counted
@@ -135,7 +138,11 @@ class CountLikelihood(Likelihood):
             arrays |= self.varying.arrays
             designs = arrays["patterns"][:, self.counted] * self.reported[:, None]
             arrays["designs"] = designs.reshape(len(designs), -1)
-        return arrays | self._coordinates[0]
+        (settings, mode), (own, latent) = self._guide, self._coordinates
+        return arrays | own | tilting_arrays(self.walk, mode, float(np.exp(settings[0])), latent, arrays | own)
+
+    def bent(self, xp: Namespace, latent: Array, values: Values, arrays: Arrays) -> tuple[Array, Array]:
+        return (latent, 0.0) if self.joint else tilted(xp, latent, values, arrays)
 
     @property
     def cost(self) -> int:

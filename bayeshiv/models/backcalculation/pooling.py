@@ -55,7 +55,7 @@ def run_pooled(
         settings, chains=2, tune=max(settings.tune // 2, 10), draws=2 * half, progress=False, executor=None
     )
     # Many short warm-ups give many chances of a step size that is too long, so each aims for fewer rejections.
-    short = dataclasses.replace(short, target_accept=max(settings.target_accept, 0.998))
+    short = dataclasses.replace(short, target_accept=max(settings.target_accept, 0.98))
     pooled: Run = {}
     ranks, tables, divergences = [], [], 0
     batches = counted(range(0, order.max() + 1, _RUNS_AT_ONCE), "batch")

@@ -46,30 +46,31 @@ class CurvePosterior(Posterior):
 
     @classmethod
     def _sample(cls, model: Model[CountLikelihood, Setup], settings: Settings) -> Self:
-        total = settings.chains * settings.draws
+        total, first = settings.chains * settings.draws, model.study.first
+        thin = first.thin if first.joint or model.study.hierarchy else 1
         within_limit(
             "stored values",
-            4 * total * len(model.study.setup.periods) * (model.study.first.thin + len(model.study.strata)),
+            4 * total * len(model.study.setup.periods) * (thin + len(model.study.strata)),
             "Lower `draws`.",
         )
         count = min(model.study.arguments["incubation_draws"], total)
-        matrices = {} if model.study.first.joint else drawn_matrices(model.study, count)
+        matrices = {} if first.joint else drawn_matrices(model.study, count)
         order = np.random.default_rng(settings.seed).permutation(total).reshape(settings.chains, -1) % count
         parts = {level: settings.for_part(place) for place, level in enumerate(model.study.strata)}
         tasks = {
-            level: (model.study.alone(level), parts[level].for_task(), item.thin)
+            level: (model.study.alone(level), parts[level].for_task(), thin)
             for level, item in model.study.strata.items()
             if level not in matrices
         }
         if model.study.hierarchy is None:
             runs = dict(zip(tasks, run_each(run_group, list(tasks.values()), settings.executor), strict=True))
         else:
-            runs = run_strata(model.study, settings, model.study.first.thin)
+            runs = run_strata(model.study, settings, thin)
             runs = {level: with_working_values(model.study.strata[level], run) for level, run in runs.items()}
         for level, own in matrices.items():
             with working("Incubation draws" + for_level(level)):
                 runs[level] = run_pooled(model.study.alone(level), parts[level], own, order)
-        fit = cls.from_runs(model, {level: runs[level] for level in model.study.strata}, settings)
+        fit = cls.from_runs(model, {level: runs[level] for level in model.study.strata}, settings, thin=thin)
         for level, item in model.study.strata.items():
             if item.varying:
                 drawn, point = fit.value_draws(level, 10, np.random.default_rng(0)), item.varying.assumptions.point
@@ -160,7 +161,7 @@ class CurvePosterior(Posterior):
                 f" The draws are pooled from {pooled[0].max() + 1} runs, each of two chains half as long, under "
                 "one draw of the incubation; the counts do not update it. R-hat compares draws within those runs."
             )
-        else:
+        elif self._results.get("thin", self.study.first.thin) > 1:
             text += f" The sampler made {self.study.first.thin} times as many draws, and they were thinned."
         return text + " The incubation was sampled jointly with the infections." * self.study.first.joint
 
