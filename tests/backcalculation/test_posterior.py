@@ -10,9 +10,9 @@ from scipy import stats
 import bayeshiv as bh
 from bayeshiv.cli.spec import read_spec
 from bayeshiv.components.walk import spread, turned_steps
-from bayeshiv.models.backcalculation.numerics import kernel
 from bayeshiv.models.backcalculation.numerics.kernel import walk_loglik
 from bayeshiv.models.backcalculation.numerics.laplace import CEILING
+from bayeshiv.models.backcalculation.numerics.tilt import tilt, tilt_slopes
 from bayeshiv.models.backcalculation.tilting import KERNEL_ARRAYS
 from bayeshiv.numerics import NUMPY
 
@@ -219,14 +219,12 @@ def test_the_samplers_coordinates_have_the_volume_and_slopes_that_differences_gi
         def parts(point):
             return point[:size], np.exp(point[size:-1]), np.exp(point[-1:])
 
-        found = kernel.tilt(*parts(point), *fixed)
-        ends = [
-            [kernel.tilt(*parts(point + sign * step), *fixed) for step in 1e-4 * np.eye(len(point))] for sign in (1, -1)
-        ]
+        found = tilt(*parts(point), *fixed)
+        ends = [[tilt(*parts(point + sign * step), *fixed) for step in 1e-4 * np.eye(len(point))] for sign in (1, -1)]
         slopes = np.subtract(*ends)[:, : size + 1] / 2e-4
         assert np.abs(found[:size] - point[:size]).max() > 0.01
         assert found[size] == pytest.approx(np.linalg.slogdet(slopes[:size, :size])[1], abs=1e-4)
         pulls = np.r_[rng.normal(size=size + 1), np.zeros(size + 1)]
-        ours = np.concatenate(kernel.tilt_slopes(*parts(point), *fixed, found, pulls)[1:])
+        ours = np.concatenate(tilt_slopes(*parts(point), *fixed, found, pulls)[1:])
         ours[size:] *= np.exp(point[size:])
         np.testing.assert_allclose(ours, slopes @ pulls[: size + 1], rtol=1e-3, atol=1e-4)

@@ -65,14 +65,14 @@ def tilted(xp: Namespace, latent: Array, values: Values, arrays: Arrays) -> tupl
     """The model's `walk` from the sampler's, and the log of the map's volume."""
     moving = [latent, turned_steps(xp, values | {"walk": 1.0}, arrays), scale_in(values)]
     fixed, size = [arrays[name] for name in KERNEL_ARRAYS], latent.type.shape[0] if xp.symbolic else latent.shape[-1]
-    from .numerics import kernel
+    from .numerics.tilt import tilt, tilt_slopes
 
     if xp.symbolic:
         from bayeshiv.numerics.kernel_op import MapOp
 
-        found = MapOp(kernel.tilt, kernel.tilt_slopes, len(moving))(*moving, *fixed)
+        found = MapOp(tilt, tilt_slopes, len(moving))(*moving, *fixed)
     else:
         fixed = list(map(np.ascontiguousarray, fixed))
         rows = zip(*(np.ascontiguousarray(item).reshape(-1, item.shape[-1]) for item in moving), strict=True)
-        found = np.reshape([kernel.tilt(*row, *fixed) for row in rows], (*latent.shape[:-1], -1))
+        found = np.reshape([tilt(*row, *fixed) for row in rows], (*latent.shape[:-1], -1))
     return found[..., :size], found[..., size]
