@@ -11,7 +11,7 @@ from bayeshiv.cli import main
 from bayeshiv.core.layout import Layout
 from bayeshiv.mcmc.coordinates import Coordinates
 from bayeshiv.mcmc.joint import Joint
-from bayeshiv.results.arviz_data import common_group, parameter_group
+from bayeshiv.results.arviz_data import common_group, parameter_group, prior_variable_group
 from tests.examples import INTERPRETED, small_model, study
 
 REGRESSIONS = ["PoissonPlane", "DoublyCensored", "StagedMarkov", "CompetingMortality"]
@@ -76,9 +76,11 @@ def test_the_posterior_of_group_effects_is_the_one_by_quadrature(tmp_path):
     pd.testing.assert_frame_equal(bh.load(fit.save(tmp_path / "fit.nc")).table("groups"), fit.table("groups"))
 
 
-@pytest.mark.parametrize("name", [*REGRESSIONS, "BackCalculation"])
-def test_the_pooled_sampler_explores_the_pymc_model(name):
-    model = small_model(name, in_sites(name, 2), by="site", pool=True)
+@pytest.mark.parametrize("name", [*REGRESSIONS, "BackCalculation", "shared assumption"])
+def test_the_joint_sampler_explores_the_pymc_model(name):
+    shared = {"incubation": {"mean_stay": [bh.Prior.between(2, 4)]}}
+    name, changes = ("BackCalculation", shared) if name == "shared assumption" else (name, {"pool": True})
+    model = small_model(name, in_sites(name, 2), by="site", **changes)
     joint, layout = Joint.of(model.study.hierarchy, model.study.strata, model.study.plans), Layout(model.study)
     coordinates, built = Coordinates(joint, joint.plan), remove_value_transforms(model.pymc_model)
     density, gaps = built.compile_logp(**INTERPRETED), []
@@ -86,7 +88,8 @@ def test_the_pooled_sampler_explores_the_pymc_model(name):
     def point_at(moved):
         values, log_prior, _ = coordinates.read(moved[None, None], np.zeros((1, 1)))
         common, levels, excess = joint.read(values)
-        found = parameter_group(layout, levels) | common_group(layout, common, False)
+        found = prior_variable_group(layout, levels) | parameter_group(layout, levels)
+        found |= common_group(layout, common, False)
         point = {item.name: found[item.name].to_numpy()[0, 0] for item in built.value_vars}
         logliks = [item.loglik(item.working_values(own)) for item, own in zip(strata, levels, strict=True)]
         return point, (sum(term.sum() for term in log_prior.values()) + excess + sum(logliks)).item()

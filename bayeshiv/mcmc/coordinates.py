@@ -99,8 +99,7 @@ class Coordinates:
         own = piece(xp, free, first, parameter.size)
         if self._bent is None or any(item.spread for item in earlier):
             return own, 0.0
-        own, volume = self._bent(xp, own, values, arrays)
-        return (pt.specify_shape(own, parameter.size) if xp.symbolic else own), volume
+        return self._bent(xp, own, values, arrays)
 
     def _evaluate(self, free: np.ndarray) -> tuple[Values, Values, Array]:
         """The sampled values, each one's log prior on the unbounded scale, and the log volume of `latent`."""

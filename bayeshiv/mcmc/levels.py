@@ -48,12 +48,15 @@ class Member:
         return {f"axes_{name}": axes for name, axes in found.items() if axes is not None}
 
     def parabolas(self, start: Values) -> dict[str, np.ndarray]:
-        """Near these sampled values. The information is the sum of the squared scores, which is never negative."""
+        """Near these sampled values. The information is the sum of the squared scores, which is never negative.
+
+        It serves beside correlated latent values, and `parabola` serves elsewhere.
+        """
         likelihood, found = self.likelihood, {}
         for item in self.own:
             if item.spread is not None:
                 found[f"start_{item.name}"] = start[item.name]
-            elif self.is_standard(item):
+            elif self.is_standard(item) and self.hierarchy.correlated:
                 centre, steps = item.domain.link(start[item.name]), _STEP * item.scales
                 moved = {name: np.tile(value, (2, item.size, 1)) for name, value in start.items()}
                 moved[item.name] = item.domain.unlink(centre + np.multiply.outer([1, -1], np.diag(steps)))
@@ -98,6 +101,9 @@ class Member:
                     pull = information * arrays[f"start_{name}"] / spread
             shrink = 1 + information * sd**2
             deviation = sd * (pull - information * mean) / shrink + own[name] / xp.sqrt(shrink)
+            if f"start_{name}" in arrays and not hierarchy.correlated:
+                bent, volume = self.likelihood.bent(xp, deviation * spread, values, arrays)
+                deviation, excess = bent / spread, excess + volume
             excess += xp.sum(own[name] ** 2 - deviation**2 - xp.log(shrink), axis=-1) / 2
             value = mean + sd * deviation
             values[name] = item.domain.unlinked(xp, value) if item.spread is None else value * spread

@@ -32,7 +32,7 @@ def checked_settings(study: Study, **given: Any) -> Settings:
     size = sum(parameter.size for plan in study.plans.values() for parameter in plan.parameters)
     own = dict(study.first.sampler)
     if study.hierarchy is not None:
-        own |= study.first.unbent_sampler
+        own |= study.first.unbent_sampler if study.pool is not None else {}
         own |= {"tune": max(own.get("tune", 1000), 600), "target_accept": max(own.get("target_accept", 0), 0.9)}
         # A low-rank mass matrix costs more than it gains here, but for the steps of a few walks.
         if not any(item.spread for item in study.first_plan.parameters) or size > _MOST_FOR_LOW_RANK:

@@ -142,7 +142,7 @@ class CountLikelihood(Likelihood):
         return arrays | own | tilting_arrays(self.walk, mode, float(np.exp(settings[0])), latent, arrays | own)
 
     def bent(self, xp: Namespace, latent: Array, values: Values, arrays: Arrays) -> tuple[Array, Array]:
-        return (latent, 0.0) if self.joint else tilted(xp, latent, values, arrays)
+        return (latent, 0.0) if self.joint else tilted(xp, self.walk.latent.size, latent, values, arrays)
 
     @property
     def cost(self) -> int:

@@ -47,7 +47,7 @@ class CurvePosterior(Posterior):
     @classmethod
     def _sample(cls, model: Model[CountLikelihood, Setup], settings: Settings) -> Self:
         total, first = settings.chains * settings.draws, model.study.first
-        thin = first.thin if first.joint or model.study.hierarchy else 1
+        thin = first.thin if first.joint or model.study.pool is not None else 2 if model.study.hierarchy else 1
         within_limit(
             "stored values",
             4 * total * len(model.study.setup.periods) * (thin + len(model.study.strata)),
@@ -161,8 +161,8 @@ class CurvePosterior(Posterior):
                 f" The draws are pooled from {pooled[0].max() + 1} runs, each of two chains half as long, under "
                 "one draw of the incubation; the counts do not update it. R-hat compares draws within those runs."
             )
-        elif self._results.get("thin", self.study.first.thin) > 1:
-            text += f" The sampler made {self.study.first.thin} times as many draws, and they were thinned."
+        elif (thin := self._results.get("thin", self.study.first.thin)) > 1:
+            text += f" The sampler made {thin} times as many draws, and they were thinned."
         return text + " The incubation was sampled jointly with the infections." * self.study.first.joint
 
 

@@ -61,18 +61,20 @@ def tilting_arrays(walk: Walk, mode: Mode, scale: float, latent: np.ndarray, arr
     }
 
 
-def tilted(xp: Namespace, latent: Array, values: Values, arrays: Arrays) -> tuple[Array, Array]:
+def tilted(xp: Namespace, size: int, latent: Array, values: Values, arrays: Arrays) -> tuple[Array, Array]:
     """The model's `walk` from the sampler's, and the log of the map's volume."""
     moving = [latent, turned_steps(xp, values | {"walk": 1.0}, arrays), scale_in(values)]
-    fixed, size = [arrays[name] for name in KERNEL_ARRAYS], latent.type.shape[0] if xp.symbolic else latent.shape[-1]
+    fixed = [arrays[name] for name in KERNEL_ARRAYS]
     from .numerics.tilt import tilt, tilt_slopes
 
     if xp.symbolic:
+        from pytensor.tensor import specify_shape
+
         from bayeshiv.numerics.kernel_op import MapOp
 
         found = MapOp(tilt, tilt_slopes, len(moving))(*moving, *fixed)
-    else:
-        fixed = list(map(np.ascontiguousarray, fixed))
-        rows = zip(*(np.ascontiguousarray(item).reshape(-1, item.shape[-1]) for item in moving), strict=True)
-        found = np.reshape([tilt(*row, *fixed) for row in rows], (*latent.shape[:-1], -1))
-    return found[..., :size], found[..., size]
+        return specify_shape(found[:size], size), found[size]
+    rows = zip(*(np.ascontiguousarray(item).reshape(-1, item.shape[-1]) for item in moving), strict=True)
+    fixed = list(map(np.ascontiguousarray, fixed))
+    drawn = np.reshape([tilt(*row, *fixed) for row in rows], (*latent.shape[:-1], -1))
+    return drawn[..., :size], drawn[..., size]
