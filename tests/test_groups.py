@@ -11,7 +11,7 @@ from bayeshiv.cli import main
 from bayeshiv.core.layout import Layout
 from bayeshiv.mcmc.coordinates import Coordinates
 from bayeshiv.mcmc.joint import Joint
-from bayeshiv.results.arviz_data import common_group, parameter_group, prior_variable_group
+from bayeshiv.results.arviz_data import common_group, parameter_group
 from tests.examples import INTERPRETED, small_model, study
 
 REGRESSIONS = ["PoissonPlane", "DoublyCensored", "StagedMarkov", "CompetingMortality"]
@@ -88,8 +88,7 @@ def test_the_joint_sampler_explores_the_pymc_model(name):
     def point_at(moved):
         values, log_prior, _ = coordinates.read(moved[None, None], np.zeros((1, 1)))
         common, levels, excess = joint.read(values)
-        found = prior_variable_group(layout, levels) | parameter_group(layout, levels)
-        found |= common_group(layout, common, False)
+        found = parameter_group(layout, levels) | common_group(layout, common, False)
         point = {item.name: found[item.name].to_numpy()[0, 0] for item in built.value_vars}
         logliks = [item.loglik(item.working_values(own)) for item, own in zip(strata, levels, strict=True)]
         return point, (sum(term.sum() for term in log_prior.values()) + excess + sum(logliks)).item()

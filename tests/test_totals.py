@@ -79,6 +79,7 @@ def test_the_posteriors_total_adds_joint_draws(cd4, pool, tmp_path):
     fit = regions({"north": 1, "south": 0.25}, pool=pool).sample(seed=1, progress=False)
     assert not [note for note in fit.notes if note.kind == "not_converged"]
     fit = bh.load(fit.save(tmp_path / "fit.nc"))
+    assert {item.name for item in fit.model.pymc_model.free_RVs} <= set(fit.idata.posterior.data_vars)
     hidden, living = fit.draws("undiagnosed"), fit.draws("prevalence")
     np.testing.assert_allclose(hidden.sel(region="total"), hidden.sel(region=["north", "south"]).sum("region"))
     np.testing.assert_allclose(fit.draws("undiagnosed_share"), hidden / living)

@@ -58,7 +58,7 @@ def common_group(layout: Layout, values: Values, densities: bool = False) -> Gro
     """The PyMC model's variables for what the levels have in common, or the log `densities` of their priors."""
     hierarchy, found = layout.study.hierarchy, {}
     assert hierarchy is not None
-    for slot in hierarchy.plan.slots if densities else hierarchy.slots:
+    for slot in hierarchy.plan.slots:
         draws = values[slot.parameter.name][..., slot.place]
         shown = np.exp(draws) if slot.exponentiated and not densities else draws
         found[variable_name(row_name(slot))] = _array(layout, shown, ())
