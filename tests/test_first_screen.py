@@ -50,6 +50,7 @@ def test_the_first_screen_holds_the_answer(page):
     assert "median time from infection to AIDS is at least 4.63 years for adults" in text
     assert text.count("do not pin this down") == 1
     assert "cdf_at_horizon" not in text and "origins " not in text.replace("origins_until ", "")
+    assert "Where the model does not fit" in text and "The data for elderly show" in text
     assert not page.locator(".section table").first.is_visible()
 
 
@@ -58,7 +59,7 @@ def test_a_phone_needs_no_sideways_scrolling_and_print_unfolds_everything(page):
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
     folded = page.evaluate("document.documentElement.scrollHeight")
     page.emulate_media(media="print")
-    assert page.evaluate("document.documentElement.scrollHeight") > 4 * folded
+    assert page.evaluate("document.documentElement.scrollHeight") > 3 * folded
     page.emulate_media(media="screen")
 
 

@@ -62,5 +62,6 @@ def test_a_notebook_offers_only_the_public_names():
         "attach coords data loglik mle notes npmle plot_prior_predictive posterior pymc_model sample simulate unit"
     )
     assert offered(model.mle()) == (
-        "aic bootstrap cdf_draws contrast curve kind loglik model notes plot profile save summary table tests unit wald"
+        "aic bootstrap cdf_draws contrast curve goodness_of_fit kind loglik model notes plot profile save summary "
+        "table tests unit wald"
     )

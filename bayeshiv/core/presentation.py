@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
+from .goodness import Finding
 from .hierarchy import row_name
 from .outputs import Exhibit
 from .parameters import base_name
@@ -43,6 +44,8 @@ class Presentation:
         Likewise, but those with which the report opens.
     answer
         Of the main fit: the report's first sentence, where the main result is no row of the summary.
+    findings
+        Of a fit and a level: the checks of the model's own assumptions.
     tables, plots
         ``fit.table(name, **options)`` calls ``tables[name](fit, **options)``, and ``fit.plot(name, ax, **options)``
         calls ``plots[name](fit, ax, **options)``.
@@ -58,6 +61,7 @@ class Presentation:
     priors: Callable[[Study], dict[str, str]] = prior_lines
     opening: Callable[..., list[Exhibit]] | None = None
     answer: Callable[..., str] | None = None
+    findings: Callable[..., Iterable[Finding]] | None = None
 
     def lines(self, study: Study) -> dict[str, str]:
         """`describe`, with the data's source and the time unit."""

@@ -17,6 +17,7 @@ import pandas as pd
 
 from bayeshiv.arguments import flag, settled_seed, whole_number
 from bayeshiv.components.group_effects import with_group_effects
+from bayeshiv.core.goodness import misfit_notes
 from bayeshiv.core.hierarchy import split_priors
 from bayeshiv.core.layout import Layout
 from bayeshiv.core.likelihood import Likelihood
@@ -351,6 +352,7 @@ class Model[L: Likelihood, S](ABC):
             fit.notes.append(Note("not_pooled", message))
         if self.study.added:
             fit.notes = with_totals(fit.notes, self.study.added_rows())
+        fit.notes += misfit_notes(fit.verdicts(), self.study.clock)
         announce(fit.notes[len(self.notes) :])
         return fit
 

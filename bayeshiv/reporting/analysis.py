@@ -22,7 +22,17 @@ from bayeshiv.results.posterior import Posterior
 
 from .cautions import split_notes
 from .estimates import estimates_block, side_by_side
-from .figures import Curves, curve_block, exhibit_block, group_blocks, predictive_blocks, sensitivity_block, trace_block
+from .figures import (
+    Curves,
+    curve_block,
+    exhibit_block,
+    goodness_blocks,
+    group_blocks,
+    misfit_blocks,
+    predictive_blocks,
+    sensitivity_block,
+    trace_block,
+)
 from .opening import SIZE, Headline
 from .page import WORDS, Block, Cell, Grid, Opening, Section, grid, note_cell, picture, write_page
 
@@ -225,7 +235,7 @@ def write_analysis(analysis: Analysis, path: str | os.PathLike[str]) -> Path:
             exhibits = [*exhibits[1:], replace(exhibits[0], draw=None)]
         else:
             figure = headline.figure(_reported_curves(analysis)[0])
-        blocks = [exhibit_block(exhibit).worded(words) for exhibit in exhibits]
+        blocks = [block.worded(words) for block in (*misfit_blocks(main), *map(exhibit_block, exhibits))]
         sections = _sections(analysis, others)
     finally:
         WORDS.reset(token)
@@ -263,6 +273,7 @@ def _sections(analysis: Analysis, notes: Sequence[Note]) -> list[Section]:
         ),
         Section("Choice of family", _families(analysis)),
         Section("Other assumptions", _alternatives(analysis)),
+        Section("Goodness of fit", goodness_blocks(main) if main.kind != "npmle" else []),
         Section("Predictive checks", predictive_blocks(main)),
         Section(
             "Prior sensitivity",

@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 
 from bayeshiv.components.group_effects import GroupEffects
+from bayeshiv.core.goodness import Verdict, failures, verdict_table
 from bayeshiv.core.outputs import Exhibit
 from bayeshiv.core.parameters import row_label
+from bayeshiv.errors import plural
 from bayeshiv.mcmc.diagnostics import linked
 from bayeshiv.numerics.domains import FRACTION, POSITIVE
 from bayeshiv.plotting.forest import MOST_NAMED
+from bayeshiv.plotting.goodness import draw_verdict, pictured
 from bayeshiv.plotting.sensitivity import draw_sensitivity
 from bayeshiv.plotting.style import PALETTE, bound_of, draw_line, finish, fit_height, lines_of, shade
 from bayeshiv.results.fit import Fit
@@ -25,6 +28,7 @@ from .page import Block, grid, picture
 
 #: The most panels of one figure; the curves' CSV files and the fits have the rest.
 MOST_PANELS = 12
+_BAND = "Points outside the grey band are counts that the fit does not explain."
 Curves = Mapping[str, tuple[Fit, pd.DataFrame]]
 
 
@@ -97,6 +101,41 @@ def group_blocks(fits: Mapping[str, Fit]) -> list[Block]:
         plot = picture(partial(main.plot, "groups"), "Group effects", size(len(study.first.labels)))
         blocks.append(Block("Group effects", [text], pictures=[plot]))
     return blocks
+
+
+def _verdict_pictures(verdicts: list[Verdict], fit: Fit) -> list[Any]:
+    return [
+        picture(partial(draw_verdict, verdict=item, study=fit.study), f"Check of {item.finding.name}")
+        for item in verdicts[:MOST_PANELS]
+    ]
+
+
+def misfit_blocks(fit: Fit) -> list[Block]:
+    """For the opening: the picture of the surest failure."""
+    failed = pictured(failures(fit.verdicts()))[:1]
+    texts = [f"The data show {item.finding.fault}. {_BAND}" for item in failed]
+    return [Block("Where the model does not fit", texts, pictures=_verdict_pictures(failed, fit))] * len(failed)
+
+
+def goodness_blocks(fit: Fit) -> list[Block]:
+    """A picture of each failure that the opening lacks, or else of the nearest miss; then the list of checks."""
+    verdicts = fit.verdicts()
+    table, having = verdict_table(verdicts, fit.study), pictured(verdicts)
+    if not (made := int(table["p_value"].count())):
+        return [Block(paragraphs=[f"The model's assumptions were not checked. {table['detail'].iloc[0]}"])]
+    failed = failures(verdicts)
+    text = f"{plural(made, 'check')} of the model's assumptions {'was' if made == 1 else 'were'} made, and "
+    text += f"{len(failed)} failed." if failed else "none failed. That does not prove the model right."
+    shown = [item for item in having[1:] if item in failed] if failed else having[:1]
+    text += f" {_BAND}" * bool(shown)
+    columns = [name for name in table if name not in ("statistic", "df", "p_value", "detail")]
+    table["verdict"] += (". " + table["detail"]).where(table["p_value"].isna(), "")
+    numbers = {"p_adjusted": "{:.2g}".format, "size": "{:.0%}".format}
+    table = table[columns].assign(**{name: table[name].map(how, "ignore").fillna("") for name, how in numbers.items()})
+    return [
+        Block(paragraphs=[text], pictures=_verdict_pictures(shown, fit)),
+        Block("Each check", table=grid(table.rename(columns=lambda name: name.replace("_", " "))), folded=True),
+    ]
 
 
 def predictive_blocks(fit: Fit) -> list[Block]:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from bayeshiv.arguments import check_options_of, probability
 from bayeshiv.components.predictor import profiles_in
+from bayeshiv.core.goodness import Finding, Verdict, judged, verdict_table
 from bayeshiv.core.outputs import Axes, Row
 from bayeshiv.core.parameters import Level, level_name, row_label
 from bayeshiv.core.presentation import Presentation
@@ -24,6 +25,7 @@ from bayeshiv.notes import Note, announce
 from bayeshiv.numerics.domains import POSITIVE
 from bayeshiv.numerics.rounding import bound_text
 from bayeshiv.plotting.forest import draw_forest
+from bayeshiv.plotting.goodness import draw_verdict, pictured
 from bayeshiv.plotting.style import COLOURS, axes_or_new, draw_curve, reword, unit_text
 from bayeshiv.progress import counted, working
 from bayeshiv.software import current_versions
@@ -62,6 +64,7 @@ _FOR_THE_PACKAGE = {
         "point",
         "power_scaling",
         "prior_lines",
+        "verdicts",
     ),
     *("prior_summary", "row", "row_draws", "rows", "runs", "saved", "study", "value_draws", "values_of", "versions"),
 }
@@ -136,7 +139,12 @@ class Fit(ABC):
 
     @property
     def _plots(self) -> Mapping[str, Callable[..., None]]:
-        return {**self.model.presentation.plots, **({"forest": Fit._plot_forest} if self.study.by else {})}
+        own = {"forest": Fit._plot_forest} if self.study.by else {}
+        return {
+            **self.model.presentation.plots,
+            **own,
+            **({} if self._unchecked else {"goodness_of_fit": Fit._plot_check}),
+        }
 
     @property
     def _tables(self) -> Mapping[str, Callable[..., pd.DataFrame]]:
@@ -161,6 +169,40 @@ class Fit(ABC):
         unit = unit_text(shown.unit, self.study.clock)
         title = f"By {self.study.by}" + " (simulated data)" * self.study.simulated
         draw_forest(ax, tables, name + f" ({unit})" * bool(unit), title, log=shown.domain is POSITIVE)
+
+    @property
+    def _unchecked(self) -> str:
+        """Why the model's assumptions are not checked in this fit, if they are not."""
+        if self.kind == "npmle" or not hasattr(self, "point"):
+            return "The checks are of one model's assumptions. Ask the fit from that model's sample() or mle()."
+        if self.study is not self.model.study:
+            return "The checks know nothing of an `effect` of your own. Use predictive() and ArviZ."
+        stuck = self.kind == "mle" and any(note.kind == "not_converged" for note in self.notes)
+        return "The fit did not converge." * stuck
+
+    def _findings(self, level: Level) -> list[Finding]:
+        own, found = self.model.presentation.findings, []
+        if self._unchecked or own is None:
+            return [Finding.none(self._unchecked or "This model has no checks.")]
+        try:
+            with np.errstate(all="ignore"):  # a statistic that is not finite counts as not made
+                for finding in own(self, level):
+                    found.append(finding)
+        except Exception as error:  # the estimates stand, whatever becomes of a check
+            found.append(Finding.none(f"The checks stopped here: {type(error).__name__}: {error}"))
+        return found
+
+    def verdicts(self) -> list[Verdict]:
+        """They are quick and hold large arrays, so they are not kept."""
+        return judged({level: self._findings(level) for level in self.study.strata})
+
+    def _plot_check(self, ax: Any, check: str | None = None, level: Any = None) -> None:
+        """One of `goodness_of_fit`; by default the one that is most off."""
+        own = [item for item in pictured(self.verdicts()) if level is None or item.level == self.study.level(level)]
+        if not own:
+            raise DataError("No check of this fit has a picture. goodness_of_fit() says why.")
+        names = [item.finding.name for item in own]
+        draw_verdict(ax, own[names.index(one_of("check", check or names[0], list(dict.fromkeys(names))))], self.study)
 
     @property
     def label(self) -> str:
@@ -219,6 +261,15 @@ class Fit(ABC):
 
     def _contrast(self, a: Row, b: Row, ratio: bool, prob: float) -> dict[str, float]:
         raise DataError(f"This {self.label} fit gives no contrasts. Use the model's sample().")
+
+    @working("Checking the fit")
+    def goodness_of_fit(self) -> pd.DataFrame:
+        """The checks of the model's own assumptions, one in each row. ``plot("goodness_of_fit")`` draws them.
+
+        `p_adjusted` is `p_value` times the number of checks, and `size` says how far off the model is, as a share.
+        The `verdict` is "passed", "too small to matter", "poor fit" or "not made"; `detail` explains the last two.
+        """
+        return verdict_table(self.verdicts(), self.study)
 
     @working("Table")
     def table(self, name: str, **options: Any) -> pd.DataFrame:

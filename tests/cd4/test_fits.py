@@ -75,7 +75,7 @@ def test_overdispersion_is_found_and_poisson_counts_then_get_a_note():
     for name, truth in {"diagnoses": 0.2, "late": 0.3, "cd4": 0.15}.items():
         assert covers(fit, f"overdispersion[{name}]", truth) and width(fit, f"overdispersion[{name}]") < 1
     for data, noted in ((table, True), (None, False)):
-        assert ("stray further" in str(surveillance(data, counts="poisson").mle().notes)) == noted
+        assert ("vary more than Poisson" in str(surveillance(data, counts="poisson").mle().notes)) == noted
 
 
 def test_the_living_are_the_undiagnosed_and_the_recorded():

@@ -105,6 +105,6 @@ def test_an_infinite_estimate_is_reported_as_such():
 
 def test_poisson_intervals_on_overdispersed_counts_get_a_note():
     with pytest.warns(bh.NoteWarning, match="vary more than Poisson"):
-        nowcast(simulated_counts(0, 0.4)[0])
+        nowcast(simulated_counts(0, 0.4)[0]).mle()
     model = nowcast(simulated_counts(0)[0])
-    assert not model.notes and "its event came by 2024-03-11" in repr(model)
+    assert not model.mle().notes and "its event came by 2024-03-11" in repr(model)

@@ -1,13 +1,11 @@
-"""What the design of a study leaves uninformed or assumed, and whether its counts are Poisson."""
+"""What the design of a study leaves uninformed or assumed."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
-from scipy import stats
 
-from bayeshiv.components.count_noise import saturated
 from bayeshiv.core.parameters import Level, Values, for_level, row_label
 from bayeshiv.errors import DataError, listing, plural
 from bayeshiv.notes import Note
@@ -16,7 +14,6 @@ from .course import Course
 from .data import Periods, Series
 from .delays import Continuous
 from .likelihood import CountLikelihood
-from .numerics.laplace import Mode
 from .outputs import RECENT
 
 #: A late period is prior-driven if its infections are this much less likely to be counted than the best seen.
@@ -68,20 +65,6 @@ def _starts_late(item: CountLikelihood) -> bool:
     reach = item.design @ np.exp(item.log_exposure)
     first, highest = item.counts[0], np.argmax(item.counts)
     return bool(first >= 5 and first * reach[highest] > 5 * item.counts[highest] * reach[0])
-
-
-def misfit_notes(item: CountLikelihood, mode: Mode, level: Level) -> list[Note]:
-    """Whether the deviance about this curve is too high for Poisson counts."""
-    deviance = 2 * (saturated(item.counts).sum() - mode.problem.loglik(mode.point))
-    left = len(item.counts) - mode.degrees_of_freedom
-    if item.overdispersed or left < 1 or deviance < max(stats.chi2.isf(0.001, left), 1.5 * left):
-        return []
-    message = (
-        f"The counts{for_level(level)} stray further from the fitted curve than Poisson counts "
-        f"would (deviance {deviance:.0f} on {left:.0f} degrees of freedom), so the intervals are too narrow. Check "
-        'the incubation, or use counts="negative_binomial".'
-    )
-    return [Note("poor_fit", message)]
 
 
 def emulation_notes(

@@ -24,7 +24,6 @@ from bayeshiv.parallel import run_each
 from bayeshiv.results.fit import COLUMNS, curve_frame
 from bayeshiv.results.penalised import Moves, PenalisedFit
 
-from .cautions import misfit_notes
 from .ceilings import ceiling
 from .likelihood import CountLikelihood
 from .lines import curve_lines
@@ -100,7 +99,7 @@ class EmpiricalBayes(PenalisedFit):
         if not item.counts.any():
             message = f"No finite MLE exists{where}: every count is 0. Use sample() for an upper limit."
             return [Note("not_identified", message, names)]
-        notes = misfit_notes(item, mode, level)
+        notes = []
         recent = tuple(name for name in lines if base_name(name) in RECENT)
         if not mode.converged:
             message = f"The optimiser did not reach a maximum{where}. Do not quote these estimates; lower `order`."

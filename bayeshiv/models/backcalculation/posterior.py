@@ -26,7 +26,7 @@ from bayeshiv.progress import working
 from bayeshiv.results.extended import ExtendedPosterior
 from bayeshiv.results.posterior import Posterior
 
-from .cautions import emulation_notes, misfit_notes
+from .cautions import emulation_notes
 from .likelihood import CountLikelihood
 from .lines import curve_lines
 from .pooling import run_group, run_pooled
@@ -75,9 +75,6 @@ class CurvePosterior(Posterior):
             if item.varying:
                 drawn, point = fit.value_draws(level, 10, np.random.default_rng(0)), item.varying.assumptions.point
                 fit.notes += emulation_notes(item, point(NUMPY, drawn), [select(drawn, at) for at in range(10)], level)
-                item = item.at(point(NUMPY, fit.point(level)), exact=False)
-            if not item.outputs.course.incubation.uncertain:  # its point estimate may fit worse than its draws
-                fit.notes += misfit_notes(item, item._guide[1], level)
         return fit
 
     def _prior_notes(self) -> list[Note]:

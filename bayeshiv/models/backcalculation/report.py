@@ -19,6 +19,7 @@ from bayeshiv.plotting.style import PALETTE, draw_curve, finish, lines_of
 from bayeshiv.results.fit import Fit
 from bayeshiv.results.posterior import Posterior
 
+from .goodness import findings
 from .outputs import MORTAL
 from .study import CountStudy, study_at
 
@@ -238,4 +239,6 @@ def report_curves(study: CountStudy) -> list[str]:
     return [name for name in study.curves if name not in hidden]
 
 
-PRESENTATION = Presentation(describe, methods, data_summary, report_curves, exhibits, TABLES, PLOTS, priors)
+PRESENTATION = Presentation(
+    describe, methods, data_summary, report_curves, exhibits, TABLES, PLOTS, priors, findings=findings
+)

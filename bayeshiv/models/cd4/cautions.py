@@ -1,4 +1,4 @@
-"""What a study assumes or leaves out, and what its counts say against the model."""
+"""What a study assumes or leaves out."""
 
 from __future__ import annotations
 
@@ -6,13 +6,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
-from bayeshiv.core.parameters import Level, Values, for_level, row_label
+from bayeshiv.core.parameters import Level, for_level, row_label
 from bayeshiv.errors import listing, plural
 from bayeshiv.notes import Note
 
-from .data import STRATA
 from .history import STAGES
 from .likelihood import CD4Likelihood
 from .outputs import LIVING
@@ -27,8 +25,6 @@ _UNDER_WAY = 0.1
 _FEW = 0.25
 #: Among this many diagnoses, each stratum and the late diagnoses should have some.
 _MANY = 300
-#: Past this many of its prior's standard deviations, the counts are at odds with a mean stay.
-_CONFLICT = 3.0
 
 
 def design_notes(strata: Mapping[Level, CD4Likelihood], arguments: Mapping[str, Any]) -> Iterator[Note]:
@@ -80,9 +76,8 @@ def design_notes(strata: Mapping[Level, CD4Likelihood], arguments: Mapping[str, 
             yield Note("left_out", message)
 
 
-def fit_notes(item: CD4Likelihood, point: Values, level: Level, own_stays: bool = False) -> Iterator[Note]:
-    """`point` is the fit's estimate. With `own_stays`, the user put other priors on the mean stays."""
-    periods, history, where = item.periods, item.history, for_level(level)
+def fit_notes(item: CD4Likelihood, level: Level) -> Iterator[Note]:
+    periods, where = item.periods, for_level(level)
     if item.informed < len(periods):
         last = plural(len(periods) - item.informed, "period").removeprefix("1 ")
         message = (
@@ -91,24 +86,3 @@ def fit_notes(item: CD4Likelihood, point: Values, level: Level, own_stays: bool 
             "the prior, which carries on the earlier trend, and plots shade them."
         )
         yield Note("prior_driven", message, (row_label("yearly_infections", level),))
-    if history.uncertain and not own_stays:
-        ratios = item.process.stays(point) / history.stages.mean_stay
-        if np.any(far := np.abs(np.log(ratios)) > _CONFLICT * np.maximum(history.sds, 0.01)):
-            moved = listing(f"{STRATA[at]} × {ratios[at]:.2f}" for at in np.flatnonzero(far))
-            message = (
-                f"The counts{where} pull the mean stays far from the natural history that was given ({moved}). Either "
-                "it does not suit this population, or the counts are incomplete in some years. Check both."
-            )
-            yield Note("poor_fit", message)
-    if not item.overdispersed:
-        records = item.records
-        expected, seen = records.series(item.process.means(item.start())), records.counts >= 0
-        seen[:, :STAGES] &= records.staged[:, None] > 0
-        pearson = np.sum((records.counts - expected)[seen] ** 2 / np.maximum(expected[seen], 0.5))
-        left = seen.sum() - np.sum(records.staged > 0) - item.mode.degrees_of_freedom
-        if left >= 1 and pearson > max(stats.chi2.isf(0.001, left), 1.5 * left):
-            message = (
-                f"The counts{where} stray further from the fit than Poisson counts would (χ² {pearson:.0f} on "
-                f'{left:.0f} degrees of freedom), so the intervals are too narrow. Use counts="negative_binomial".'
-            )
-            yield Note("poor_fit", message)

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from bayeshiv.core.outputs import Quantity, Row
-from bayeshiv.core.parameters import Level, Values, base_name, for_level
+from bayeshiv.core.parameters import Level, Values, for_level
 from bayeshiv.core.totals import Line, lines_of
 from bayeshiv.errors import DataError
 from bayeshiv.mcmc.nuts import Settings
@@ -56,8 +56,7 @@ class CD4Posterior(_SaysWhatIsMissing, Posterior):
     def from_runs(cls, model: Fittable, runs: Mapping[Level, dict[str, Any]], settings: Settings, **more: Any) -> Self:
         runs = {level: with_working_values(model.study.strata[level], run) for level, run in runs.items()}
         fit = super().from_runs(model, runs, settings, **more)
-        own = "mean_stay" in map(base_name, fit.study.priors)
-        fit.notes += [x for at, item in fit.study.strata.items() for x in fit_notes(item, fit.point(at), at, own)]
+        fit.notes += [x for at, item in fit.study.strata.items() for x in fit_notes(item, at)]
         return fit
 
 
@@ -66,7 +65,7 @@ class ExtendedCD4Posterior(_SaysWhatIsMissing, ExtendedPosterior):
     study: CD4Study
 
     def _own_notes(self) -> list[Note]:
-        return [x for at, item in self.study.strata.items() for x in fit_notes(item, self.point(at), at, True)]
+        return [x for at, item in self.study.strata.items() for x in fit_notes(item, at)]
 
 
 class CD4EmpiricalBayes(_SaysWhatIsMissing, PenalisedFit, ParametricFit):
@@ -93,7 +92,7 @@ class CD4EmpiricalBayes(_SaysWhatIsMissing, PenalisedFit, ParametricFit):
             if not np.any(item.records.counts > 0):
                 message = f"Every count{where} is 0, so the estimates are those of the smoothing alone."
                 fit.notes.append(Note("not_identified", message, rows))
-            fit.notes += fit_notes(item, fit.point(level), level)
+            fit.notes += fit_notes(item, level)
         return fit
 
     def _moved(self, level: Level, moves: Callable[[np.ndarray], np.ndarray]) -> Values:

@@ -18,6 +18,7 @@ from bayeshiv.results.parametric import ParametricFit
 
 from .cautions import ABROAD
 from .data import STRATA
+from .goodness import findings
 from .outputs import TARGET
 from .study import CD4Study
 from .trends import START_SDS
@@ -170,4 +171,5 @@ PRESENTATION = Presentation(
     {"diagnoses": diagnoses_table},
     {"target": plot_target},
     priors,
+    findings=findings,
 )

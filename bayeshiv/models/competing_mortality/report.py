@@ -14,6 +14,7 @@ from bayeshiv.plotting.style import PALETTE, finish, shade
 from bayeshiv.results.fit import Fit
 from bayeshiv.results.parametric import ParametricFit
 
+from .goodness import findings
 from .likelihood import MATCHED_YEARS, MortalityScheme
 
 STATE_NAMES = ("asymptomatic", "ARC", "AIDS", "other death")
@@ -109,4 +110,5 @@ PRESENTATION = replace(
     curves=lambda study: ("occupancy", "cdf", "hazard"),
     exhibits=exhibits,
     plots={**report.PRESENTATION.plots, "occupancy_comparison": draw_occupancy, "hazard_comparison": draw_hazards},
+    findings=findings,
 )

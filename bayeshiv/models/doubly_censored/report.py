@@ -18,6 +18,7 @@ from bayeshiv.results.mle import MLE
 from bayeshiv.results.origins import origins_exhibit, origins_table, plot_origins
 
 from .data import Records, is_column
+from .goodness import findings
 from .moments import assa600_cdf
 from .npmle import SelfConsistent
 from .second_stage import Cells
@@ -185,4 +186,5 @@ PRESENTATION = Presentation(
         "subjects": partial(origins_table, lambda item: origin_windows(item.records, item.delay, item.origins)),
     },
     plots={"assa600": plot_assa600, "second_stage": plot_second_stage, "subjects": plot_origins},
+    findings=findings,
 )

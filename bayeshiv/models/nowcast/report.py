@@ -20,6 +20,7 @@ from bayeshiv.results.backtest import Backtest
 from bayeshiv.results.fit import Fit
 
 from .cautions import reporting_events
+from .goodness import findings
 from .replay import past_dates, replayed
 from .study import NowcastStudy
 from .triangle import WEEKDAYS
@@ -200,4 +201,5 @@ PRESENTATION = Presentation(
     plots={"origins": draw_nowcast},
     opening=opening,
     answer=answer,
+    findings=findings,
 )

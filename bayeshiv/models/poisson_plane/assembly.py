@@ -24,7 +24,6 @@ from .data import Records
 from .delays import AT_HORIZON, FamilyDelay, FreeDelay
 from .grid import Grid, cells_of, is_multiple, lattice, make_grid
 from .gridded import GridLikelihood
-from .independence import overdispersion_notes
 from .intensity import Smooth
 from .likelihood import PlaneLikelihood
 from .numerics.product_limit import solve
@@ -230,8 +229,6 @@ def _on_grid(
         raise DataError(
             "Negative-binomial counts and stratified lags need each case in one cell of the grid. Raise `step`."
         )
-    if not overdispersed:
-        notes += overdispersion_notes(cells, cases.weight, grid, level)
     if delay is None:
         hazards = solve(cells, cases.weight[:, None], grid, None, 1e-5).hazards[0]
         delay = FreeDelay(

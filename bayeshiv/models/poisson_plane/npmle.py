@@ -73,7 +73,7 @@ def estimate(
                 )
             )
         cells, weight = _distinct(cells, cases.weight[placed], grid)
-        notes += [note for note in overdispersion_notes(cells, weight, grid, level) if note not in model.notes]
+        notes += overdispersion_notes(cells, weight, grid, level)
         best = solve(cells, weight[:, None], grid, plane.lag_model)
         solutions = [best, *_reweighted(cells, weight, grid, plane.lag_model, rng)]
         strata[level] = {

@@ -20,6 +20,7 @@ from bayeshiv.results.origins import origins_exhibit, origins_table, plot_origin
 
 from .cases import weighted_quantile
 from .delays import AT_HORIZON
+from .goodness import findings
 from .periods import PERIOD_TITLES
 from .study import PlaneStudy
 from .subjects import origin_windows
@@ -174,5 +175,5 @@ def report_curves(study: PlaneStudy) -> tuple[str, ...]:
 _TABLES: dict[str, Callable[..., pd.DataFrame]] = {"counts": counts_table, "independence": independence_table}
 _TABLES["subjects"] = partial(origins_table, origin_windows)
 PRESENTATION = Presentation(
-    describe, methods, data_summary, report_curves, exhibits, _TABLES, {"subjects": plot_origins}
+    describe, methods, data_summary, report_curves, exhibits, _TABLES, {"subjects": plot_origins}, findings=findings
 )

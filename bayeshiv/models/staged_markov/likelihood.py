@@ -47,7 +47,7 @@ class PanelLikelihood(Likelihood):
         if panel is not None:
             network = self._network(panel)
             self.arrays = {"index": network.index, "numbers": network.numbers, "weight": panel.weight[panel.first]}
-            self._uses, self._pattern_rows = network.uses, network.pattern_rows
+            self._uses, self._pattern_rows, self.trellis = network.uses, network.pattern_rows, network.trellis
             self.members = panel.row[panel.first], np.arange(network.uses.shape[0]), self.arrays["weight"]
             # Hidden states can swap roles, which gives rival maxima; otherwise a second start is a safeguard.
             self.starts = 5 if scheme.recording.misreads or scheme.marker or scheme.phases else 2
@@ -154,8 +154,7 @@ class PanelLikelihood(Likelihood):
 
     def histories(self) -> Histories:
         assert self.panel is not None
-        trellis = self._network(self.panel).trellis
-        return Histories(self.scheme, trellis, lambda values: self._evaluate(self._free(NUMPY, values), False)[2])
+        return Histories(self.scheme, self.trellis, lambda values: self._evaluate(self._free(NUMPY, values), False)[2])
 
     def alone(self, subject: object) -> Self:
         """The likelihood of one subject, by the user's name for them."""

@@ -19,6 +19,7 @@ from bayeshiv.results.fit import Fit
 
 from .constraints import Slot
 from .data import Panel
+from .goodness import findings
 from .plots import PLOTS
 from .scheme import Scheme
 from .study import StagedStudy
@@ -200,4 +201,4 @@ def report_curves(study: StagedStudy) -> tuple[str, ...]:
     return "occupancy", "cdf", "density", "hazard"
 
 
-PRESENTATION = Presentation(describe, methods, data_summary, report_curves, exhibits, TABLES, PLOTS)
+PRESENTATION = Presentation(describe, methods, data_summary, report_curves, exhibits, TABLES, PLOTS, findings=findings)

@@ -1,0 +1,255 @@
+"""The checks of fit: they find what is wrong, their remedy clears it, and they leave right models alone."""
+
+import html
+import pickle
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, stats
+
+import bayeshiv as bh
+from bayeshiv.components.count_checks import Counts
+from bayeshiv.components.delay_checks import Bent
+from bayeshiv.components.score_tests import Residuals
+from bayeshiv.core import goodness
+from bayeshiv.models.staged_markov.goodness import edge_chances
+from tests.examples import MODELS, posterior_of, small_model
+from tests.simulated_outbreaks import START, steady_outbreak
+from validation.misfit_studies import cohort, competing, diagnoses, outbreak, plane, staged, surveillance
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayeshiv.NoteWarning")
+CLASSES = {
+    cohort: bh.DoublyCensored,
+    plane: bh.PoissonPlane,
+    staged: bh.StagedMarkov,
+    competing: bh.CompetingMortality,
+    diagnoses: bh.BackCalculation,
+    surveillance: bh.CD4BackCalculation,
+    outbreak: bh.Nowcast,
+}
+
+
+def model(simulate, change=lambda table: table, seed=0, **arguments):
+    table, own, _ = simulate(np.random.default_rng(seed))
+    return CLASSES[simulate.func](change(table), **(own | arguments))
+
+
+def alarms(fit):
+    return " ".join(note.message for note in fit.notes if note.kind == "poor_fit")
+
+
+def with_columns(table):
+    if "start" in table:
+        return table.assign(share=1 - 0.7 * 0.3 ** (19 - table["start"]))
+    return table.assign(when=table["origin"]) if "origin" in table else table
+
+
+NB = {"counts": "negative_binomial"}
+REMEDIES = [
+    (partial(cohort, n=300, delay="mixed"), "shape", 'family="spline"', {"family": "spline"}),
+    (partial(cohort, n=500, drift=1.0), "drift", "`covariates`", {"covariates": ["negative"]}),
+    (partial(cohort, n=500, seen="cases", stated=False), "drift", "`observed_until`", {"observed_until": 11}),
+    pytest.param(
+        partial(plane, n=1500, delay="lognormal"),
+        "shape",
+        'family="spline"',
+        {"family": "spline"},
+        marks=pytest.mark.slow,
+    ),
+    (partial(plane, n=1000, drift=1.5), "drift", "`covariates`", {"covariates": ["when"], "likelihood": "truncated"}),
+    (partial(plane, n=1000, origins="peaked"), "intensity", "random_walk", {"intensity": "random_walk", "step": 0.5}),
+    (partial(plane, n=6000, step=0.5, noise=0.4), "overdispersion", "negative_binomial", NB),
+    (partial(staged, n=400, power=1.6), "clock", 'clock="weibull"', {"clock": "weibull"}),
+    pytest.param(
+        partial(staged, n=400, frailty=0.8),
+        "subjects",
+        'group_effects="subject"',
+        {"group_effects": "subject"},
+        marks=pytest.mark.slow,
+    ),
+    (partial(competing, n=4000, ageing=1.3), "transitions", 'death="weibull"', {"death": "weibull"}),
+    (partial(diagnoses, n=10_000, noise=0.2), "overdispersion", "negative_binomial", NB),
+    (partial(diagnoses, n=10_000, unreported=0.7), "latest", "`reported`", {"reported": "share"}),
+    (partial(surveillance, n=20_000, dip=0.6), "dip", "from 2021", {"dips": [2021]}),
+    (partial(surveillance, n=50_000, noise=0.2, counts="poisson"), "overdispersion", "negative_binomial", NB),
+]
+
+
+@pytest.mark.parametrize(
+    ("simulate", "check", "named", "remedy"), REMEDIES, ids=lambda x: x if isinstance(x, str) else ""
+)
+def test_a_wrong_model_gets_a_note_whose_remedy_clears_it(simulate, check, named, remedy):
+    def cleared(seed):
+        fit, mended = (model(simulate, with_columns, seed, **own).mle() for own in ({}, remedy))
+        row = fit.goodness_of_fit().loc[check]
+        assert row["verdict"] == "poor fit" and named in row["detail"] + row["looks_for"]
+        assert row["detail"] in alarms(fit) and f"{row['size']:.0%}" in row["detail"]
+        return not alarms(mended) and mended.goodness_of_fit()["p_value"].count() >= 2
+
+    # A right model has a few false alarms in a hundred, and there are many cases here. After one, most must be clear.
+    assert cleared(0) or sum(map(cleared, range(1, 41))) >= 34
+
+
+def test_phases_clear_the_note_on_the_state_that_it_names():
+    rng = np.random.default_rng(0)
+    first, second = rng.exponential(2, 400), rng.gamma(2, 1.5, 400)
+    times = np.column_stack([0 * first, first, first + second]).ravel()
+    table = pd.DataFrame({"subject": np.arange(400).repeat(3), "time": times, "state": [1, 2, 3] * 400})
+    made = partial(bh.StagedMarkov, table, transitions=[(1, 2), (2, 3)], exact_entry=[2, 3])
+    assert "phases={2: 2}" in alarms(made().mle()) and not alarms(made(phases={2: 2}).mle())
+
+
+def test_a_nowcast_clears_the_note_on_reports_that_pause_at_weekends():
+    table = steady_outbreak(0, moved=lambda _, day, rng: day + (day % 7 == 6) * (rng.random(len(day)) < 0.6))
+    now = START + pd.Timedelta(days=84)
+    own = {"origin": "onset", "event": "reported", "weight": "cases", "max_delay": 14, "unit": "days"}
+    known = table[table["reported"] <= now]
+    fit = bh.PoissonPlane(known, **own, observed_until=now, family="gamma", step=1, intensity="constant", **NB).mle()
+    assert "`Nowcast`" in fit.goodness_of_fit().at["correlation", "detail"]
+    assert not alarms(bh.Nowcast(table, **own, now=now).mle())
+
+
+def test_a_longer_step_clears_the_note_on_batches():
+    table, own, _ = outbreak(np.random.default_rng(0), 300, held=0.3)
+    assert "`step`" in bh.Nowcast(table, **own).mle().goodness_of_fit().at["batches", "detail"]
+    assert not alarms(bh.Nowcast(table, **own | {"step": 7, "max_delay": 2}).mle())
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_is_checked_and_a_saved_fit_gives_the_same_table(name, tmp_path):
+    fit = small_model(name).mle()
+    if name == "CompetingMortality":  # this example sees AIDS and death only at visits
+        assert "`exact_entry`" in alarms(fit)
+        fit = small_model(name, exact_entry=[]).mle()
+    table = fit.goodness_of_fit()
+    assert table["p_value"].count() >= 2 and not alarms(fit) and "stopped" not in "".join(table["detail"])
+    np.testing.assert_allclose(table["p_adjusted"], np.minimum(table["p_value"] * table["p_value"].count(), 1))
+    pd.testing.assert_frame_equal(bh.load(fit.save(tmp_path / "fit.nc")).goodness_of_fit(), table, rtol=1e-3)
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).goodness_of_fit(), table)
+    assert fit.plot("goodness_of_fit").get_ylabel() == "Observed / expected"
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_posterior_is_checked_as_the_mle_is(name):
+    ours, theirs = (fit.goodness_of_fit()["p_value"] for fit in (posterior_of(name), small_model(name).mle()))
+    both = (ours - theirs).dropna()
+    assert len(both) >= 2 and both.abs().median() < 0.15
+
+
+def windowed(table):
+    return table.assign(first=np.floor(table["origin"]), last=np.floor(table["origin"]) + 1)
+
+
+def lagged(table):
+    return table.assign(told=table["event"] + np.random.default_rng(1).weibull(1.3, len(table))).query("told <= 12")
+
+
+def entered(table):
+    return table[table["well"] > 6].assign(entry=lambda own: own["well"] - np.floor(2 * own["well"] - 12) / 2)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: model(partial(cohort, n=2000), entered, entry="entry"),
+        lambda: model(partial(cohort, n=2000, seen="cases", effect=0.3)),
+        lambda: model(partial(plane, n=1500), windowed, origin=("first", "last")),
+        lambda: model(partial(plane, n=3000, step=0.5), lagged, report="told"),
+        lambda: model(partial(plane, n=30_000, step=0.5), family="free", intensity="random_walk", max_delay=6),
+        lambda: model(partial(staged, n=2000, misread=0.08), breakpoints=[2.5]),
+        lambda: model(partial(staged, n=3000, power=1.4, clock="weibull")),
+        lambda: model(partial(competing, n=3000)),
+    ],
+)
+def test_censoring_and_truncation_raise_no_alarm_in_a_large_study(make):
+    table = make().mle().goodness_of_fit()
+    assert set(table["verdict"]) == {"passed"}
+
+
+def test_weights_count_as_subjects_and_a_tiny_misfit_in_a_huge_study_is_no_alarm():
+    days = np.arange(30.0)
+    shares = np.diff(
+        0.99 * stats.weibull_min.cdf(np.arange(31), 2, scale=9) + 0.01 * stats.gamma.cdf(np.arange(31), 3, scale=3)
+    )
+    table = pd.DataFrame({"origin": 0.0, "well": days, "ill": days + 1})
+    made = partial(bh.DoublyCensored, origin="origin", event=("well", "ill"), family="weibull", observed_until=30)
+    huge = made(table.assign(n=np.round(1e8 * shares)), weight="n").mle()
+    assert huge.goodness_of_fit().at["shape", "verdict"] == "too small to matter" and not alarms(huge)
+    counts = np.random.default_rng(0).multinomial(300, shares / shares.sum())
+    weighted, each = made(table.assign(n=counts), weight="n"), made(table.loc[table.index.repeat(counts)])
+    pd.testing.assert_frame_equal(weighted.mle().goodness_of_fit(), each.mle().goodness_of_fit(), rtol=1e-3)
+
+
+def test_the_note_names_the_level_and_the_report_draws_it(tmp_path):
+    rng = np.random.default_rng(0)
+    parts = {"a <b>": cohort(rng, 300, "mixed"), "right": cohort(rng, 300)}
+    table = pd.concat([part[0].assign(site=name) for name, part in parts.items()])
+    with pytest.warns(bh.NoteWarning, match=r"\[poor_fit\] The data for a <b> show a delay whose shape"):
+        fit = bh.DoublyCensored(table, **parts["right"][1], by="site").mle()
+    checks = fit.goodness_of_fit()
+    assert set(checks.query("verdict == 'poor fit'")["site"]) == {"a <b>"} and len(checks) == 4
+    assert "passed" in fit.plot("goodness_of_fit", check="shape", level="right").get_title("left")
+    page = bh.report(fit, path=tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Where the model does not fit" in page and 'alt="Check of shape"' in page and "a <b>" not in page
+    assert "4 checks of the model's assumptions were made" in html.unescape(page)
+
+
+def test_a_check_that_cannot_be_made_says_why_and_leaves_the_fit_alone(monkeypatch):
+    assert "too few events" in model(partial(cohort, n=8)).mle().goodness_of_fit().at["shape", "detail"]
+    assert "no data" in bh.CompetingMortality(None).mle().goodness_of_fit().at["all", "detail"]
+    nonparametric = small_model("DoublyCensored").npmle(starts=1)
+    assert "sample() or mle()" in nonparametric.goodness_of_fit().at["all", "detail"]
+    broken = replace(bh.DoublyCensored.presentation, findings=lambda fit, level: [1 / 0])
+    monkeypatch.setattr(bh.DoublyCensored, "presentation", broken)
+    fit = small_model("DoublyCensored").mle()
+    assert "ZeroDivisionError" in fit.goodness_of_fit().at["all", "detail"] and np.isfinite(fit.loglik)
+    with pytest.raises(bh.DataError, match="No check of this fit has a picture"):
+        fit.plot("goodness_of_fit")
+
+
+def test_real_misfits_are_found(public):
+    psoriasis = bh.StagedMarkov(public("psor"), "ptnum", "months", "state", [(1, 2), (2, 3), (3, 4)])
+    assert psoriasis.mle().goodness_of_fit().at["subjects", "verdict"] == "poor fit"
+    men = bh.datasets.load("dutch_aids").query("risk_group == 'homosexual_men'")
+    fit = bh.BackCalculation(men, "start", "end", "diagnoses", incubation=bh.Weibull(shape=2.5, scale=11)).mle()
+    assert "a jump in the diagnoses at 1997" in alarms(fit)  # when combination therapy came
+
+
+# The mathematics
+
+
+@given(st.floats(0.1, 3), st.floats(0.05, 0.5), st.floats(-0.5, 0.5), st.booleans())
+def test_a_bent_density_integrates_to_its_distribution_function(knot, width, tilt, backwards):
+    bent = Bent(bh.Weibull(shape=2, scale=3), knot, width, tilt, backwards)
+    assert integrate.quad(bent.density, 0.5, 6)[0] == pytest.approx(bent.cdf(6.0) - bent.cdf(0.5), rel=1e-6)
+
+
+def test_the_score_test_is_pearsons_in_a_table_of_counts():
+    table = np.random.default_rng(0).poisson(30, (3, 4))
+    statistic, p, df, expected = stats.chi2_contingency(table)
+    counts, (row, column) = Counts(table.ravel(), expected.ravel(), expected.ravel()), np.indices(table.shape)
+    margins = np.column_stack([np.eye(3)[row.ravel()], np.eye(4)[column.ravel()]])
+    test = Residuals.of(counts.pearson, counts.reach * margins).test(counts.reach * np.eye(12), 30)
+    assert (test.statistic, test.df, test.p_value) == pytest.approx((statistic, df, p))
+
+
+def test_the_edges_chances_add_up_to_those_of_the_states():
+    fit = model(partial(staged, n=40, misread=0.1)).mle()
+    histories, point = fit.study.first.histories(), fit.point(None)
+    begins, _, state, *_ = arguments = histories._arguments(point)
+    sums = np.zeros((len(begins) - 1, 4))
+    np.add.at(sums, (np.arange(len(sums)).repeat(np.diff(begins)), state), edge_chances(*arguments))
+    np.testing.assert_allclose(sums, histories.hidden_chances(point), atol=1e-12)
+
+
+def test_many_checks_need_stronger_evidence():
+    finding = goodness.Finding("shape", "a fault", "this", goodness.Test(10, 1, 0.002, 0.3))
+    assert [goodness.judged(dict.fromkeys(levels, (finding,)))[0].word for levels in ("a", "abcdefghij")] == [
+        "poor fit",
+        "passed",
+    ]
