@@ -16,6 +16,10 @@ class Domain:
     lower: float
     upper: float
 
+    def __reduce__(self) -> str:
+        """By name, since code asks which domain it is with `is`, in a worker or an unpickled fit too."""
+        return "FRACTION" if self.upper == 1 else "POSITIVE" if self.lower == 0 else "REAL"
+
     def link(self, value: Array) -> Array:
         """To the real line; the ends of the range go to ±inf."""
         with np.errstate(divide="ignore"):
