@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import warnings
 from collections.abc import Iterable, Iterator
@@ -9,7 +10,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
-_PACKAGE = (os.path.dirname(__file__) + os.sep,)
+#: A warning points past these, at the line of the user. `contextlib` stands in between where a call shows progress.
+_PACKAGE = (os.path.dirname(__file__) + os.sep, os.path.splitext(contextlib.__file__)[0])
 _QUIET = ContextVar("quiet", default=False)
 
 
