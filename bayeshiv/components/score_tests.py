@@ -1,7 +1,7 @@
 """Score tests: whether the likelihood would rise if the model could depart from itself in some direction.
 
 They need no refit. Each is a regression of residuals on the directions, after the fitted parameters have taken what
-they can. That is Neyman's C(α) test, which holds at a posterior median as it does at the MLE.
+they can. That is Neyman's C(α) test, which holds near the MLE as well as at it.
 """
 
 from __future__ import annotations

@@ -44,6 +44,7 @@ ESTIMATORS = {"posterior": "Posterior", "mle": "MLE", "npmle": "Nonparametric"}
 _FOR_THE_PACKAGE = {
     *(
         "additions",
+        "checked_point",
         "conditional_point",
         "convergence",
         "curve_names",

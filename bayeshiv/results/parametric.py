@@ -15,6 +15,8 @@ from bayeshiv.core.likelihood import in_batches
 from bayeshiv.core.outputs import Curve, Quantity
 from bayeshiv.core.parameters import Level, Values
 from bayeshiv.limits import within_limit
+from bayeshiv.mle.ascent import climb
+from bayeshiv.mle.surface import Surface
 from bayeshiv.plotting.forest import draw_forest
 from bayeshiv.plotting.predictive import chosen_check, draw_check, replicated
 from bayeshiv.plotting.style import COLOURS
@@ -35,6 +37,15 @@ class ParametricFit(Fit):
     @abstractmethod
     def interval(self, level: Level, quantity: Quantity, prob: float) -> pd.DataFrame:
         """`estimate`, `se`, `lower` and `upper` for each element of any quantity, indexed by row label."""
+
+    def checked_point(self, level: Level) -> Values:
+        """Where the model is checked. A posterior climbs to the likelihood's peak, lest its prior seem a misfit."""
+        point, likelihood = self.point(level), self.study.strata[level]
+        # With a random walk or a free delay, the posterior has other parameters than the likelihood.
+        if self.kind != "posterior" or "log_levels" in point or any(x.name not in point for x in likelihood.parameters):
+            return point
+        surface = Surface(likelihood)
+        return surface.values(climb(surface.value_and_gradient, surface.point(point), surface.box, rough=True)[0])
 
     def conditional_point(self, level: Level) -> Values:
         """`point` with each group's effect, for what is said of one subject."""

@@ -99,7 +99,8 @@ def test_lung_function(fev):
     assert fev().loglik(values) == model.loglik(values)
     assert "taken to start in state 1" in str(fev().notes[-1])
     fit = model.mle()
-    assert -2 * fit.loglik <= 51815.816 and not fit.notes
+    assert -2 * fit.loglik <= 51815.816 and [note.kind for note in fit.notes] == ["poor_fit"]
+    assert "values of fev that follow the last one" in fit.notes[0].message
 
 
 def test_covariates_on_misreading(cav):

@@ -33,7 +33,7 @@ def test_exact_death(cav):
     assert fit.curve("occupancy", at=10)["estimate"].tolist() == ten_years
     assert fit.table("stays")["estimate"].tolist() == printed([8.8164, 2.2299, 1.7478], 4)
     assert fit.table("transitions").loc["1"].tolist() == [1367, 204, 44, 148]
-    assert not fit.notes
+    assert {note.kind for note in fit.notes} == {"poor_fit"}  # the rates rise with the time since the transplant
 
 
 def test_death_seen_at_a_visit(cav):

@@ -16,7 +16,7 @@ from bayeshiv.results.parametric import ParametricFit
 
 
 def findings(fit: ParametricFit, level: Level) -> Iterator[Finding]:
-    likelihood, values = fit.study.strata[level], fit.point(level)
+    likelihood, values = fit.study.strata[level], fit.checked_point(level)
     bent: Any = copy.copy(getattr(likelihood, "inner", likelihood))
     rows, delay = bent.records, bent.delay
     bent.delay = Bendable(delay, backwards=bool(np.isfinite(rows.until).all()))

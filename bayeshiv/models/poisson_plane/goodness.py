@@ -40,7 +40,7 @@ _DRIFT_REMEDY = '`Nowcast` for reports, or the time of origin among the `covaria
 
 
 def findings(fit: ParametricFit, level: Level) -> Iterator[Finding]:
-    likelihood, values = fit.study.strata[level], fit.point(level)
+    likelihood, values = fit.study.strata[level], fit.checked_point(level)
     item = getattr(likelihood, "inner", likelihood)
     if isinstance(likelihood, GridLikelihood) and item.one_each and not item.plane.lag_model and not item.covariates:
         yield from _of_cells(item, values)

@@ -223,7 +223,7 @@ def findings(
     if likelihood.panel is None:
         yield Finding.none("This model has no data.")
         return
-    rows, scheme = _Intervals(likelihood, fit.point(level), remedies or Remedies(), untimed), likelihood.scheme
+    rows, scheme = _Intervals(likelihood, fit.checked_point(level), remedies or Remedies(), untimed), likelihood.scheme
     if not len(rows.states):
         yield Finding.none("Nobody was seen to change state.")
         return
