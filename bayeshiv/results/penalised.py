@@ -56,7 +56,7 @@ class PenalisedFit(Fit):
         return list(self._summary(prob).loc[row.name])
 
     def _contrast(self, a: Row, b: Row, ratio: bool, prob: float) -> dict[str, float]:
-        """Zou and Donner's (2008) limits, which keep the skew of the two rows' own. The test is on the link's scale."""
+        """MOVER limits, which keep the skew of the two rows' own. The test is on the link's scale."""
         one, other = self._moves(a), self._moves(b)
         sizes = np.prod([np.sqrt(sum(item @ item for item in own.values())) for own in (one, other)])
         shared = sum(one[source] @ other[source] for source in one.keys() & other.keys())
