@@ -93,6 +93,14 @@ def small_model(name, data=None, **changes):
     return getattr(bh, name)(table if data is None else data, **(arguments | changes))
 
 
+def in_sites(name, sites=3):
+    table = study(name)[0]
+    if name == "BackCalculation":
+        return pd.concat([table.assign(site=f"s{at}", cases=table["cases"] // (1 + 3 * at)) for at in range(sites)])
+    place = table["person"].str[1:].astype(int) if "person" in table else pd.Series(table.index)
+    return table.assign(site="s" + (place % sites).astype(str))
+
+
 @cache
 def posterior_of(name):
     return small_model(name).sample(draws=500, seed=1, progress=False)

@@ -12,18 +12,10 @@ from bayeshiv.core.layout import Layout
 from bayeshiv.mcmc.coordinates import Coordinates
 from bayeshiv.mcmc.joint import Joint
 from bayeshiv.results.arviz_data import common_group, parameter_group
-from tests.examples import INTERPRETED, small_model, study
+from tests.examples import INTERPRETED, in_sites, small_model
 
 REGRESSIONS = ["PoissonPlane", "DoublyCensored", "StagedMarkov", "CompetingMortality"]
 PRIORS = {"rate": bh.Prior("LogNormal", mu=0, sigma=1)}
-
-
-def in_sites(name, sites=3):
-    table = study(name)[0]
-    if name == "BackCalculation":
-        return pd.concat([table.assign(site=f"s{at}", cases=table["cases"] // (1 + 3 * at)) for at in range(sites)])
-    place = table["person"].str[1:].astype(int) if "person" in table else pd.Series(table.index)
-    return table.assign(site="s" + (place % sites).astype(str))
 
 
 def exponential(sizes, sd, seed=0, **changes):
