@@ -230,3 +230,13 @@ def test_the_walks_scale_covers_the_steps_of_a_smooth_epidemic(build):
     found = pd.DataFrame(design.remade(table).mle().summary().loc["walk_scale"] for table in tables)
     size = np.sqrt(np.mean(steps**2))
     assert ((found["lower"] < size) & (size < found["upper"])).sum() >= 36 and found["lower"].median() > size / 2
+
+
+@pytest.mark.parametrize("arguments", [{}, {"order": 2, "counts": "negative_binomial"}])
+def test_conjugate_gradients_reach_the_mode_that_factoring_does(build, epidemic, monkeypatch, arguments):
+    counts = epidemic(300, seed=1, periods=110)[0]
+    quick = build(counts, **arguments).mle()
+    monkeypatch.setattr("bayeshiv.models.backcalculation.numerics.laplace._LONG", np.inf)
+    plain = build(counts, **arguments).mle()
+    np.testing.assert_allclose(quick.curve("infections").iloc[:, :4], plain.curve("infections").iloc[:, :4], rtol=1e-2)
+    assert quick.loglik == pytest.approx(plain.loglik, abs=1e-2)

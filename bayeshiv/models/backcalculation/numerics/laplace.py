@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import linalg, optimize, special
+from scipy.linalg import blas
 
 from bayeshiv.components.count_noise import count_terms, size_of
 from bayeshiv.components.walk import Walk
@@ -20,6 +21,8 @@ _SCALE_RANGE = (1e-4, 30.0)
 _OVERDISPERSION_RANGE = (1e-4, 10.0)
 #: Keeps the mode finite where the counts leave the level or a trend free.
 _ALMOST_FLAT = 1e-8
+#: Past this many periods, matrix products take most of the time.
+_LONG = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,25 +66,43 @@ class Penalised:
         weighted = slopes * np.sqrt(means / (1 + means / self.size))[:, None]
         return weighted.T @ weighted
 
-    def climb(self, start: np.ndarray) -> Mode:
-        """Newton's method, with Fisher scoring where the surface is not concave."""
+    def _newton(self, point: np.ndarray, factor: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The gradient, the step, and a Cholesky factor of the curvature, which may be the earlier `factor`."""
+        infections = self.infections(point)
+        means = self.design @ infections + 1e-300
+        damping = 1 / (1 + means / self.size)
+        bends = self.counts - (self.counts / self.size + 1) * means**2 * damping**2 / self.size
+        # Forming the curvature takes n³ operations. A round of conjugate gradients takes n², and few are needed.
+        if factor is not None and len(point) > _LONG and means.min() > 1e-100:
+            scores = infections * (((self.counts - means) * damping / means) @ self.design)
+            gradient = scores @ self.basis - self.precisions * point
+
+            def curvature(step: np.ndarray) -> np.ndarray:
+                logs = self.basis @ step
+                moved = (self.design @ (infections * logs) * bends / means**2) @ self.design
+                return (infections * moved - scores * logs) @ self.basis + self.precisions * step
+
+            if (step := _conjugate_gradients(curvature, gradient, factor)) is not None:
+                return gradient, step, factor
+        _, shares, slopes = self._parts(point)
+        scores = ((self.counts - means) * damping) @ shares
+        gradient = scores @ self.basis - self.precisions * point
+        observed = slopes.T @ (bends[:, None] * slopes) - self.basis.T @ (scores[:, None] * self.basis)
+        try:
+            factor = linalg.cholesky(observed + np.diag(self.precisions), check_finite=False)
+        except linalg.LinAlgError:
+            weighted = slopes * np.sqrt(np.maximum(means, self.counts) * damping)[:, None]
+            factor = _factor(weighted.T @ weighted, self.precisions)
+        return gradient, _solve(factor, gradient), factor
+
+    def climb(self, start: np.ndarray, near: Mode | None = None) -> Mode:
+        """Newton's method, with Fisher scoring where the surface is not concave. A `near` mode speeds a long series."""
         point, height = start, self.height(start)
+        factor = _factor(near.information, self.precisions) if near and len(start) > _LONG else None
         # The log-likelihood of huge counts carries rounding error, below which no step can be judged.
         noise = 1e-11 + 1e-15 * self.counts.sum() + 1e-14 * self.size[np.isfinite(self.size)].sum()
         for _ in range(300):
-            means, shares, slopes = self._parts(point)
-            damping = 1 / (1 + means / self.size)
-            residuals = (self.counts - means) * damping
-            scores = residuals @ shares
-            gradient = scores @ self.basis - self.precisions * point
-            bends = self.counts - (self.counts / self.size + 1) * means**2 * damping**2 / self.size
-            observed = slopes.T @ (bends[:, None] * slopes) - self.basis.T @ (scores[:, None] * self.basis)
-            try:
-                factor = linalg.cholesky(observed + np.diag(self.precisions), check_finite=False)
-            except linalg.LinAlgError:
-                weighted = slopes * np.sqrt(np.maximum(means, self.counts) * damping)[:, None]
-                factor = _factor(weighted.T @ weighted, self.precisions)
-            step = linalg.cho_solve((factor, False), gradient, check_finite=False)
+            gradient, step, factor = self._newton(point, factor)
             gain = float(gradient @ step)
             if gain < noise:
                 return Mode(self, point + step if self.height(point + step) > height - noise else point, True)
@@ -92,6 +113,28 @@ class Penalised:
                 break
             point, height = point + share * step, reached
         return Mode(self, point, gain < 1e-3 + 100 * noise)
+
+
+def _solve(factor: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    lower = np.ascontiguousarray(factor).T  # BLAS would copy a matrix that is not in Fortran's order
+    return blas.dtrsv(lower, blas.dtrsv(lower, vector, lower=1), lower=1, trans=1)
+
+
+def _conjugate_gradients(
+    curvature: Callable[[np.ndarray], np.ndarray], gradient: np.ndarray, factor: np.ndarray
+) -> np.ndarray | None:
+    """Newton's step; None if the surface is not concave on the way, or the `factor` is too far off."""
+    step, left, direction = np.zeros(len(gradient)), gradient, _solve(factor, gradient)
+    first = size = left @ direction
+    for _ in range(12):
+        if not (bend := direction @ (pushed := curvature(direction))) > 0:
+            break
+        step, left = step + size / bend * direction, left - size / bend * pushed
+        solved, before = _solve(factor, left), size
+        if (size := left @ solved) < 1e-3 * first:
+            return step
+        direction = solved + size / before * direction
+    return None
 
 
 def _factor(information: np.ndarray, precisions: np.ndarray) -> np.ndarray:
@@ -138,7 +181,7 @@ class Mode:
             turn = np.maximum(places - bend, 0) / max(len(places) - bend, 1)
             for rise in (-15, 3):
                 curve = np.where(places < bend, logs, logs[bend]) + rise * turn
-                mode = problem.climb(np.linalg.solve(problem.basis, curve))
+                mode = problem.climb(np.linalg.solve(problem.basis, curve), self)
                 means = problem.design @ mode.infections
                 gaps = [np.sum((np.sqrt(means) - np.sqrt(problem.design @ item.infections)) ** 2) for item in found]
                 if mode.converged and min(gaps) > 0.01:
@@ -182,8 +225,8 @@ class Smoother:
         level = np.log(max(self.counts.sum(), 0.5) / max(np.sum(self.design @ np.exp(self.log_exposure)), 1e-300))
         return Penalised(self.counts, size, self.design, self.log_exposure + level, self.walk.basis, precisions)
 
-    def mode(self, settings: np.ndarray, start: np.ndarray | None = None) -> Mode:
-        return self.problem(settings).climb(np.zeros(self.walk.size) if start is None else start)
+    def mode(self, settings: np.ndarray, start: np.ndarray | None = None, near: Mode | None = None) -> Mode:
+        return self.problem(settings).climb(np.zeros(self.walk.size) if start is None else start, near)
 
     def least_steps(self, settings: np.ndarray, fitted: Mode, prob: float) -> float:
         """The root mean square of the steps of the smoothest curve whose likelihood is within reach of the fit's.
@@ -222,10 +265,12 @@ class Smoother:
         if scale is not None:
             bounds[0] = np.log(scale)
         tried: list[tuple[float, np.ndarray, np.ndarray]] = []
+        last: Mode | None = None
 
         def loss(settings: np.ndarray) -> float:
+            nonlocal last
             nearest = min(tried, key=lambda item: np.abs(item[1] - settings).sum(), default=None)
-            mode = self.mode(settings, None if nearest is None else nearest[2])
+            last = mode = self.mode(settings, None if nearest is None else nearest[2], last)
             tried.append((-mode.marginal - (log_prior(settings) if log_prior else 0), settings.copy(), mode.point))
             return tried[-1][0]
 
@@ -257,4 +302,4 @@ class Smoother:
             edge = np.where(np.arange(len(settings)) == place, bounds[:, 0], settings)
             if loss(edge) < least + 1e-4:
                 least, settings, point = tried[-1]
-        return settings, self.mode(settings, point)
+        return settings, self.mode(settings, point, last)
