@@ -175,6 +175,10 @@ def cd4() -> list[Figure]:
     data |= {f"{name}_steps": arrays[f"{name}_basis"].shape[1] for name in ("infection", "rate")}
     data |= {"steps": len(start["walk"]), "scales": len(start["walk_scale"]), "owner": arrays["owner"] + 1}
     data |= {"log_most_rate": arrays["most_rate"][0]}
-    start = {name: np.squeeze(value) for name, value in start.items()}
-    stan = Stan("cd4", data, ["walk_scale", "overdispersion", "infections"], 0.9, chains=2, seeds=(1,), start=start)
+    parameters, spreads = model.study.first.sampled(()), model.study.first.sampled_spreads()
+    rows = np.hstack([spreads[item.name] for item in parameters])
+    data |= {"centre": np.concatenate([item.domain.link(start[item.name]) for item in parameters])}
+    data |= {"root": np.linalg.cholesky(rows.T @ rows), "priors": np.vstack(list(_priors(model).values()))}
+    kept, origin = ["walk_scale", "overdispersion", "infections"], {"standard": np.zeros(rows.shape[1])}
+    stan = Stan("cd4", data, kept, 0.95, warmup=250, seeds=(1,), start=origin)
     return [_race("CD4 back-calculation posterior, 40 simulated years", model, stan, 3)]

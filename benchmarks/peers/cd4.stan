@@ -1,10 +1,19 @@
-// Back-calculation from CD4 counts, for a table with every count. It is given our own turned and scaled steps, and
-// solves each period's equations as a sum of exponentials, which takes far fewer operations than matrix_exp.
+// Back-calculation from CD4 counts, for a table with every count. It is given our own turned and scaled steps and
+// our Laplace approximation, without which it diverges and is hundreds of times slower. It solves each period's equations
+// as a sum of exponentials, which takes far fewer operations than matrix_exp.
+functions {
+  // Stan 2.21's own neg_binomial_2 jumps where the precision passes 1e5, which makes trajectories diverge.
+  real mixed_counts(vector counts, vector means, real precision) {
+    vector[rows(means)] ratios = means / precision;
+    return sum(lgamma(counts + precision)) - rows(means) * lgamma(precision) + dot_product(counts, log(ratios))
+      - dot_product(counts + precision, log1p(ratios));
+  }
+}
 data {
   int<lower=2> periods;
   array[periods, 4] int<lower=0> strata;
-  array[periods] int<lower=0> early;  // diagnoses without AIDS
-  array[periods] int<lower=0> late;
+  vector<lower=0>[periods] early;  // diagnoses without AIDS
+  vector<lower=0>[periods] late;
   vector[periods] time;
   vector<lower=0>[periods] lengths;
   int<lower=1> infection_steps;
@@ -22,12 +31,10 @@ data {
   matrix[4, 4] stay_root;
   vector[8] history;  // leaving primary infection; unused; the four entry shares; diagnosis and death with AIDS
   real log_most_rate;
-  vector[2] infection_level_prior;
-  vector[2] growth_rate_prior;
-  matrix[4, 2] testing_level_prior;
-  vector[2] testing_growth_prior;
-  matrix[scales, 2] walk_scale_prior;
-  matrix[3, 2] overdispersion_prior;
+  // In order: infection_level, growth_rate, testing_level, testing_growth, progression, walk_scale, overdispersion, walk.
+  matrix[14 + scales, 2] priors;
+  vector[14 + scales + steps] centre;
+  matrix[14 + scales + steps, 14 + scales + steps] root;
 }
 transformed data {
   vector[6] entry = [0, history[3], history[4], history[5], history[6], 0]';
@@ -39,31 +46,27 @@ transformed data {
   }
 }
 parameters {
-  real<lower=0> infection_level;
-  real growth_rate;
-  vector<lower=0>[4] testing_level;
-  real testing_growth;
-  vector[4] progression;
-  vector<lower=0>[scales] walk_scale;
-  vector<lower=0>[3] overdispersion;
-  vector[steps] walk;
+  vector[14 + scales + steps] standard;
 }
 transformed parameters {
+  vector[14 + scales + steps] linked = centre + root * standard;
+  vector[scales] walk_scale = exp(segment(linked, 12, scales));
+  vector[3] overdispersion = exp(segment(linked, 12 + scales, 3));
+  vector[steps] walk = tail(linked, steps);
   vector[steps] step_sd = is_step .* (walk_scale[owner] - 1) + 1;
   vector[steps] spread = sqrt(1 + information .* square(step_sd));
   vector[steps] turned = walk .* step_sd ./ spread;
-  vector[periods] infections = infection_level * lengths
-    .* exp(growth_rate * time + infection_basis * head(turned, infection_steps));
+  vector[periods] infections = lengths
+    .* exp(linked[1] + linked[2] * time + infection_basis * head(turned, infection_steps));
 }
 model {
-  vector[4] onward = exp(-stay_root * progression) ./ stays;
+  vector[4] onward = exp(-(stay_root * segment(linked, 8, 4))) ./ stays;
   vector[4 * periods] walked = rate_basis * segment(turned, infection_steps + 1, rate_steps);
-  vector[4] log_level = log(testing_level);
   vector[6] state = infections[1] * settled .* exp(start_basis * tail(turned, 4));
-  vector[3] size = inv_square(overdispersion);
+  vector[3] precision = inv_square(overdispersion);
   matrix[4, periods] means;
   vector[periods] late_means;
-  row_vector[periods] totals;
+  vector[periods] totals;
   matrix[4, periods] shares;
   for (p in 1:periods) {
     real inflow = infections[p] / lengths[p];
@@ -85,7 +88,7 @@ model {
       real at_end;
       real person_time;
       if (k < 6) {
-        real log_rate = log_level[k - 1] + testing_growth * time[p] + walked[4 * p + k - 5];
+        real log_rate = linked[k + 1] + linked[7] * time[p] + walked[4 * p + k - 5];
         rate = exp(fmin(log_rate, log_most_rate));
       }
       exits[k] = rate + (k < 6 ? onward[k - 1] : history[8]);
@@ -102,19 +105,13 @@ model {
       else late_means[p] = rate * person_time;
     }
     totals[p] = sum(means[, p]);
-    shares[, p] = means[, p] * (size[3] / totals[p]);
+    shares[, p] = means[, p] * (precision[3] / totals[p]);
   }
-  early ~ neg_binomial_2(totals, size[1]);
-  late ~ neg_binomial_2(late_means, size[2]);
+  target += mixed_counts(early, totals, precision[1]) + mixed_counts(late, late_means, precision[2]);
   target += sum(lgamma(shares + counted)) - sum(lgamma(shares));
-  target += periods * lgamma(size[3]) - sum(lgamma(size[3] + staged));
+  target += periods * lgamma(precision[3]) - sum(lgamma(precision[3] + staged));
 
-  infection_level ~ lognormal(infection_level_prior[1], infection_level_prior[2]);
-  growth_rate ~ normal(growth_rate_prior[1], growth_rate_prior[2]);
-  testing_level ~ lognormal(testing_level_prior[, 1], testing_level_prior[, 2]);
-  testing_growth ~ normal(testing_growth_prior[1], testing_growth_prior[2]);
-  progression ~ std_normal();
-  walk_scale ~ lognormal(walk_scale_prior[, 1], walk_scale_prior[, 2]);
-  overdispersion ~ lognormal(overdispersion_prior[, 1], overdispersion_prior[, 2]);
+  // A log-normal prior is a normal one on the log.
+  head(linked, 14 + scales) ~ normal(priors[, 1], priors[, 2]);
   walk ~ normal(0, spread);
 }

@@ -15,7 +15,7 @@ quickest <- function(work, repeats) {
 stan_compile <- function(request) {
   code <- paste(readLines(request$source), collapse = "\n")
   if (packageVersion("rstan") < "2.26") {  # before the keyword `array`
-    code <- gsub("array(\\[\\w+\\]) ([^;]+);", "\\2\\1;", code)
+    code <- gsub("array(\\[[^]]+\\]) ([^;]+);", "\\2\\1;", code)
   }
   loadNamespace("rstan")
   # Debian's BH package has no headers of its own, as Boost is on the compiler's path; any folder then serves.
