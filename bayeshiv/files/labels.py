@@ -23,6 +23,11 @@ _LEADING_ZEROS = re.compile(r"(?<![\d.,])0+(?=\d)")
 def read_labels(
     column: str, cells: Cells, source: Source, problems: Problems, expected: Iterable[str]
 ) -> pd.Categorical:
+    kind = cells.series.dtype
+    if isinstance(kind, np.dtype) and kind.kind in "iu" and not cells.value_labels:
+        distinct, places = np.unique(cells.series.to_numpy(), return_inverse=True)
+        if np.abs(distinct.astype(float)).max(initial=0) < 2**53:  # whole numbers have one spelling, and sort as such
+            return pd.Categorical.from_codes(places, pd.Index(list(map(str, distinct.tolist())), dtype=str))
     texts, order = _texts(cells, source.name is not None, {folded(label) for label in expected})
     seen: dict[str, int] = {}
     for text, count in zip(texts, cells.counts, strict=True):

@@ -42,7 +42,7 @@ def _slope(point: np.ndarray, gradient: np.ndarray, box: Box) -> float:
 def _newton_step(information: np.ndarray, point: np.ndarray, gradient: np.ndarray, box: Box) -> np.ndarray:
     """In the coordinates that neither the gradient nor the step itself presses against an edge."""
     low, high, step = point <= box.lower, point >= box.upper, np.zeros(point.size)
-    if not (low | high).any():
+    if not np.count_nonzero(low | high):
         return np.asarray(lapack.dposv(information, gradient)[1])
     free = ~(low & (gradient <= 0) | high & (gradient >= 0))
     while free.any():

@@ -5,20 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bayeshiv.core.likelihood import Likelihood
-from bayeshiv.core.outputs import Row
+from bayeshiv.core.outputs import Quantity, Row
 from bayeshiv.core.parameters import Level, Values
 from bayeshiv.core.study import Study
 from bayeshiv.notes import Note, announce
 from bayeshiv.numerics.domains import REAL, Domain
+from bayeshiv.numerics.threads import one_blas_thread
 from bayeshiv.parallel import run_each
 
 from .peak import Peak, find_peak
 from .region import End, Linked, Region, drop_for
-from .surface import Surface, differences
+from .surface import Surface, tangents
 
 NOT_IDENTIFIED, BOUNDARY = "not identified", "boundary"
 
@@ -41,8 +43,13 @@ class Maximum:
         self._regions: dict[float, Region] = {}
         self._ends: dict[tuple[str, float, int], End] = {}
         self._estimates: dict[tuple[str, float], Estimate] = {}
+        self._last_tangent: tuple[Quantity | None, Any] = None, None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_last_tangent": (None, None)}
 
     @classmethod
+    @one_blas_thread()
     def find(cls, likelihood: Likelihood) -> Maximum:
         surface = Surface(likelihood)
         found = cls(surface, find_peak(surface).stored(surface))
@@ -86,17 +93,20 @@ class Maximum:
         on_edge = sides.any(axis=1)
         # A quantity that falls to 0 with a rate has an ordinary lower end there, unless the MLE is on an edge.
         harmless = ~sides[:, ~self.surface.attainable].any(axis=1) & (not self.peak.sides.any())
-        found: dict[object, np.ndarray] = {}
+        found: dict[object, Any] = {}
         for quantity in dict.fromkeys(row.quantity for row in rows):
             linked = self.linked(quantity, quantity.domain)
             values = linked(corners)
+            found[quantity] = (values >= linked.top).any(axis=0)
+            if not on_edge.any():
+                continue
             slopes = np.nan_to_num(linked(self.peak.point + 1e-5 * np.eye(self.surface.size)) - values[0]) / 1e-5
             spread = np.sqrt(np.abs(np.einsum("ik,ij,jk->k", slopes, self.peak.covariance, slopes)))
             far = np.abs(values - values[0]) > np.minimum(
                 3.5 * spread, 2 if quantity.domain is not REAL else np.inf
             ) * (not self.peak.sides.any())
             far &= ~(harmless[:, None] & (values < values[0]) & (quantity.domain is not REAL))
-            found[quantity] = ((values >= linked.top) | (on_edge[:, None] & far)).any(axis=0)
+            found[quantity] |= far[on_edge].any(axis=0)
         return [row for row in rows if found[row.quantity][row.place]]
 
     def point_estimate(self, linked: Linked) -> np.ndarray:
@@ -108,14 +118,24 @@ class Maximum:
         running = np.vectorize(linked.moved)(here, further, here)
         return np.where(running, np.where(further > here, linked.top, linked.bottom), here)
 
+    def _tangent(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """All its rows on the linked scale: at the peak, as `point_estimate` gives them, and their gradients."""
+        known, found = self._last_tangent
+        if known is not quantity:
+            linked = self.linked(quantity, quantity.domain)
+            here, slopes = tangents(linked, self.peak.point)
+            found = here, self.point_estimate(linked) if self.peak.sides.any() else here, slopes
+            self._last_tangent = quantity, found
+        return found
+
     def wald(self, row: Row, covariance: np.ndarray | None = None, at_edge: bool = False) -> tuple[float, float]:
         """The estimate on the linked scale, and its standard error there by the delta method.
 
         With `at_edge`, the value on the box's edge stands even if it still drifts beyond it.
         """
         linked = self.linked(row, row.quantity.domain)
-        centre = float(linked(self.peak.point) if at_edge else self.point_estimate(linked))
-        slope = differences(linked, self.peak.point)[1]
+        here, estimates, slopes = self._tangent(row.quantity)
+        centre, slope = float((here if at_edge else estimates)[row.place]), slopes[:, row.place]
         variance = slope @ (self.peak.covariance if covariance is None else covariance) @ slope
         return centre, float(np.sqrt(max(variance, 0))) if linked.bottom < centre < linked.top else np.inf
 

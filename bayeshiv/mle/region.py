@@ -336,7 +336,8 @@ class Region:
     def _along(self, direction: np.ndarray, box: Box) -> np.ndarray:
         """A point of the region in a direction from the peak, near the given length if that is inside."""
         points = box.clip(self.peak.point + np.array([1.2, 1.0, 0.85, 0.5, 0.1, 0.0])[:, None] * direction)
-        return points[np.argmax(self.inside(points))]
+        near = self.inside(points[:3])
+        return points[np.argmax(near) if near.any() else 3 + np.argmax(self.inside(points[3:]))]
 
     def _pull_in(self, inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
         """The point of the region nearest to `outer`, of a few on the way back to `inner`."""

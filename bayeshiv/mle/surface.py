@@ -128,8 +128,14 @@ def _steps(size: int) -> np.ndarray:
 
 def differences(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> tuple[float, np.ndarray]:
     """The value and central-difference gradient of a batched function, in one call."""
+    value, gradient = tangents(function, point)
+    return float(value), gradient
+
+
+def tangents(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`differences` of a function with any shape. The coordinates lead the gradient's axes."""
     found = function(point + _steps(point.size))
-    return float(found[0]), (found[1 : point.size + 1] - found[point.size + 1 :]) / (2 * _STEP)
+    return found[0], (found[1 : point.size + 1] - found[point.size + 1 :]) / (2 * _STEP)
 
 
 def curvature(objective: Objective, point: np.ndarray) -> np.ndarray:
