@@ -15,6 +15,35 @@ _ENOUGH_FOR_MULTIPLES = 6
 
 
 @dataclass(frozen=True)
+class Ticks:
+    """Whole numbers for times: days or months since 1970 for dates, and otherwise multiples of `size`."""
+
+    clock: Clock
+    monthly: bool = False
+    size: float = 1.0
+
+    @property
+    def _kind(self) -> str:
+        return "datetime64[M]" if self.monthly else "datetime64[D]"
+
+    @property
+    def duration(self) -> float:
+        """Of one, in the clock's unit."""
+        return DAYS["months" if self.monthly else "days"] / DAYS[self.clock.units] if self.clock.dated else self.size
+
+    def of(self, times: np.ndarray | float) -> np.ndarray:
+        if self.clock.dated:
+            return self.clock.show(times).astype(self._kind).astype(np.int64)
+        return np.floor(np.asarray(times) / self.size + 1e-6).astype(np.int64)
+
+    def times(self, ticks: np.ndarray) -> np.ndarray:
+        if not self.clock.dated:
+            return ticks * self.size
+        days = ticks.astype(self._kind).astype("datetime64[D]").astype(float)
+        return self.clock.from_microseconds(days * MICROSECONDS_A_DAY)
+
+
+@dataclass(frozen=True)
 class Cadence:
     """Periods of `length` days or calendar months, one of which starts at that count of them since 1970.
 
@@ -34,15 +63,14 @@ class Cadence:
     @property
     def step(self) -> float:
         """A period's length, in the clock's unit."""
-        return self.length * (DAYS["months"] if self.monthly else 1) / DAYS[self.clock.units]
+        return self.length * Ticks(self.clock, self.monthly).duration
 
     def around(self, times: np.ndarray) -> np.ndarray:
         """The start and end of the period that each time lies in, on a new last axis."""
-        kind = "datetime64[M]" if self.monthly else "datetime64[D]"
-        counts = self.clock.show(times).astype(kind).astype(np.int64)
+        ticks = Ticks(self.clock, self.monthly)
+        counts = ticks.of(times)
         starts = counts - (counts - self.first) % self.length
-        days = np.stack([starts, starts + self.length], axis=-1).astype(kind).astype("datetime64[D]")
-        return np.asarray(self.clock.from_microseconds(days.astype(float) * MICROSECONDS_A_DAY))
+        return ticks.times(np.stack([starts, starts + self.length], axis=-1))
 
 
 def are_days(clock: Clock, windows: np.ndarray) -> bool:

@@ -13,11 +13,10 @@ from bayeshiv.checks.calibration import FALSE_ALARM
 from bayeshiv.notes import quietly
 
 from .designs import DESIGNS
-from .nowcast import HEADING
 from .tables import markdown
 
 ROOT = Path(__file__).resolve().parents[1]
-SEED = 1
+SEED, HEADING = 1, "## Nowcast\n"
 INTRODUCTION = f"""# Validation
 
 Can the intervals be trusted? `make validation` simulates studies from each model, fits them and writes this page.

@@ -13,18 +13,53 @@ import bayeshiv as bh
 from bayeshiv.notes import quietly
 from tests.simulated_outbreaks import YOUNG_KINDS, YOUNG_MAX_DELAY, young_outbreak
 
-from .tables import markdown
+from .tables import markdown, write_section
 
 ROOT = Path(__file__).resolve().parents[1]
 PUBLIC = ROOT.parent / "shared" / "data" / "public" / "nowcast"
 KEPT = ROOT / "results" / "validation" / "Nowcast"
 HUB = pd.date_range("2021-11-22", "2022-04-29")
-#: No later one of the hub's dates had a part in choosing the defaults, and no outbreak with a seed below 1000.
-LAST_CHOSEN_ON = "2022-02-08"
+#: The defaults were chosen on dates up to this, and on outbreaks with seeds below `FIRST_SEED`.
+LAST_CHOSEN_ON, FIRST_SEED = "2022-02-08", 2000
 DENGUE = pd.date_range("1992-09-07", periods=12, freq="581D")
 MPOX = pd.date_range("2022-08-04", periods=10, freq="6D")
-APRIL, EASTER = HUB[HUB.month == 4], ["2022-04-15", "2022-04-18"]
-HEADING = "## Nowcast\n"
+EASTER = ["2022-04-15", "2022-04-18"]
+SECTION = """\
+Each nowcast uses only what had been reported by its date, and is scored against what came within `max_delay`. All use
+`mle()` and the same defaults. WIS is the weighted interval score, in cases; lower is better. 50% and 95% are the shares
+of final counts within those intervals. `python -m validation.nowcast --data FOLDER` writes this section and
+[the detail](validation-nowcast.md), which describes the tasks and also scores `sample()`.
+
+{table}
+
+On the German task the mean ensemble of the nowcast hub scored 85.9, and its best member 124.7 (Wolffram et al., 2023).
+Our triangle is a later and slightly cleaner version than its teams had. NobBS 1.1.0, with negative-binomial counts and
+shortened chains, scored 2.10 on dengue and 4.75 on mpox.
+
+**No real series here is an independent test.** The defaults were chosen on German dates up to {last} and after the
+hub's last, on the age groups up to that date, and on other dates of dengue and mpox (and one of dengue's own). Six of
+the later German dates were studied too, in choosing how quiet days such as Easter's are modelled. The simulated
+outbreaks are new ones, from the simulator on which the defaults were chosen.
+"""
+DETAIL = """# Nowcasts in detail
+
+`python -m validation.nowcast --data FOLDER` writes this page. [Validation](validation.md#nowcast) has the main scores.
+The real data are not part of the package: the folder holds them as `event_date`, `delay` and `count`.
+
+- **Germany.** COVID-19 admissions (Robert Koch Institute). On each day from 2021-11-22 to 2022-04-29, predict the sums
+  over the 7 days that end 0 to 28 days earlier, within 40 days. The age groups take every 11th date, with `by` and
+  without `pool`, and `sample()` every 20th. One row lists Good Friday and Easter Monday, for the last 15 dates.
+- **Dengue.** Weekly cases in Puerto Rico (US CDC), on 12 dates 83 weeks apart from 1992-09-07: the last 4 weeks,
+  within 10.
+- **Mpox.** Daily cases in New York City (NYC Health), on 10 dates 6 days apart from 2022-08-04: the last 7 days,
+  within 15.
+- **Simulated young outbreaks.** Cases rise and fall within six weeks. Reporting starts late, or holds most reports back
+  for some days, or halves its delay within two weeks, or does all three; `tests/simulated_outbreaks.py` makes them.
+  Each is nowcast four times, 2 to 17 days after the alarm, for its last 7 days. The medians for those days added up to
+  between {low:.2f} and {high:.1f} times the truth.
+
+{table}
+"""
 
 
 def _real(
@@ -36,7 +71,7 @@ def _real(
 
 def _young(seeds: int, _: Path, estimator: str) -> pd.DataFrame:
     parts = []
-    for kind, seed in ((kind, seed) for kind in YOUNG_KINDS for seed in range(seeds)):
+    for kind, seed in ((kind, seed) for kind in YOUNG_KINDS for seed in range(FIRST_SEED, FIRST_SEED + seeds)):
         cases, alarm = young_outbreak(kind, seed)
         model = bh.Nowcast(cases, origin="onset", event="reported", max_delay=YOUNG_MAX_DELAY)
         dates = [alarm + pd.Timedelta(days=days + seed % 4) for days in (2, 6, 10, 14)]
@@ -48,13 +83,13 @@ def _young(seeds: int, _: Path, estimator: str) -> pd.DataFrame:
 _german = partial(_real, width=7, max_delay=40)
 TASKS: dict[str, Callable[[Path, str], pd.DataFrame]] = {
     "germany-mle": partial(_german, "germany_covid_hosp", HUB, 29),
-    "germany-posterior": partial(_german, "germany_covid_hosp", HUB[::8], 29),
-    "easter-mle": partial(_german, "germany_covid_hosp", APRIL, 29, holidays=EASTER),
-    "ages-mle": partial(_german, "germany_covid_hosp_by_age", HUB[::8], 29, by="group"),
+    "germany-posterior": partial(_german, "germany_covid_hosp", HUB[::20], 29),
+    "easter-mle": partial(_german, "germany_covid_hosp", HUB[-15:], 29, holidays=EASTER),
+    "ages-mle": partial(_german, "germany_covid_hosp_by_age", HUB[::11], 29, by="group"),
     **dict.fromkeys(("dengue-mle", "dengue-posterior"), partial(_real, "dengue_puerto_rico", DENGUE, 4, max_delay=10)),
     **dict.fromkeys(("mpox-mle", "mpox-posterior"), partial(_real, "mpox_nyc", MPOX, 7, max_delay=15)),
     "young-mle": partial(_young, 10),
-    "young-posterior": partial(_young, 2),
+    "young-posterior": partial(_young, 1),
 }
 
 
@@ -75,100 +110,44 @@ def _scores(parts: dict[str, pd.DataFrame]) -> str:
         ladder = table["method"] == "Chain ladder"
         ours, theirs = (own[["wis", "coverage_50", "coverage_95"]].mean() for own in (table[~ladder], table[ladder]))
         fits = len(table[[key for key in ("level", "seed", "date") if key in table]].drop_duplicates())
-        fit = "`sample()`" if (table["method"] == "Posterior").any() else "`mle()`"
-        shares = [f"{ours.iloc[1]:.2f}", f"{ours.iloc[2]:.2f}"]
-        rows.append(
-            [
-                label,
-                fit,
-                fits,
-                f"{ours.iloc[0]:#.3g}".rstrip("."),
-                *shares,
-                f"{theirs.iloc[0]:#.3g}".rstrip("."),
-                f"{theirs.iloc[2]:.2f}",
-            ]
-        )
-    columns = ["Task", "Fit", "Nowcasts", "WIS", "50%", "95%", "Chain ladder's WIS", "Its 95%"]
-    return markdown(pd.DataFrame(rows, columns=columns))
-
-
-def section(data: Path) -> str:
-    found = {name: predictions(data, name) for name in TASKS}
-    germany, young = found["germany-mle"], found["young-mle"]
-    german = {
-        "All dates": germany,
-        f"To {LAST_CHOSEN_ON}, used in choosing": germany[germany["date"] <= LAST_CHOSEN_ON],
-        "The later dates, held apart": germany[germany["date"] > LAST_CHOSEN_ON],
-        "April": germany[germany["date"].isin(APRIL)],
-        "April, with Easter in `holidays`": found["easter-mle"],
-        "Every 8th date": germany[germany["date"].isin(HUB[::8])],
-        "The same dates": found["germany-posterior"],
-    }
-    ages = {
-        f"Ages {level}".replace("Ages total", "Their total"): own for level, own in found["ages-mle"].groupby("level")
-    }
-    small = {
-        f"{name.title()}{' ' * (fit != 'mle')}": found[f"{name}-{fit}"]
-        for name in ("dengue", "mpox")
-        for fit in ("mle", "posterior")
-    }
-    kinds = {kind.capitalize(): own for kind, own in young.groupby("level", sort=False)}
-    kinds |= {"All kinds": young, "Two outbreaks of each kind": young[young["seed"] < 2]}
-    kinds |= {"The same outbreaks": found["young-posterior"]}
-    weeks = young[young["method"] != "Chain ladder"].groupby(["level", "seed", "date"])[["q0.5", "truth"]].sum()
-    ratio = weeks["q0.5"] / weeks["truth"]
-    return f"""{HEADING}
-These are backtests: each nowcast uses only what had been reported by its date, and is scored against what came within
-`max_delay`. All use the same defaults. WIS is the weighted interval score, in cases; lower is better. 50% and 95% are
-the shares of final counts within those intervals, ends included. `python -m validation.nowcast --data FOLDER` writes
-this section. The real data are not part of the package: the folder holds them as `event_date`, `delay` and `count`.
-
-### COVID-19 admissions in Germany
-
-The task of the German nowcast hub (Wolffram et al., 2023), on data from the Robert Koch Institute. On each day from
-2021-11-22 to 2022-04-29, predict the sums over the 7 days that end 0 to 28 days earlier, within 40 days.
-
-{_scores(german)}
-
-The hub's mean ensemble scored 85.9 and its best member 124.7. Our triangle is a later and slightly cleaner version
-than its teams had. The defaults were chosen on some of the dates to {LAST_CHOSEN_ON}, and on dates outside the hub's.
-The worst dates follow Easter. Having seen that, we gave holidays an effect on the next day too, and ran April again
-with Good Friday and Easter Monday listed. That did not help. No other row lists a holiday.
-
-The age groups, on every 8th date, with `by` and without `pool`:
-
-{_scores(ages)}
-
-### Dengue and mpox
-
-Weekly dengue in Puerto Rico (US CDC), on 12 dates 83 weeks apart from 1992-09-07: the last 4 weeks, within 10. Daily
-mpox in New York City (NYC Health), on 10 dates 6 days apart from 2022-08-04: the last 7 days, within 15.
-
-{_scores(small)}
-
-NobBS 1.1.0, with negative-binomial counts and shortened chains, scored 2.10 on dengue and 4.75 on mpox, in a separate
-run. The defaults were chosen on other dates of both series, but for one of dengue's. For mpox those lie between these
-dates, so its score is not independent.
-
-### Simulated young outbreaks
-
-Cases rise and fall within six weeks. Reporting starts late, or holds most reports back for some days, or halves its
-delay within two weeks, or does all three; `tests/simulated_outbreaks.py` makes them. Each outbreak is nowcast four
-times, 2 to 17 days after the alarm, for its last 7 days. The defaults were chosen on other outbreaks from the same
-simulator.
-
-{_scores(kinds)}
-
-The medians of `mle()` for the last week added up to between {ratio.min():.2f} and {ratio.max():.1f} times the truth.
-The lowest come while a backlog is still held back.
-"""
+        wis, other = (f"{own['wis']:#.3g}".rstrip(".") for own in (ours, theirs))
+        shares = (f"{share:.2f}" for share in (ours["coverage_50"], ours["coverage_95"]))
+        rows.append([label, fits, wis, *shares, other, f"{theirs['coverage_95']:.2f}"])
+    return markdown(
+        pd.DataFrame(rows, columns=["Task", "Nowcasts", "WIS", "50%", "95%", "Chain ladder's WIS", "Its 95%"])
+    )
 
 
 def write(data: Path) -> None:
-    """Replace this section, which is the page's last."""
-    page = ROOT / "docs" / "validation.md"
-    before = page.read_text(encoding="utf-8").partition(HEADING)[0]
-    page.write_text(f"{before.rstrip()}\n\n{section(data)}", encoding="utf-8")
+    found = {name: predictions(data, name) for name in TASKS}
+    germany, young, ages = found["germany-mle"], found["young-mle"], dict(list(found["ages-mle"].groupby("level")))
+    main = {
+        "Germany, all dates": germany,
+        f"Germany, to {LAST_CHOSEN_ON}": germany[germany["date"] <= LAST_CHOSEN_ON],
+        "Germany, the later dates": germany[germany["date"] > LAST_CHOSEN_ON],
+        "Germany, six age groups": found["ages-mle"].query("level != 'total'"),
+        "Germany, their total": ages.pop("total"),
+        "Dengue": found["dengue-mle"],
+        "Mpox": found["mpox-mle"],
+        **{f"Simulated and young: {kind}": own for kind, own in young.groupby("level", sort=False)},
+    }
+    detail = {f"Ages {level}": own for level, own in ages.items()}
+    for name, label in (
+        ("easter-mle", "Easter in `holidays`"),
+        *((x, "`sample()`") for x in TASKS if "posterior" in x),
+    ):
+        plain = "germany" if name == "easter-mle" else name.partition("-")[0]
+        keys = [key for key in ("level", "seed", "date") if key in found[name]]
+        detail[f"{plain.title()}, with {label}"] = found[name]
+        detail[f"{plain.title()}, the same dates without {label}"] = found[f"{plain}-mle"].merge(
+            found[name][keys].drop_duplicates()
+        )
+    weeks = young[young["method"] != "Chain ladder"].groupby(["level", "seed", "date"])[["q0.5", "truth"]].sum()
+    ratio = weeks["q0.5"] / weeks["truth"]
+    write_section("Nowcast", SECTION.format(table=_scores(main), last=LAST_CHOSEN_ON))
+    (ROOT / "docs" / "validation-nowcast.md").write_text(
+        DETAIL.format(table=_scores(detail), low=ratio.min(), high=ratio.max()), encoding="utf-8"
+    )
 
 
 if __name__ == "__main__":

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from bayeshiv.core.parameters import Arrays, Parameter, Values
-from bayeshiv.numerics import NUMPY, Array, Namespace
-from bayeshiv.numerics.domains import REAL
+from bayeshiv.numerics import Array, Namespace
+
+from .steps import Steps
 
 #: The posterior's prior standard deviation for the change in the log rate, across the study, by each trend.
 TREND_SD = 10.0
@@ -59,7 +60,7 @@ class Walk:
     @property
     def latent(self) -> Parameter:
         """What is sampled in place of the trends and steps."""
-        return Parameter("walk", REAL, labels=tuple(map(str, range(1, self.size))), spread=spread)
+        return STEPS.parameter(self.size - 1)
 
     def coordinates(self, information: np.ndarray, point: np.ndarray, scale: float) -> tuple[Values, np.ndarray]:
         """The arrays that `shape` reads, and the latent values at `point`, given the counts' information on θ there.
@@ -90,7 +91,7 @@ class Walk:
         }
         values = {"walk_scale": np.array([scale])}
         turned = (point - right.T @ (left.T @ point))[1:]
-        return arrays, turned * spread(NUMPY, values, arrays) / _prior_sd(values, arrays)
+        return arrays, STEPS.to_latent(turned, values, arrays)
 
     def shape(self, xp: Namespace, turned: Array, arrays: Arrays) -> Array:
         """The log rate, up to its level."""
@@ -114,11 +115,6 @@ def _prior_sd(values: Values, arrays: Arrays) -> Array:
     return arrays["is_step"] * scale_in(values) + (1 - arrays["is_step"]) * TREND_SD
 
 
-def turned_steps(xp: Namespace, values: Values, arrays: Arrays) -> Array:
-    """The trends and the turned steps, from the latent values."""
-    return values["walk"] * _prior_sd(values, arrays) / spread(xp, values, arrays)
-
-
-def spread(xp: Namespace, values: Values, arrays: Arrays) -> Array:
-    """The prior standard deviation of each latent value."""
-    return xp.sqrt(1 + arrays["information"] * _prior_sd(values, arrays) ** 2)
+STEPS = Steps(_prior_sd)
+#: The trends and the turned steps, from the latent values.
+turned_steps = STEPS.from_latent

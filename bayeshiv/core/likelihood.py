@@ -59,7 +59,7 @@ class Likelihood(ABC):
     profiled: int = 0
     #: How many starts the MLE uses.
     starts: int = 5
-    #: Defaults for the sampler: `tune`, `target_accept`, `adaptation`, `maxdepth`.
+    #: Defaults for the sampler: `draws`, `tune`, `target_accept`, `adaptation`, `maxdepth`.
     sampler: Mapping[str, Any] = {}
     #: What replaces some of those where `bent` is not used: with `pool`, and in a user's own PyMC model.
     unbent_sampler: Mapping[str, Any] = {}

@@ -55,7 +55,7 @@ class Settings:
     def checked(cls, defaults: Mapping[str, Any], values: int, **given: Any) -> Settings:
         """From a user's arguments and the model's defaults, for a fit that stores `values` numbers a draw."""
         stated = {name: value for name, value in given.items() if value is not None}
-        options = {"tune": 1000, "target_accept": 0.9, "draws": None, "chains": None, **defaults, **stated}
+        options = {"tune": 1000, "target_accept": 0.9, "draws": 1000, "chains": None, **defaults, **stated}
         options |= {
             "draws": whole_number("draws", options["draws"], least=10),
             "chains": whole_number("chains", options["chains"], least=1),

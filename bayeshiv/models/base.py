@@ -228,7 +228,7 @@ class Model[L: Likelihood, S](ABC):
 
     def sample(
         self,
-        draws: int = 1000,
+        draws: int | None = None,
         chains: int = 4,
         seed: int | None = None,
         *,
@@ -241,9 +241,9 @@ class Model[L: Likelihood, S](ABC):
     ) -> Posterior:
         """Sample the posterior by NUTS. The same seed gives the same draws.
 
-        `tune` and `target_accept` default to values that suit the model. Unless `target_accept` is given, a run with
-        divergent transitions is made once more, with smaller steps. Chains run on the local cores; an `executor` runs
-        the levels of `by` side by side, and gives the same draws.
+        `draws` is 1,000 a chain, or 800 for a large nowcast. `tune` and `target_accept` default to values that suit the
+        model. Unless `target_accept` is given, a run with divergent transitions is made once more, with smaller steps.
+        Chains run on the local cores; an `executor` runs the levels of `by` side by side, and gives the same draws.
 
         `pymc_model` is a model of your own, to which this one was attached under `name`. It is sampled as a whole.
         """

@@ -9,7 +9,7 @@ from scipy import stats
 
 import bayeshiv as bh
 from bayeshiv.cli.spec import read_spec
-from bayeshiv.components.walk import spread, turned_steps
+from bayeshiv.components.walk import STEPS, turned_steps
 from bayeshiv.models.backcalculation.numerics.kernel import walk_loglik
 from bayeshiv.models.backcalculation.numerics.laplace import CEILING
 from bayeshiv.models.backcalculation.numerics.tilt import tilt, tilt_slopes
@@ -35,7 +35,7 @@ def test_the_samplers_coordinates_leave_the_prior_a_plain_random_walk(build, epi
 
     def covariance(counts):
         item, scale = build(counts, order=order, forecast_until=27).study.first, {"walk_scale": np.array([0.3])}
-        latent = np.diag(spread(NUMPY, scale, item.arrays)) / 100
+        latent = np.diag(STEPS.spread(NUMPY, scale, item.arrays)) / 100
         values = item.natural(NUMPY, scale | {"walk": latent, "expected_cases": np.ones(1)}, item.arrays)
         return (
             np.cov(np.vstack([sign * 100 * np.diff(np.log(values["infections"])) for sign in (1, -1)]).T, ddof=0) * 26

@@ -75,8 +75,49 @@ def test_listed_holidays_keep_a_quiet_day_from_looking_like_a_fall():
 
     table = steady_outbreak(4, rate=100, moved=slow)
     fit = nowcast(table, holidays=[day(number) for number in holidays]).mle()
-    assert fit.point(None)["report_holiday"][0] < -0.7 and fit.aic < nowcast(table).mle().aic + 2
+    assert fit.point(None)["report_holiday"][0] < -0.7
+    surprises = [own.table("reporting")["at"].isin(map(day, holidays)).sum() for own in (fit, nowcast(table).mle())]
+    assert surprises[0] == 0 < surprises[1]
     assert (row := last_week(fit))["estimate"] == pytest.approx(row["final"], rel=0.15)
+
+
+@pytest.mark.parametrize("fewer_origins", [True, False])
+def test_origins_fall_on_an_unlisted_holiday_only_if_they_do_at_weekends(fewer_origins):
+    def quiet(days):
+        return (days % 7 >= 5) | np.isin(days, [66, 67])
+
+    def slow(_, reported, rng):
+        waits = rng.random(len(reported)) < 0.8
+        for _ in range(2):
+            reported = reported + (quiet(reported) & waits)
+        return reported
+
+    table = steady_outbreak(8, rate=300, moved=slow)
+    kept = np.where(quiet((table["onset"] - START).dt.days) & fewer_origins, 0.35, 1)
+    fit = nowcast(table.assign(cases=np.random.default_rng(0).binomial(table["cases"], kept)), now=67).mle()
+    row = fit.table("nowcast", width=2).iloc[-1]
+    assert (row["estimate"] < 0.6 * 600) == fewer_origins and (row["upper"] < 600) == fewer_origins
+    assert fewer_origins or row["estimate"] == pytest.approx(row["final"], rel=0.2)
+
+
+@pytest.mark.parametrize("days", [3, 6])
+def test_a_hold_up_that_is_still_on_is_not_taken_for_a_fall(days):
+    def held(_, reported, rng):
+        return np.where((reported > 69 - days) & (reported < 71) & (rng.random(len(reported)) < 0.6), 71, reported)
+
+    fit = nowcast(steady_outbreak(9, rate=150, moved=held)).mle()
+    found = fit.table("reporting").query("kind == 'hold-up'").iloc[0]
+    assert found["at"] == day(70 - days) and found["factor"] == pytest.approx(0.4, abs=0.08)
+    assert (row := last_week(fit))["estimate"] == pytest.approx(row["final"], rel=0.15)
+    assert any("of the usual reports" in str(note) for note in fit.notes)
+
+
+def test_a_sudden_fall_in_the_origins_is_not_taken_for_a_hold_up():
+    table = steady_outbreak(9, rate=150)
+    kept = np.where(table["onset"] > day(62), 0.4, 1)
+    fit = nowcast(table.assign(cases=np.random.default_rng(0).binomial(table["cases"], kept))).mle()
+    assert fit.table("reporting").query("kind == 'hold-up'").empty
+    assert (row := last_week(fit))["estimate"] == pytest.approx(row["final"], rel=0.2)
 
 
 def test_an_abrupt_change_is_found_and_misleads_only_the_chain_ladder():
@@ -126,6 +167,24 @@ def test_a_young_outbreak_does_not_explode_and_says_that_it_is_young(kind):
         fit = bh.Nowcast(cases, origin="onset", event="reported", now=alarm + pd.Timedelta(days=8), max_delay=15).mle()
     row = fit.table("nowcast", width=7).iloc[-1]
     assert row["estimate"] < 3 * row["final"] and "prior_driven" in [note.kind for note in fit.notes]
+
+
+def test_the_first_few_reports_allow_for_a_hold_up():
+    cases, alarm = young_outbreak("backlogged", 1003)
+    with quietly():
+        fit = bh.Nowcast(cases, origin="onset", event="reported", now=alarm + pd.Timedelta(days=5), max_delay=15).mle()
+    assert (row := last_week(fit))["final"] > 4 * row["estimate"]
+
+
+def test_groups_that_erred_together_get_correlated_draws_and_keep_their_own_intervals(monkeypatch):
+    table = steady_outbreak(1, rate=100)
+    model = nowcast(pd.concat([table.assign(area=name) for name in "ab"]), by="area")
+    together, apart = model.mle(), model.mle()
+    first = [own[:, -7:].sum(axis=1) for own in together._recent.values()]
+    monkeypatch.setattr("bayeshiv.models.nowcast.fits.error_correlation", lambda _: 0.0)
+    second = [own[:, -7:].sum(axis=1) for own in apart._recent.values()]
+    assert np.corrcoef(first)[0, 1] > np.corrcoef(second)[0, 1] + 0.1  # its Monte Carlo error is about 0.02
+    np.testing.assert_allclose(np.std(first, axis=1), np.std(second, axis=1), rtol=0.1)
 
 
 def test_the_chain_ladder_by_hand():

@@ -116,3 +116,9 @@ def test_bad_input_names_its_cause(table, changes, message):
 def test_a_curve_outside_the_series_is_refused(options):
     with pytest.raises(bh.DataError, match=r"`at` must lie in|only 35 periods"):
         nowcast().npmle().curve("origins", **options)
+
+
+def test_an_empty_cell_of_a_wide_triangle_is_named_as_the_user_sees_it():
+    wide = pd.DataFrame({"week": [1, 2, 3, 4], "d0": [5, 6, 7, 8], "d1": [2, None, 3, None]})
+    with pytest.raises(bh.DataError, match=r"2(.0)? under d1.*count is missing"):
+        bh.Nowcast.from_triangle(wide, origin="week")

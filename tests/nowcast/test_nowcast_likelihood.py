@@ -21,7 +21,7 @@ def example(seed, count, longest, daily):
     history = rng.poisson(30, report.shape) * (report < count) * (report % 7 != 5) * 1.0
     days = (np.arange(size + longest) + count - size) % 7
     structure = Structure(Triangle(history, size, days if daily else None, rng.random(len(days)) < 0.2))
-    values = structure.values(rng.normal(0, 0.1, len(structure.owner) + 1))
+    values = structure.values(rng.normal(0, 0.1, len(structure.owner) + 1), rng.random(len(structure.owner)))
     return structure, values, rng.uniform(2, 200, len(structure.triangle.band_labels))
 
 
@@ -38,6 +38,7 @@ def test_the_kernel_is_the_negative_binomial_of_a_queue(seed, count, longest, da
             log_odds = sums["delay"][0, delay] + np.interp(np.log1p(delay), np.log1p(triangle.knots), at_knots)
             mean = waiting * special.expit(log_odds + np.log(triangle.exposure[origin, delay]))
             waiting, size = waiting - mean, sizes[triangle.band[delay]]
+            mean *= np.exp(sums["passed"][0, origin + delay])
             expected += stats.nbinom.logpmf(triangle.counts[origin, delay], size, size / (size + mean))
             assert means[delay, origin] == pytest.approx(mean)
     predictors = structure.predictors(NUMPY, values, structure.arrays)

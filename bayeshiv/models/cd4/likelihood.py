@@ -15,6 +15,7 @@ from bayeshiv.core.outputs import Axes, Check, Curve, Quantity
 from bayeshiv.core.parameters import Arrays, Given, Parameter, Values
 from bayeshiv.core.priors import Prior
 from bayeshiv.errors import DataError
+from bayeshiv.families.base import lognormal_prior
 from bayeshiv.numerics import NUMPY, Array, Namespace
 from bayeshiv.numerics.domains import POSITIVE, REAL
 
@@ -23,7 +24,7 @@ from .history import STAGES
 from .laplace import Mode, Smoother
 from .outputs import Outputs
 from .process import SERIES, STATES, Process
-from .trends import Trends, log_normal
+from .trends import Trends
 
 #: A late period is prior-driven while fewer of its infections than this have been diagnosed and reported.
 LEAST_SEEN = 1 / 3
@@ -59,10 +60,10 @@ class CD4Likelihood(Likelihood):
             Parameter("undiagnosed_at_start", POSITIVE, labels=STATES, attainable=True),
         )
         sds = self.history.sds if self.history.uncertain else np.full(STAGES, 0.15)
-        priors = tuple(map(log_normal, self.history.stages.mean_stay, sds))
+        priors = tuple(map(lognormal_prior, self.history.stages.mean_stay, sds))
         self._stays = Parameter("mean_stay", POSITIVE, priors, STRATA, scale=0.15)
         self._progression = Parameter("progression", REAL, Prior("Normal", mu=0, sigma=1), STRATA)
-        noise = Parameter("overdispersion", POSITIVE, log_normal(0.05, 1.0), SERIES, attainable=True)
+        noise = Parameter("overdispersion", POSITIVE, lognormal_prior(0.05, 1.0), SERIES, attainable=True)
         self._settings = (trends.scales, *[noise] * overdispersed)
         self.recorded = (self._stays,)
 

@@ -15,9 +15,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from bayeshiv.components.steps import Steps
 from bayeshiv.components.walk import Walk
 from bayeshiv.core.parameters import Arrays, Parameter, Values
 from bayeshiv.core.priors import Prior
+from bayeshiv.families.base import lognormal_prior
 from bayeshiv.numerics import Array, Namespace
 from bayeshiv.numerics.domains import POSITIVE, REAL
 
@@ -35,10 +37,6 @@ START_SDS = np.array([1.5, 0.75, 0.75, 0.75])
 _MOST_LOG, _MOST_RATE = 60.0, 24.0
 _BASES = ("infection_basis", "rate_basis", "start_basis")
 _KEPT = ("dip", "mean_stay", "walk_scale", "overdispersion")
-
-
-def log_normal(median: float, sigma: float) -> Prior:
-    return Prior("LogNormal", mu=np.log(median), sigma=sigma)
 
 
 def _walk_basis(years: np.ndarray, knots: int, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -89,25 +87,25 @@ class Trends:
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         year, labels = self.history.year, self.calendar.dip_labels
-        rates = tuple(log_normal(rate / year, 1.0) for rate in _TYPICAL_RATES)
+        rates = tuple(lognormal_prior(rate / year, 1.0) for rate in _TYPICAL_RATES)
         return (
-            Parameter("infection_level", POSITIVE, log_normal(300 / year, 3.0)),
+            Parameter("infection_level", POSITIVE, lognormal_prior(300 / year, 3.0)),
             Parameter("growth_rate", REAL, Prior("Normal", mu=0, sigma=0.3 / year), scale=0.1 / year),
             Parameter("testing_level", POSITIVE, rates, STRATA),
             Parameter("testing_growth", REAL, Prior("Normal", mu=0, sigma=0.05 / year), scale=0.05 / year),
-            *[Parameter("dip", POSITIVE, log_normal(1.0, 0.7), labels, scale=0.5)] * bool(labels),
+            *[Parameter("dip", POSITIVE, lognormal_prior(1.0, 0.7), labels, scale=0.5)] * bool(labels),
         )
 
     @cached_property
     def scales(self) -> Parameter:
         labels = tuple(self._blocks)[:-1]
-        priors = {name: log_normal(step, 0.8) for name, step in _TYPICAL_STEPS.items()}
-        priors |= {f"early {name}": log_normal(_EARLY * step, _EARLY_SD) for name, step in _TYPICAL_STEPS.items()}
+        priors = {name: lognormal_prior(step, 0.8) for name, step in _TYPICAL_STEPS.items()}
+        priors |= {f"early {name}": lognormal_prior(_EARLY * step, _EARLY_SD) for name, step in _TYPICAL_STEPS.items()}
         return Parameter("walk_scale", POSITIVE, tuple(priors[label] for label in labels), labels)
 
     @cached_property
     def latent(self) -> Parameter:
-        return Parameter("walk", REAL, labels=tuple(map(str, range(1, self.slices["start"].stop + 1))), spread=spread)
+        return _STEPS.parameter(self.slices["start"].stop)
 
     def arrays(self, turns: list[np.ndarray] | None = None) -> dict[str, np.ndarray]:
         """What the functions below read. With no `turns` and scales of 1, `walk` holds the plain steps."""
@@ -147,7 +145,7 @@ class Trends:
 
     def steps(self, xp: Namespace, values: Values, arrays: Arrays) -> Array:
         """Independent normal steps, each with its walk's scale."""
-        return values["walk"] * prior_sd(values, arrays) / spread(xp, values, arrays)
+        return _STEPS.from_latent(xp, values, arrays)
 
     def infections(self, xp: Namespace, values: Values, steps: Array, arrays: Arrays) -> Array:
         trend = xp.log(values["infection_level"]) + values["growth_rate"] * arrays["time"]
@@ -186,10 +184,8 @@ class Trends:
         }
 
 
-def prior_sd(values: Values, arrays: Arrays) -> Array:
+def _prior_sd(values: Values, arrays: Arrays) -> Array:
     return arrays["is_step"] * (values["walk_scale"][..., arrays["owner"]] - 1) + 1
 
 
-def spread(xp: Namespace, values: Values, arrays: Arrays) -> Array:
-    """The prior standard deviation of each latent value."""
-    return xp.sqrt(1 + arrays["information"] * prior_sd(values, arrays) ** 2)
+_STEPS = Steps(_prior_sd)

@@ -7,37 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayeshiv.arguments import whole_number
+from bayeshiv.cadence import Cadence, Ticks
 from bayeshiv.errors import DataError, plural
-from bayeshiv.units import DAYS, MICROSECONDS_A_DAY, Clock
-
-
-@dataclass(frozen=True)
-class Ticks:
-    """Whole numbers for times: days or months since 1970 for dates, and otherwise multiples of `size`."""
-
-    clock: Clock
-    monthly: bool = False
-    size: float = 1.0
-
-    @property
-    def _kind(self) -> str:
-        return "datetime64[M]" if self.monthly else "datetime64[D]"
-
-    @property
-    def duration(self) -> float:
-        """Of one, in the clock's unit."""
-        return DAYS["months" if self.monthly else "days"] / DAYS[self.clock.units] if self.clock.dated else self.size
-
-    def of(self, times: np.ndarray | float) -> np.ndarray:
-        if self.clock.dated:
-            return self.clock.show(times).astype(self._kind).astype(np.int64)
-        return np.floor(np.asarray(times) / self.size + 1e-6).astype(np.int64)
-
-    def times(self, ticks: np.ndarray) -> np.ndarray:
-        if not self.clock.dated:
-            return ticks * self.size
-        days = ticks.astype(self._kind).astype("datetime64[D]").astype(float)
-        return self.clock.from_microseconds(days * MICROSECONDS_A_DAY)
+from bayeshiv.units import DAYS
 
 
 @dataclass(frozen=True)
@@ -50,11 +22,10 @@ class Calendar:
     count: int
 
     def __str__(self) -> str:
-        if not self.ticks.clock.dated:
-            return self.ticks.clock.duration(self.step)
-        if self.ticks.monthly or self.length % 7:
-            return plural(self.length, "month" if self.ticks.monthly else "day")
-        return plural(self.length // 7, "week")
+        clock = self.ticks.clock
+        if not clock.dated:
+            return clock.duration(self.step)
+        return str(Cadence(clock, self.ticks.monthly, self.first, self.length))
 
     @property
     def daily(self) -> bool:

@@ -15,7 +15,7 @@ _POOR = 0.4
 
 
 def reporting_events(item: NowcastLikelihood) -> list[tuple[int, str, float]]:
-    """Each abrupt step, as its period in the calendar, its kind, and the factor on the odds of a report."""
+    """Each abrupt step, as its period in the calendar, its kind, and the factor on reporting."""
     structure, mode, found = item.structure, item.mode, []
     first = item.calendar.count - item.triangle.size
     for name, kind, sign, lag in (("drift", "lasting change", -1, 1), ("shock", "single period", 1, 0)):
@@ -23,6 +23,8 @@ def reporting_events(item: NowcastLikelihood) -> list[tuple[int, str, float]]:
         found += [
             (first + at + lag, kind, float(np.exp(sign * steps[at]))) for at in np.flatnonzero(widths > 1).tolist()
         ]
+    if (held := structure.held(mode.widths)).any():
+        found.append((first + int(np.argmax(held)), "hold-up", float(np.exp(item.start()["hold_up"][-1]))))
     closed = np.flatnonzero(item.triangle.closed[item.triangle.first : item.triangle.size]) + item.triangle.first
     return sorted([*found, *((first + at, "closed", 0.0) for at in closed.tolist())])
 
@@ -35,7 +37,15 @@ def fit_notes(item: NowcastLikelihood, level: Level) -> list[Note]:
             "hardly been seen, and the nowcast rests on the priors. Quote its interval and not its median."
         )
         notes.append(Note("prior_driven", message))
-    recent = [at for at, kind, _ in reporting_events(item) if kind != "closed" and at >= calendar.count - 3]
+    events = reporting_events(item)
+    for at, _, share in (event for event in events if event[1] == "hold-up"):
+        message = (
+            f"Since {calendar.text(at)} only about {share:.0%} of the usual reports{where} have come, for old and new "
+            "origins alike. The nowcast expects the rest soon. It is too high if a source has stopped for good, or if "
+            "these are holidays, which `holidays` takes."
+        )
+        notes.append(Note("check_data", message))
+    recent = [at for at, kind, _ in events if kind not in ("closed", "hold-up") and at >= calendar.count - 3]
     if recent:
         message = (
             f"Reporting{where} changed abruptly in {listing(map(calendar.text, dict.fromkeys(recent)))}. It is too "

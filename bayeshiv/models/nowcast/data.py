@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshiv.arguments import number, whole_number
-from bayeshiv.cadence import Cadence, named_by, spanned_by
+from bayeshiv.cadence import Cadence, Ticks, named_by, spanned_by
 from bayeshiv.core.parameters import Level, for_level
 from bayeshiv.errors import DataError, listing, one_of, plural
 from bayeshiv.files import Table, column_names
@@ -21,7 +21,7 @@ from bayeshiv.limits import within_limit
 from bayeshiv.notes import Note
 from bayeshiv.units import DAYS
 
-from .calendar import Calendar, Ticks
+from .calendar import Calendar
 from .study import TOTAL, Setup
 from .triangle import Triangle
 
@@ -309,6 +309,9 @@ def long_table(
     kept = table.kept()
     long = kept[column_names(origin=origin, by=by)].iloc[np.arange(len(kept)).repeat(len(delays))]
     counts = np.diff(counts, prepend=0) if cumulative else counts
-    long = long.assign(delay=np.tile(np.arange(len(delays)), len(kept)), count=counts.ravel()).reset_index(drop=True)
+    long = long.assign(delay=np.tile(np.arange(len(delays)), len(kept)), count=counts.ravel())
+    # Later errors name a row by its label, which must lead the user to the cell.
+    cells = zip(long[origin].astype(str), list(map(str, delays)) * len(kept), strict=True)
+    long.index = pd.Index([f"{time} under {name}" for time, name in cells])
     long.attrs = kept.attrs
     return long, kept[origin].iloc[last]

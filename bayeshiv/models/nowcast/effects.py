@@ -20,6 +20,10 @@ LEVEL, NOISE = (20.0, 4.0), (0.15, 1.0)
 DAMPING, SWING = 0.85, 0.92
 #: After about this many periods a series is no longer young.
 _YOUNG = 35
+#: A hold-up that is still on began at most this many periods ago.
+_LONGEST_HOLD_UP = 14
+#: Weekday effects on reports whose squares add up to less than this are too slight to show how origins follow them.
+_NO_WEEK = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,7 @@ class Effect:
     ----------
     on
         What it adds to: "origins", the log of the expected cases; or the log odds of a report, by "delay", by period
-        of "report", or by period of origin ("cohort").
+        of "report", or by period of origin ("cohort"); or the log share of a period's reports that is "passed" on.
     basis
         From steps to its value in each period, delay or weekday.
     sd, doubt
@@ -44,7 +48,9 @@ class Effect:
     lasts
         If it takes new steps in the future: the share of its value that it keeps from one period to the next.
     abrupt
-        Whether single steps may be far larger than the rest.
+        If single steps may be far larger than the rest: how many standard deviations out such a one must lie.
+    follows
+        Effects on reporting, of which it also takes a share, the `coupling`.
     """
 
     name: str
@@ -56,7 +62,8 @@ class Effect:
     calendar: str | None = None
     early: bool = False
     lasts: float | None = None
-    abrupt: bool = False
+    abrupt: float | None = None
+    follows: tuple[str, ...] = ()
 
     @property
     def pinned(self) -> bool:
@@ -105,14 +112,16 @@ def _effects(triangle: Triangle) -> list[Effect]:
     delay = _walk(delays) * np.diff(np.log1p(np.arange(delays))) ** 0.35  # the odds change most between short delays
     swing = _autoregression(size, SWING, 7)
     effects = [
-        Effect("trend", "origins", trend, 0.03),
+        Effect("trend", "origins", trend, 0.03 + 0.07 * young),
         Effect("origin_walk", "origins", _walk(size), 0.05),
+        Effect("origin_shock", "origins", np.eye(size), 0.03, follows=("shock", "hold_up")),
         Effect("delay", "delay", delay, 0.6, 0.5),
-        Effect("drift", "report", _walk(size), 0.005 + 0.3 * young, lasts=1.0, abrupt=True),
+        Effect("drift", "report", _walk(size), 0.005 + 0.3 * young, lasts=1.0, abrupt=5.0),
         Effect("swing", "report", swing, 0.05 + 0.1 * young, mix=neighbours, lasts=SWING),
-        Effect("shock", "report", np.eye(size), 0.15 + 0.15 * young, lasts=0.0, abrupt=True),
+        Effect("shock", "report", np.eye(size), 0.15 + 0.15 * young, lasts=0.0, abrupt=3.5),
         Effect("cohort", "cohort", np.eye(size), 0.1),
         Effect("cohort_swing", "cohort", _autoregression(size, SWING, 4), 0.05, early=True),
+        Effect("hold_up", "passed", np.tri(size)[:, -min(_LONGEST_HOLD_UP, size - 1) : -1], 0.001, 0.01, abrupt=5.0),
     ]
     if triangle.weekday is not None:
         week = np.eye(7) - 1 / 7
@@ -123,7 +132,7 @@ def _effects(triangle: Triangle) -> list[Effect]:
         ]
     if triangle.holiday is not None:
         effects += [
-            Effect("origin_holiday", "origins", np.eye(2), 0.7, 0.3, calendar="holidays"),
+            Effect("origin_holiday", "origins", np.eye(2), 0.4, 0.3, calendar="holidays", follows=("report_holiday",)),
             Effect("report_holiday", "report", np.eye(2), 1.0, 0.3, calendar="holidays"),
         ]
     return effects
@@ -134,6 +143,7 @@ class Structure:
 
     def __init__(self, triangle: Triangle) -> None:
         self.triangle, self.effects = triangle, _effects(triangle)
+        self.named = {item.name: item for item in self.effects}
         edges = np.cumsum([0, *(item.size for item in self.effects)]).tolist()
         self.places = {item.name: slice(*edges[at : at + 2]) for at, item in enumerate(self.effects)}
         #: The effect that each step belongs to.
@@ -172,6 +182,7 @@ class Structure:
             "delay": arrays["last_odds"][0],
             "report": 0,
             "cohort": 0,
+            "passed": 0,
         }
         for item in self.effects:
             value = item.by_knot(xp, values)
@@ -195,17 +206,36 @@ class Structure:
 
     def means(self, xp: Namespace, sums: Mapping[str, Array], arrays: Arrays, origins: slice = slice(None)) -> Array:
         """The expected count in each cell, shape (..., delays, origins)."""
+        passed = sums["passed"][..., 0, np.minimum(self.triangle.report[origins].T, self.triangle.size - 1)]
         exposure = self.triangle.exposure[origins].T
         odds = exposure * xp.exp(xp.minimum(self.log_odds(sums, arrays, origins), 50.0))
-        return xp.exp(sums["origins"][..., origins] - xp.cumsum(xp.log1p(odds), axis=-2)) * odds
+        return xp.exp(sums["origins"][..., origins] + passed - xp.cumsum(xp.log1p(odds), axis=-2)) * odds
 
-    def values(self, steps: np.ndarray) -> Values:
+    def held(self, widths: np.ndarray) -> np.ndarray:
+        """Whether each period lies in a hold-up, given a `Mode`'s widths."""
+        return self.named["hold_up"].basis @ (widths[1:][self.places["hold_up"]] > 1) > 0
+
+    def coupled(self, effects: Values, coupling: Array) -> Values:
+        """Add to each effect its share of those that it follows. `coupling` has a share for each step."""
+        followed = {x.name: sum(effects[name] for name in x.follows) for x in self.effects if x.follows}
+        return effects | {name: effects[name] + coupling[self.places[name]] * own for name, own in followed.items()}
+
+    def quiet_days(self, steps: np.ndarray) -> tuple[float, float]:
+        """How far origins fall with the reports: the slope of one weekday effect on the other, and the whole fall."""
+        if self.triangle.weekday is None:
+            return 0.0, 0.0
+        values = self.values(steps, np.zeros(len(self.owner)))
+        reports = values["report_weekday"] + values["weekday_by_delay"].reshape(-1, 7).mean(axis=0)
+        origins = values["origin_weekday"]
+        return float(np.clip(origins @ reports / (reports @ reports + _NO_WEEK), 0, 1)), float(np.ptp(origins))
+
+    def values(self, steps: np.ndarray, coupling: np.ndarray) -> Values:
         """The level and the effects, from the log level followed by the steps."""
         effects = {item.name: steps[..., 1:][..., self.places[item.name]] @ item.matrix.T for item in self.effects}
-        return {"level": LEVEL[0] * np.exp(steps[..., :1]), **effects}
+        return {"level": LEVEL[0] * np.exp(steps[..., :1]), **self.coupled(effects, coupling)}
 
     def design(self) -> tuple[np.ndarray, np.ndarray]:
         """The predictors where the argument of `values` is 0, and the matrix of their slopes in it."""
         size = len(self.owner) + 1
-        found = self.predictors(NUMPY, self.values(np.eye(size + 1, size, -1)), self.arrays)
+        found = self.predictors(NUMPY, self.values(np.eye(size + 1, size, -1), np.zeros(size - 1)), self.arrays)
         return found[0], (found[1:] - found[0]).T.copy()

@@ -32,7 +32,8 @@ from bayeshiv.results.posterior import Posterior
 from .cautions import fit_notes
 from .laplace import Mode
 from .likelihood import NowcastLikelihood
-from .prediction import recent_finals, sums_ending
+from .past_errors import error_correlation
+from .prediction import in_step, recent_finals, sums_ending
 from .study import NowcastStudy
 
 _LAPLACE_DRAWS = 2000
@@ -49,13 +50,22 @@ class _Predicting(ParametricFit):
     def _flat_draws(self, level: Level) -> Values:
         """Working values, shape (draws, size)."""
 
+    @property
+    def _drawn_jointly(self) -> bool:
+        return isinstance(self, ExtendedPosterior) or (isinstance(self, Posterior) and self.study.hierarchy is not None)
+
     @cached_property
     def _recent(self) -> dict[Level, np.ndarray]:
         """Every curve and draw of the origins comes from these."""
         seed, found = self._results.get("settings", {}).get("seed") or 0, {}
-        for place, (level, item) in enumerate(self.study.strata.items()):
-            outlook = self._results["strata"][level].get("outlook") or item.outlook
-            found[level] = recent_finals(item.structure, self._flat_draws(level), outlook, seed, place)
+        strata = self.study.strata
+        outlooks = {at: self._results["strata"][at].get("outlook") or item.outlook for at, item in strata.items()}
+        apart = len(strata) > 1 and not self._drawn_jointly
+        correlation = error_correlation(np.array([own["past_errors"] for own in outlooks.values()])) if apart else 0.0
+        for place, (level, item) in enumerate(strata.items()):
+            values = self._flat_draws(level)
+            values = in_step(item.structure, values, correlation, seed, place) if correlation else values
+            found[level] = recent_finals(item.structure, values, outlooks[level], seed, place)
         return found
 
     def _curve_draws(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, Any, Any]]:
@@ -144,13 +154,13 @@ class NowcastEmpiricalBayes(PenalisedFit, _Predicting):
 
     def point(self, level: Level) -> Values:
         own = self._results["strata"][level]
-        return self.study.strata[level].values_at(own["steps"], own["settings"])
+        return self.study.strata[level].values_at(own["steps"], own["settings"], own["coupling"])
 
     def value_draws(self, level: Level, count: int, rng: np.random.Generator) -> Values:
         own = self._results["strata"][level]
         steps = own["steps"] + rng.standard_normal((count, len(own["steps"])), np.float32) @ own["root"]
         settings = own["settings"] + rng.normal(size=(count, len(own["settings"]))) * own["setting_errors"]
-        return self.study.strata[level].values_at(steps, settings)
+        return self.study.strata[level].values_at(steps, settings, own["coupling"])
 
     def _flat_draws(self, level: Level) -> Values:
         rng = np.random.default_rng([1, 0, list(self.study.strata).index(level)])

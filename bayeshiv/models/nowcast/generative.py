@@ -2,17 +2,21 @@
 
 Cases with an origin in period t wait to be reported. Of those still waiting after d periods, the share h(t, d) is:
 
-    log λ(t)       = log level + trend(t) + origin_walk(t) + origin_weekday + origin_holiday
+    log λ(t)       = log level + trend(t) + origin_walk(t) + origin_shock(t) + origin_weekday + origin_holiday
     logit h(t, d)  = delay(d) + log exposure(t, d)
                      + drift(t + d) + swing(t + d, d) + shock(t + d)                    by period of report
                      + report_weekday + weekday_by_delay(d) + report_holiday
                      + cohort(t) + cohort_swing(t, d)                                   by period of origin
-    μ(t, d)        = λ(t) h(t, d) Π over j < d of (1 − h(t, j))
+    μ(t, d)        = λ(t) h(t, d) Π over j < d of (1 − h(t, j)) × exp hold_up(t + d)
     count(t, d)    ~ NegativeBinomial(μ(t, d), overdispersion(d))
 
 So cases that are not reported on a slow day come later, as a backlog. The exposure is 0 on a closed day, and counts the
 closed days on the next open one. `trend` has a growth rate that fades; `origin_walk`, `delay` and `drift` are random
 walks; the swings fade; `shock` and `cohort` are new in each period. `effects.py` builds each from normal steps.
+
+If weekdays with few reports also have few origins, so does any other quiet day: `origin_shock` and `origin_holiday`
+take that share of `shock`, `hold_up` and `report_holiday`. `hold_up` is near 0 unless a share of all reports has been
+missing for the latest periods, as when one laboratory's link is down.
 """
 
 from __future__ import annotations

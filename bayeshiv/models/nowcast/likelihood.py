@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from bayeshiv.components.count_noise import count_terms, draw_counts, excess, size_of
+from bayeshiv.components.steps import Steps
 from bayeshiv.core.likelihood import Likelihood, in_batches
 from bayeshiv.core.outputs import Axes, Check, Curve, Quantity
 from bayeshiv.core.parameters import Arrays, Given, Parameter, Values
-from bayeshiv.core.priors import Prior
+from bayeshiv.families.base import lognormal_prior
 from bayeshiv.numerics import NUMPY, Array, Namespace
 from bayeshiv.numerics.domains import FRACTION, POSITIVE, REAL
 
@@ -28,19 +28,15 @@ CURVES = ("origins", "cdf")
 _KERNEL = ("counts", "exposure", "lower", "upper", "band", "tally")
 #: The growth rate is the mean over this many of the latest periods.
 _LATELY = 7
-
-
-def _log_normal(median: float, sigma: float) -> Prior:
-    return Prior("LogNormal", mu=float(np.log(median)), sigma=sigma)
+#: Past this many cells, the posterior is near enough to normal for longer steps, which keep a daily nowcast quick.
+_LARGE, _QUICKER = 2000, {"draws": 800, "target_accept": 0.6}
 
 
 def _step_sds(values: Values, arrays: Arrays) -> Array:
     return values["effect_sd"] @ arrays["owners"] if "effect_sd" in values else arrays["step_sds"]
 
 
-def _spread(xp: Namespace, values: Values, arrays: Arrays) -> Array:
-    """The prior standard deviation of each latent value, which varies by about 1 in the posterior."""
-    return xp.sqrt(1 + arrays["information"] * _step_sds(values, arrays) ** 2)
+_STEPS = Steps(_step_sds)
 
 
 class NowcastLikelihood(Likelihood):
@@ -52,21 +48,21 @@ class NowcastLikelihood(Likelihood):
 
     alternatives = ("effect_sd",)
     unpooled = ("level",)
-    sampler: Mapping[str, Any] = {"tune": 100, "target_accept": 0.8}
 
     def __init__(self, triangle: Triangle, calendar: Calendar) -> None:
         self.triangle, self.calendar = triangle, calendar
+        self.sampler = {"tune": 100, "target_accept": 0.8} | (_QUICKER if triangle.counts.size > _LARGE else {})
         self.structure = structure = Structure(triangle)
         names = tuple(item.name for item in structure.effects)
-        sds = tuple(_log_normal(item.sd, item.doubt) for item in structure.effects)
+        sds = tuple(lognormal_prior(item.sd, item.doubt) for item in structure.effects)
         self._scalars = (
-            Parameter("level", POSITIVE, _log_normal(*LEVEL)),
-            Parameter("overdispersion", POSITIVE, _log_normal(*NOISE), triangle.band_labels, attainable=True),
+            Parameter("level", POSITIVE, lognormal_prior(*LEVEL)),
+            Parameter("overdispersion", POSITIVE, lognormal_prior(*NOISE), triangle.band_labels, attainable=True),
         )
         self._sds = Parameter("effect_sd", POSITIVE, sds, names)
         effects = (Parameter(item.name, REAL, labels=structure.labels(item)) for item in structure.effects)
         self.parameters = (*self._scalars, *effects)
-        self._latent = Parameter("walk", REAL, labels=tuple(map(str, range(len(structure.owner)))), spread=_spread)
+        self._latent = _STEPS.parameter(len(structure.owner))
         self._origin, self._delay = np.nonzero(triangle.seen)
 
     # The empirical-Bayes fit, which also finds the abrupt steps and sets the sampler's coordinates
@@ -79,10 +75,10 @@ class NowcastLikelihood(Likelihood):
     def outlook(self) -> dict[str, np.ndarray]:
         return outlook_of(self.structure, self.mode)
 
-    def values_at(self, steps: np.ndarray, settings: np.ndarray) -> Values:
+    def values_at(self, steps: np.ndarray, settings: np.ndarray, coupling: np.ndarray) -> Values:
         """The working values, from a `Mode`'s numbers."""
         sds, noise = np.split(np.exp(settings), [len(self.structure.effects)], axis=-1)
-        return self.structure.values(steps) | {"effect_sd": sds, "overdispersion": noise}
+        return self.structure.values(steps, coupling) | {"effect_sd": sds, "overdispersion": noise}
 
     @cached_property
     def _turns(self) -> tuple[list[np.ndarray], np.ndarray]:
@@ -109,6 +105,7 @@ class NowcastLikelihood(Likelihood):
             "constant": np.full(1, self.triangle.constant),
             "owners": np.eye(len(structure.effects))[:, structure.owner].copy(),
             "information": known,
+            "coupling": self.mode.coupling,
             "step_sds": np.exp(self.mode.settings)[structure.owner],
         }
 
@@ -116,9 +113,10 @@ class NowcastLikelihood(Likelihood):
         return (*self._scalars, *[self._sds] * ("effect_sd" in named), self._latent)
 
     def natural(self, xp: Namespace, values: Values, arrays: Arrays) -> Values:
-        turned = values["walk"] * _step_sds(values, arrays) / _spread(xp, values, arrays)
+        turned = _STEPS.from_latent(xp, values, arrays)
         effects = {name: turned[..., place] @ arrays[f"to_{name}"] for name, place in self.structure.places.items()}
-        return {item.name: values[item.name] for item in self._scalars} | effects
+        scalars = {item.name: values[item.name] for item in self._scalars}
+        return scalars | self.structure.coupled(effects, arrays["coupling"])
 
     def working_values(self, sampled: Values) -> Values:
         # A posterior keeps its effects, since latent coordinates are no lasting format.
@@ -130,12 +128,12 @@ class NowcastLikelihood(Likelihood):
         return linalg.block_diag(*self._turns[0])
 
     def start(self) -> Values:
-        return self.values_at(self.mode.steps, self.mode.settings)
+        return self.values_at(self.mode.steps, self.mode.settings, self.mode.coupling)
 
     def _for_sampler(self, steps: np.ndarray, settings: np.ndarray) -> Values:
-        values = self.values_at(steps, settings)
+        values = self.values_at(steps, settings, self.mode.coupling)
         turned = (steps / self.mode.widths)[..., 1:] @ self.common_axes("walk")
-        return values | {"walk": turned * _spread(NUMPY, values, self.arrays) / _step_sds(values, self.arrays)}
+        return values | {"walk": _STEPS.to_latent(turned, values, self.arrays)}
 
     def sampled_start(self) -> Values:
         return self._for_sampler(self.mode.steps, self.mode.settings)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,6 @@ from bayeshiv.errors import DataError
 from bayeshiv.files.table import READING
 from bayeshiv.models.base import Model
 from bayeshiv.progress import working
-from bayeshiv.results.posterior import Posterior
 
 from .data import long_table, read_records
 from .fits import ExtendedNowcastPosterior, NowcastEmpiricalBayes, NowcastPosterior
@@ -24,12 +22,6 @@ from .npmle import ChainLadder
 from .report import PRESENTATION
 from .simulate import simulated_table
 from .study import Setup
-
-if TYPE_CHECKING:
-    import pymc as pm
-
-#: Past this many cells, fewer draws keep a daily nowcast quick.
-_LARGE = 2000
 
 
 class Nowcast(Model[NowcastLikelihood, Setup]):
@@ -142,24 +134,6 @@ class Nowcast(Model[NowcastLikelihood, Setup]):
         rest |= {} if arguments.get("step") else {"max_delay": int(long["delay"].max())}
         rest |= {name: value for name, value in arguments.items() if name not in READING and value is not None}
         return cls(long, origin=origin, delay="delay", weight="count", **rest)
-
-    def sample(
-        self,
-        draws: int | None = None,
-        chains: int = 4,
-        seed: int | None = None,
-        *,
-        tune: int | None = None,
-        target_accept: float | None = None,
-        progress: bool = True,
-        executor: Executor | None = None,
-        pymc_model: pm.Model | None = None,
-        name: str | None = None,
-    ) -> Posterior:
-        """Sample the posterior by NUTS, as every model does. `draws` is 1,000, or for a large triangle 600."""
-        if draws is None:
-            draws = 600 if self.study.first.triangle.counts.size > _LARGE else 1000
-        return super().sample(**{key: value for key, value in locals().items() if key not in ("self", "__class__")})
 
     @working("Chain ladder")
     def npmle(self) -> ChainLadder:

@@ -186,7 +186,7 @@ def exhibits(study: NowcastStudy, fits: Mapping[str, Fit]) -> list[Exhibit]:
         panels = tuple(partial(draw_nowcast, fit, level=level) for level in study.strata)
         found.append(Exhibit("The nowcast in each group", "Medians and 95% intervals.", panels=panels))
     if len(events := reporting_table(fit).query("kind != 'closed'")):
-        caption = "Periods in which the odds of a report changed abruptly, by this factor."
+        caption = "Periods in which the odds of a report changed abruptly by this factor, or a hold-up cut the reports."
         found.append(Exhibit("Abrupt changes in reporting", caption, events.astype({"at": str}).set_index("at")))
     return found
 

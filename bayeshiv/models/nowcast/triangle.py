@@ -102,6 +102,12 @@ class Triangle:
         return closed
 
     @cached_property
+    def gaps(self) -> np.ndarray:
+        """Whether each period in the window was closed out of turn, after the first report."""
+        usual = False if self.weekday is None else np.isin(self.weekday[: self.size], self.closed_weekdays)
+        return self.closed[: self.size] & (np.cumsum(self._reports) > 0) & np.logical_not(usual)
+
+    @cached_property
     def exposure(self) -> np.ndarray:
         exposure = exposures(self.closed, self.report)
         exposure[: self.first] = 0

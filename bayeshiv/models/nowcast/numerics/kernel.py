@@ -2,7 +2,7 @@
 
 All take one vector of `predictors`. With T periods, D + 1 delays and K knots in the delay, it holds
 
-    log_origins (T),  baseline (D + 1),  by_report (K × T),  by_origin (K × T)
+    log_origins (T),  baseline (D + 1),  by_report (K × T),  by_origin (K × T),  log_passed (T)
 
 A delay d lies between knot `lower[d]` and the next, and takes the share `upper[d]` of the next one's values.
 `counts` and `exposure` are (delay, origin). A cell with no exposure is closed, or not yet seen.
@@ -33,7 +33,8 @@ def hazards_and_means(
     """Each cell's chance that a case still waiting is reported, and its expected count."""
     delays, periods = exposure.shape
     hazard, mean = np.zeros((delays, periods)), np.zeros((delays, periods))
-    waiting, block = np.exp(predictors[:periods]), (len(predictors) - periods - delays) // 2
+    waiting, block = np.exp(predictors[:periods]), (len(predictors) - delays) // 2 - periods
+    passed = np.exp(predictors[-periods:])
     for d in range(min(delays, periods)):
         first, share, baseline = periods + delays + lower[d] * periods, upper[d], predictors[periods + d]
         by_report, by_origin = predictors[first + d :], predictors[first + block :]
@@ -43,7 +44,7 @@ def hazards_and_means(
                 odds = exposure[d, t] * math.exp(baseline + below + share * (above - below))
                 stays = 1 / (1 + odds)
                 hazard[d, t] = odds * stays
-                mean[d, t] = waiting[t] * odds * stays
+                mean[d, t] = waiting[t] * odds * stays * passed[t + d]
                 waiting[t] *= stays
     return hazard, mean
 
@@ -66,7 +67,7 @@ def total_and_gradient(
     delays, periods = exposure.shape
     hazard, mean = hazards_and_means(predictors, exposure, lower, upper)
     total, slope, size_slope = 0.0, np.zeros(len(predictors)), np.zeros(len(sizes))
-    later, block = slope[:periods], (len(predictors) - periods - delays) // 2
+    later, in_passed, block = slope[:periods], slope[-periods:], (len(predictors) - delays) // 2 - periods
     for d in range(min(delays, periods) - 1, -1, -1):
         first, share, size = periods + delays + lower[d] * periods, upper[d], sizes[band[d]]
         by_report, by_origin, baseline, in_size = slope[first + d :], slope[first + block :], 0.0, 0.0
@@ -79,6 +80,7 @@ def total_and_gradient(
                     total += count * math.log(mean[d, t] * rest + 1e-300)
                 residual = (count - mean[d, t]) * rest
                 in_size += log_rest - residual
+                in_passed[t + d] += size * residual
                 # A higher hazard raises this cell's mean, and lowers those of the same origin's later cells.
                 later[t] += size * residual
                 in_odds = size * residual - hazard[d, t] * later[t]
@@ -100,7 +102,7 @@ def total_and_gradient(
 def information(size: int, hazard: np.ndarray, weight: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """The expected information on the `size` predictors, given each cell's (`weight`) on its own log mean."""
     delays, periods = hazard.shape
-    half, block = np.zeros((size, size)), (size - periods - delays) // 2
+    half, block = np.zeros((size, size)), (size - delays) // 2 - periods
     places, shares = (
         np.zeros((delays, 5), np.int64),
         np.column_stack((np.ones(delays), 1 - upper, upper, 1 - upper, upper)),
@@ -116,6 +118,13 @@ def information(size: int, hazard: np.ndarray, weight: np.ndarray, lower: np.nda
             with_level = (1 - h) * weight[d, t] - h * later
             own = (1 - h) ** 2 * weight[d, t] + h * h * later
             later += weight[d, t]
+            passed = half[size - periods + t + d]
+            passed[size - periods + t + d] += weight[d, t] / 2
+            passed[t] += weight[d, t]
+            for earlier in range(d + 1):
+                pair = weight[d, t] * ((earlier == d) - hazard[earlier, t])
+                for j in range(5):
+                    passed[places[earlier, j]] += pair * shares[earlier, j]
             for i in range(5):
                 row = half[places[d, i]]
                 row[t] += shares[d, i] * with_level
