@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import hashlib
 import threading
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cache
 from itertools import batched
 from typing import Any
@@ -18,14 +18,16 @@ import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from numba.core.ccallback import CFunc
 from numba.extending import overload
 from nutpie.compile_pymc import CompiledPyMCModel
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph import rewrite_graph
 from pytensor.graph.basic import Constant
-from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.link.numba.cache import NUMBA_CACHE_PATH, compile_numba_function_src
+from pytensor.tensor import TensorVariable
 
 from bayeshiv.numerics.compiled import without_collection
 from bayeshiv.numerics.kernel_op import KernelOp, source_key
@@ -35,8 +37,9 @@ from bayeshiv.software import current_versions, source_digest
 
 from .translating import translated
 
+type Inputs = dict[str, TensorVariable]
 _DOUBLES = numba.types.CPointer(numba.float64)
-_CALLBACKS: dict[str | None, Any] = {}
+_CALLBACKS: dict[str | None, CFunc] = {}
 _LOCK = threading.Lock()
 _SOURCE = """
 def log_density(size, point, gradient, value, data):
@@ -61,13 +64,13 @@ def copy_point(size, _, point, out, data):
 """
 
 
-def placeholder(name: str, array: np.ndarray, fixed_shape: bool) -> Any:
+def placeholder(name: str, array: np.ndarray, fixed_shape: bool) -> TensorVariable:
     """The input that stands for an array, which is passed as float64 or int64."""
     shape = array.shape if fixed_shape else (None,) * array.ndim
     return pt.tensor(name, dtype="float64" if array.dtype.kind == "f" else "int64", shape=shape)
 
 
-def as_inputs(numbers: Mapping[str, np.ndarray], free_shape: Collection[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+def as_inputs(numbers: Mapping[str, np.ndarray], free_shape: Collection[str]) -> tuple[Inputs, Inputs]:
     """A placeholder for each array, and the same with each array's own type."""
     inputs = {name: placeholder(name, array, fixed_shape=name not in free_shape) for name, array in numbers.items()}
     return inputs, {name: pt.neq(item, 0) if numbers[name].dtype == bool else item for name, item in inputs.items()}
@@ -81,7 +84,7 @@ def _buffer(arrays: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([[edges[-1]], directory, *words]).astype("int64")
 
 
-def _unpacking(inputs: list[Any]) -> str:
+def _unpacking(inputs: list[TensorVariable]) -> str:
     """The expressions that read each array back from `_buffer`."""
     expressions, at = [], 1
     for item in inputs:
@@ -94,7 +97,7 @@ def _unpacking(inputs: list[Any]) -> str:
     return " + ".join(f"({''.join(part)})" for part in batched(expressions, 20))
 
 
-def _describe(op: Any) -> str:
+def _describe(op: Op) -> str:
     if isinstance(op, KernelOp):
         return f"{op._props()}{source_key(op.kernel)}"
     if isinstance(op, HasInnerGraph):
@@ -107,7 +110,7 @@ def _software() -> str:
     return f"{current_versions()}{source_digest('compiling.py', 'translating.py', 'kernel_op.py')}{__name__}"
 
 
-def _graph_key(inputs: list[Any], output: Any, source: str) -> str:
+def _graph_key(inputs: list[TensorVariable], output: TensorVariable, source: str) -> str:
     """Equal only for the same computation under the same libraries."""
     digest = hashlib.sha256(f"{_software()}{source}".encode())
     names = {item: f"{place}{item.type!r}".encode() for place, item in enumerate(inputs)}
@@ -125,7 +128,7 @@ def _graph_key(inputs: list[Any], output: Any, source: str) -> str:
     return digest.hexdigest()
 
 
-def _is_known(density: Any) -> bool:
+def _is_known(density: TensorVariable) -> bool:
     """Whether the graph's key covers all its code. It cannot see into a Python function or a user's operation."""
     ops = [node.op for node in toposort([density])]
     modules = (type(item).__module__ for op in ops for item in (op, getattr(op, "scalar_op", op)))
@@ -134,12 +137,14 @@ def _is_known(density: Any) -> bool:
     return ours and not any(isinstance(op, NumpyOp | FromFunctionOp) for op in ops) and all(map(_is_known, inner))
 
 
-def _callback(inputs: list[Any], density: Any, source: str, key: str | None, checks: str) -> Any:
+def _callback(
+    inputs: list[TensorVariable], density: TensorVariable, source: str, key: str | None, checks: str
+) -> CFunc:
     def evaluate(*arguments: Any) -> Any:
         """Stands for the PyTensor function, which is built only if the disk cache has no callback."""
 
     @cache
-    def built() -> Any:
+    def built() -> Callable[..., Any]:
         stable = rewrite_graph(density, include=["canonicalize", "stabilize", checks])
         return translated(inputs, [stable, pt.grad(stable, inputs[0])])
 
@@ -154,7 +159,7 @@ def _callback(inputs: list[Any], density: Any, source: str, key: str | None, che
 
 
 @cache
-def _copy_callback() -> Any:
+def _copy_callback() -> CFunc:
     key = hashlib.sha256(_software().encode()).hexdigest()
     function = compile_numba_function_src(_COPY, "copy_point", dict(globals()), cache_key=key)
     signature = numba.int64(numba.uint64, numba.uint64, _DOUBLES, _DOUBLES, numba.types.voidptr)
@@ -162,9 +167,9 @@ def _copy_callback() -> Any:
 
 
 def compile_density(
-    free: Any,
-    inputs: Mapping[str, Any],
-    density: Any,
+    free: TensorVariable,
+    inputs: Mapping[str, TensorVariable],
+    density: TensorVariable,
     arrays: Mapping[str, np.ndarray],
     checked: bool = False,
 ) -> CompiledPyMCModel:

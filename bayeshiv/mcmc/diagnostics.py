@@ -96,6 +96,6 @@ class PowerScaling:
         return float(self._stats.power_scale_sense(values, below, above, lower, upper))
 
 
-def rests_on_prior(prior: Any, likelihood: Any) -> Any:
+def rests_on_prior(prior: pd.Series, likelihood: pd.Series) -> pd.Series:
     """Whether the prior moves a quantity strongly, or noticeably and more than the data do."""
     return (prior >= 2 * SENSITIVE) | ((prior >= SENSITIVE) & (prior > likelihood))

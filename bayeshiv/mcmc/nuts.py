@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from bayeshiv.limits import within_limit
 from bayeshiv.numerics.threads import one_blas_thread
 from bayeshiv.parallel import checked_executor
 from bayeshiv.progress import working
+
+if TYPE_CHECKING:
+    from nutpie.compile_pymc import CompiledPyMCModel
 
 _STATS = {
     "diverging": "diverging",
@@ -80,7 +83,7 @@ class Settings:
         return dataclasses.replace(self, executor=None, progress=self.progress and self.executor is None)
 
 
-def _nuts(compiled: Any, settings: Settings) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _nuts(compiled: CompiledPyMCModel, settings: Settings) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     import nutpie
     import pyarrow
 
@@ -111,7 +114,9 @@ def _nuts(compiled: Any, settings: Settings) -> tuple[np.ndarray, dict[str, np.n
     return np.array(free), stats | {"target_accept": np.full(stats["lp"].shape, settings.target_accept)}
 
 
-def run_nuts(compiled: Any, settings: Settings, thin: int = 1) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def run_nuts(
+    compiled: CompiledPyMCModel, settings: Settings, thin: int = 1
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The sampler's own vector and its statistics, led by (chain, draw). It keeps one draw in `thin`."""
     settings = dataclasses.replace(settings, draws=settings.draws * thin)
     free, stats = _nuts(compiled, settings)

@@ -13,7 +13,7 @@ from unittest import mock
 
 import pytensor
 from pytensor.compile.aliasing import add_supervisor_to_fgraph
-from pytensor.graph import FunctionGraph
+from pytensor.graph import Apply, FunctionGraph, Op
 from pytensor.link.numba.dispatch import basic
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.shape import SpecifyShape
@@ -21,9 +21,9 @@ from pytensor.tensor.shape import SpecifyShape
 _OPERATIONS: dict[tuple[object, ...], Any] = {}
 
 
-def _operation(op: Any, node: Any = None, **options: Any) -> tuple[Any, str | None]:
+def _operation(op: Op, node: Apply | None = None, **options: Any) -> tuple[Any, str | None]:
     function, key = basic.numba_funcify_and_cache_key(op, node=node, **options)
-    if isinstance(op, SpecifyShape) and node.inputs[0].ndim == 1:
+    if isinstance(op, SpecifyShape) and node and node.inputs[0].ndim == 1:
         return _of_length, key
     if key is None or node is None:
         return function, key
