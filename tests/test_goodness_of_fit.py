@@ -104,6 +104,40 @@ def test_phases_clear_the_note_on_the_state_that_it_names():
     assert "phases={2: 2}" in alarms(made().mle()) and not alarms(made(phases={2: 2}).mle())
 
 
+def test_groups_clear_the_note_on_an_effect_that_changes():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"start": 0.0, "end": rng.weibull(np.repeat([1.2, 2.5], 300)), "x": np.repeat([0, 1], 300)})
+    made = partial(bh.DoublyCensored, table, "start", "end", "weibull")
+    assert "groups of x in `by`" in alarms(made(covariates=["x"]).mle()) and not alarms(made(by="x").mle())
+
+
+def test_breakpoints_clear_the_note_on_rates_that_step_up():
+    def quickened(table):
+        return table.assign(time=np.minimum(table["time"], 1.5 + table["time"] / 2))
+
+    made = partial(model, partial(staged, n=500), quickened)
+    assert "`breakpoints`" in alarms(made().mle()) and not alarms(made(breakpoints=[3]).mle())
+
+
+@pytest.mark.slow
+def test_pooled_levels_are_checked_one_by_one_and_an_effect_of_ones_own_is_not():
+    import pymc as pm
+
+    rng = np.random.default_rng(0)
+    parts = [cohort(rng, 300, delay) for delay in ("mixed", "weibull", "weibull")]
+    table, settings = (
+        pd.concat([part[0].assign(site=f"s{at}") for at, part in enumerate(parts)]),
+        {"seed": 1, "draws": 250},
+    )
+    fit = bh.DoublyCensored(table, **parts[0][1], by="site", pool=True).sample(chains=2, progress=False, **settings)
+    assert set(fit.goodness_of_fit().query("verdict == 'poor fit'")["site"]) == {"s0"}
+    small = small_model("DoublyCensored")
+    with pm.Model(coords=small.coords) as own:
+        small.attach(effect=pm.Normal("slope") * np.linspace(-1, 1, len(small.data)))
+    extended = small.sample(chains=2, progress=False, pymc_model=own, **settings)
+    assert "`effect` of your own" in extended.goodness_of_fit().at["all", "detail"]
+
+
 def test_a_nowcast_clears_the_note_on_reports_that_pause_at_weekends():
     table = steady_outbreak(0, moved=lambda _, day, rng: day + (day % 7 == 6) * (rng.random(len(day)) < 0.6))
     now = START + pd.Timedelta(days=84)
@@ -248,7 +282,7 @@ def test_the_edges_chances_add_up_to_those_of_the_states():
 
 
 def test_many_checks_need_stronger_evidence():
-    finding = goodness.Finding("shape", "a fault", "this", goodness.Test(10, 1, 0.002, 0.3))
+    finding = goodness.Finding("shape", "a fault", "this", goodness.Test(8, 1, 0.005, 0.3))
     assert [goodness.judged(dict.fromkeys(levels, (finding,)))[0].word for levels in ("a", "abcdefghij")] == [
         "poor fit",
         "passed",

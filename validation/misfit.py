@@ -1,27 +1,32 @@
 """How often the checks of fit raise a false alarm, and how often they catch a wrong model.
 
-``python -m validation.misfit`` writes docs/validation/misfit.md. A finished study is read back, so a run resumes.
+``python -m validation.misfit`` writes docs/validation-misfit.md. A finished study is read back, so a run resumes.
 """
 
 from __future__ import annotations
 
+import argparse
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from zlib import crc32
 
 import numpy as np
+import pandas as pd
 
 import bayeshiv as bh
 from bayeshiv.notes import quietly
 
 from .misfit_studies import STUDIES, Study
+from .tables import markdown
 
 ROOT = Path(__file__).resolve().parents[1]
+KEPT, PAGE = ROOT / "results" / "validation" / "misfit", ROOT / "docs" / "validation-misfit.md"
 #: The checks were developed on other seeds.
 SEED = 2
 #: Of each right study, of each wrong one, and of posteriors for each model's second right and first wrong study.
-RIGHT, WRONG, POSTERIORS = 200, 50, 8
+RIGHT, WRONG, POSTERIORS = 200, 50, 5
 
 
 def covers(fit: Any, headline: str, truth: float) -> bool:
@@ -53,3 +58,97 @@ def replicate(
             "added": checking / (seconds - checking),
             "seconds": seconds,
         }
+
+
+def results(model: str) -> pd.DataFrame:
+    _, right, wrong = STUDIES[model]
+    plan = [(name, "mle", RIGHT) for name in right] + [(name, "mle", WRONG) for name in wrong]
+    parts = []
+    for name, fit, count in [
+        *plan,
+        (list(right)[1], "posterior", POSTERIORS),
+        (next(iter(wrong)), "posterior", POSTERIORS),
+    ]:
+        key = crc32(f"{model} {name}".encode())
+        if not (file := KEPT / f"{model}-{fit}-{key:08x}.csv").is_file():
+            own = (right | wrong)[name], name in wrong and fit == "mle", fit == "posterior"
+            found = pd.DataFrame([replicate(model, own[0], [SEED, key, at], *own[1:]) for at in range(count)])
+            KEPT.mkdir(parents=True, exist_ok=True)
+            found.to_csv(file, index=False)
+        parts.append(pd.read_csv(file).assign(model=model, study=name, fit=fit, right=name in right))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _share(alarms: pd.Series) -> str:
+    return f"{alarms.mean():.1%} of {len(alarms)}" if len(alarms) else "no such study"
+
+
+def overview(table: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for model, own in table.groupby("model", sort=False):
+        mle, posterior = (own[own["fit"] == fit] for fit in ("mle", "posterior"))
+        harmed = mle[~mle["right"] & (mle["covered"].astype(float).groupby(mle["study"]).transform("mean") < 0.8)]
+        caught, added = harmed.groupby("study")["alarm"].mean(), mle.groupby("study")["added"].median()
+        rows.append(
+            {
+                "Model": f"`{model}`",
+                "False alarms": _share(mle.loc[mle["right"], "alarm"]),
+                "Caught, where coverage is under 80%": _share(harmed["alarm"]),
+                "Those studies at 90% or more": f"{(caught >= 0.9).sum()} of {len(caught)}",
+                "Time added to `mle()`": f"{added.min():.0%} to {added.max():.0%}",
+                "To `sample()`": f"{posterior['added'].median():.1%}",
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def detail(own: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for (study, fit), part in own.groupby(["study", "fit"], sort=False):
+        failed, covered = (
+            part["failed"].dropna().astype(str).str.split().explode(),
+            part["covered"].astype(float).mean(),
+        )
+        rows.append(
+            {
+                "Study and size": study + ", by `sample()`" * (fit == "posterior"),
+                "Model is": "right" if part["right"].iloc[0] else "wrong",
+                "Coverage": "" if np.isnan(covered) else f"{covered:.0%}",
+                "Alarms": f"{part['alarm'].sum()} of {len(part)}",
+                "Fails most often": failed.mode().iloc[0] if len(failed) else "",
+                "Fit (ms)": f"{1000 * part['seconds'].median():.0f}",
+                "Time added": f"{part['added'].median():.0%}",
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def page(table: pd.DataFrame) -> str:
+    parts = [
+        "# False alarms and wrong models",
+        "`python -m validation.misfit` writes this page. All its data are simulated by `validation/misfit_studies.py`,"
+        " which uses no code of the package. An alarm is a [`poor_fit` note](goodness-of-fit.md).",
+        f"Each right study was run {RIGHT} times with `mle()`, and each wrong one {WRONG} times. Two of each model's "
+        f"studies were also run {POSTERIORS} times with `sample()` (2 chains of 250 draws). The studies and these "
+        "numbers were fixed before the run. The checks were developed on the same studies, with other seeds. Coverage "
+        "is that of the headline's 95% interval. Times are medians of processor time, without reading the table or "
+        f"making the summary. In {table['unchecked'].sum()} fits, no check could be made.",
+        markdown(overview(table)),
+    ]
+    for model, own in table.groupby("model", sort=False):
+        parts += [f"## {model}", f"The headline is `{STUDIES[model][0]}`.", markdown(detail(own))]
+    return "\n\n".join(parts) + "\n"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", help="run only these, and write no page")
+    chosen = parser.parse_args().models
+    table = pd.concat([results(model) for model in chosen or STUDIES], ignore_index=True)
+    print(markdown(overview(table)))
+    if not chosen:
+        PAGE.write_text(page(table), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()

@@ -114,7 +114,7 @@ class Residuals:
             tail = special.stdtr(0.7 * len(others), -z.max() / np.sqrt(np.mean(others**2)))
         # Hunter's bound: a direction that is much like the one before it adds little to the chance of an alarm.
         alike = covariance[kept[1:], kept[:-1]] / np.sqrt(variances[kept[1:]] * variances[kept[:-1]])
-        rises = np.exp(-special.ndtri(tail) ** 2 / 2) * np.arccos(np.minimum(np.abs(alike), 1)) / (2 * np.pi)
+        rises = np.exp(-(special.ndtri(tail) ** 2) / 2) * np.arccos(np.minimum(np.abs(alike), 1)) / (2 * np.pi)
         p = min((2 - only_low) * (tail + np.minimum(rises, tail).sum()), 1.0)
         meaning = meaning.format("{}", "high" if change > 0 else "low")
         return Test(statistic, 1, p, abs(float(np.expm1(change))), meaning, worst=worst, located=True)

@@ -17,7 +17,7 @@ from .parameters import Level, for_level
 from .study import Study
 
 #: The chance of any alarm on a right model. The tests are approximate, so this leaves room below 5%.
-ALARM = 0.015
+ALARM = 0.02
 #: A smaller `size` does not matter, however sure it is.
 TOLERANCE = 0.05
 POOR, NOT_MADE = "poor fit", "not made"

@@ -92,19 +92,23 @@ def _given_origins(item: Any) -> Any:
 
 def _of_delays(likelihood: Likelihood, item: Any, values: Values) -> Iterator[Finding]:
     """Given the origins if that can be, so that a wrong intensity is not taken for a wrong delay."""
-    conditional = _given_origins(item)
-    bent, delay = conditional or copy.copy(item), Bendable(item.delay.delay, backwards=True)
-    bent.delay = replace(item.delay, delay=delay)
-    yield from delay_findings(
-        likelihood,
-        values,
-        partial(_terms, bent),
-        delay,
-        partial(item.delay.member, NUMPY, values, item.arrays),
-        _rows(bent),
-        _DRIFT_REMEDY,
-        "" if conditional else "The origins' windows are too wide for it.",
-    )
+    bendable: Any = Bendable(item.delay.delay, backwards=True)
+    delay, plane, why_not = replace(item.delay, delay=bendable), item.plane, ""
+    if isinstance(item, GridLikelihood) or not item.cases.is_exact:
+        conditional = _given_origins(item)
+        bent, why_not = (conditional, "") if conditional else (copy.copy(item), "The origins' windows are too wide.")
+        bent.delay = delay
+        terms, rows = partial(_terms, bent), _rows(bent)
+    else:  # no integral, so no second likelihood to build
+        rows = _rows(item)
+        longest = np.minimum(plane.end - rows.origin - item.cases.lag, plane.max_delay)
+
+        def terms(batch: Values) -> np.ndarray:  # type: ignore[misc]
+            seen = delay.seen(NUMPY, batch, item.arrays, rows.design, 0)
+            return seen.log_density(rows.rough) - seen.log_cdf(longest)
+
+    member = partial(item.delay.member, NUMPY, values, item.arrays)
+    yield from delay_findings(likelihood, values, terms, bendable, member, rows, _DRIFT_REMEDY, why_not)
 
 
 @dataclass(frozen=True, eq=False)
