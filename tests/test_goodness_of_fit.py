@@ -62,7 +62,13 @@ REMEDIES = [
         marks=pytest.mark.slow,
     ),
     (partial(plane, n=1000, drift=1.5), "drift", "`covariates`", {"covariates": ["when"], "likelihood": "truncated"}),
-    (partial(plane, n=1000, origins="peaked"), "intensity", "random_walk", {"intensity": "random_walk", "step": 0.5}),
+    pytest.param(
+        partial(plane, n=1000, origins="peaked"),
+        "intensity",
+        "random_walk",
+        {"intensity": "random_walk", "step": 0.5},
+        marks=pytest.mark.slow,
+    ),
     (partial(plane, n=6000, step=0.5, noise=0.4), "overdispersion", "negative_binomial", NB),
     (partial(staged, n=400, power=1.6), "clock", 'clock="weibull"', {"clock": "weibull"}),
     pytest.param(
@@ -152,6 +158,10 @@ def test_a_longer_step_clears_the_note_on_batches():
     table, own, _ = outbreak(np.random.default_rng(0), 300, held=0.3)
     assert "`step`" in bh.Nowcast(table, **own).mle().goodness_of_fit().at["batches", "detail"]
     assert not alarms(bh.Nowcast(table, **own | {"step": 7, "max_delay": 2}).mle())
+
+
+def test_a_nowcast_says_when_the_latest_delays_have_changed():
+    assert "delays that changed for the latest origins" in alarms(model(partial(outbreak, n=500, reshaped=4)).mle())
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -249,6 +259,14 @@ def test_a_check_that_cannot_be_made_says_why_and_leaves_the_fit_alone(monkeypat
 def test_real_misfits_are_found(public):
     psoriasis = bh.StagedMarkov(public("psor"), "ptnum", "months", "state", [(1, 2), (2, 3), (3, 4)])
     assert psoriasis.mle().goodness_of_fit().at["subjects", "verdict"] == "poor fit"
+    german = public("nowcast/germany_covid_hosp").query("'2021-10-01' <= event_date <= '2021-11-15' and delay <= 14")
+    study = {"weight": "count", "origins_from": "2021-10-01", "origins_until": "2021-11-15", "unit": "days", "step": 1}
+    hospital = bh.PoissonPlane(
+        german.query("count > 0"), "event_date", "delay", observed_until="2021-11-29", max_delay=14, **study
+    )
+    assert "a delay that changes with the time of origin" in alarms(fit := hospital.mle()) and "`Nowcast`" in alarms(
+        fit
+    )
     men = bh.datasets.load("dutch_aids").query("risk_group == 'homosexual_men'")
     fit = bh.BackCalculation(men, "start", "end", "diagnoses", incubation=bh.Weibull(shape=2.5, scale=11)).mle()
     assert "a jump in the diagnoses at 1997" in alarms(fit)  # when combination therapy came

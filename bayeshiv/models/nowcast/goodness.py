@@ -13,22 +13,11 @@ from bayeshiv.core.parameters import Level
 from bayeshiv.numerics import NUMPY
 from bayeshiv.results.parametric import ParametricFit
 
-#: For each check: the step in origin and delay to a cell's neighbour, what it looks for, and the remedy.
-_NEIGHBOURS = {
-    "batches": (
-        1,
-        -1,
-        "reports that come in batches which the model does not follow",
-        "`holidays`, or a longer `step`",
-    ),
-    "drift": (1, 0, "delays whose shape changes with the time of origin", "a shorter `history`"),
-}
-
 
 def findings(fit: ParametricFit, level: Level) -> Iterator[Finding]:
     item = fit.study.strata[level]
     mode, triangle, calendar = item.mode, item.triangle, item.calendar
-    moved = item.values_at(mode.steps + STEP * np.vstack([0 * mode.steps, mode.root]), mode.settings)
+    moved = item.values_at(mode.steps + STEP * np.vstack([0 * mode.steps, mode.root]), mode.settings, mode.coupling)
     means = item.means(NUMPY, moved, item.structure.arrays) + 1e-9
     counts = Counts(item.outcomes(), means[0], means[0] + means[0] ** 2 / item.sizes(moved))
     residuals = Residuals(counts.pearson, counts.reach * differences(np.log(means)))
@@ -38,14 +27,13 @@ def findings(fit: ParametricFit, level: Level) -> Iterator[Finding]:
     starts = calendar.starts(np.arange(triangle.size) + calendar.count - triangle.size)
     shares = np.bincount(delay, means[0]) / means[0].sum()
     sooner = (1 - 2 * np.cumsum(shares) + shares)[delay]
-    by_origin, by_report = (
-        counts.tally(axis, "calendar", starts, np.where(sooner >= 0, bins, -1), "cases with a short delay")
-        for axis, bins in (("time of origin", origin), ("time of report", origin + delay))
-    )
-    for name, (down, across, fault, remedy) in _NEIGHBOURS.items():
-        beside = place[origin + down, delay + across]
-        test = counts.together(residuals, np.flatnonzero(beside >= 0), beside[beside >= 0])
-        yield Finding(name, fault, remedy, test, by_report if across < 0 else by_origin)
+    # The next origin's cell with the same period of report.
+    beside = place[origin + 1, delay - 1]
+    test = counts.together(residuals, np.flatnonzero(beside >= 0), beside[beside >= 0])
+    report = np.where(sooner >= 0, origin + delay, -1)
+    tally = counts.tally("time of report", "calendar", starts, report, "cases with a short delay")
+    fault = "reports that come in batches which the model does not follow"
+    yield Finding("batches", fault, "`holidays`, or a longer `step`", test, tally)
 
     since = triangle.size - np.unique(np.geomspace(2, max(triangle.max_delay, 3), 8).round().astype(int))
     recent = counts.reach * (origin[:, None] >= since)
@@ -55,5 +43,5 @@ def findings(fit: ParametricFit, level: Level) -> Iterator[Finding]:
     when = "" if test.why_not else f" from about {calendar.text(first + calendar.count - triangle.size)}"
     delays = np.arange(triangle.max_delay + 1.0)
     tally = counts.tally("delay in periods", "", delays, np.where(origin >= first, delay, -1), "recent cases")
-    remedy = "a shorter `history`, and `backtest` before you quote the latest periods"
+    remedy = "`backtest` before you quote the latest periods; no argument mends this"
     yield Finding("latest", f"delays that changed for the latest origins{when}", remedy, test, tally)
