@@ -259,14 +259,12 @@ def test_a_check_that_cannot_be_made_says_why_and_leaves_the_fit_alone(monkeypat
 def test_real_misfits_are_found(public):
     psoriasis = bh.StagedMarkov(public("psor"), "ptnum", "months", "state", [(1, 2), (2, 3), (3, 4)])
     assert psoriasis.mle().goodness_of_fit().at["subjects", "verdict"] == "poor fit"
-    german = public("nowcast/germany_covid_hosp").query("'2021-10-01' <= event_date <= '2021-11-15' and delay <= 14")
-    study = {"weight": "count", "origins_from": "2021-10-01", "origins_until": "2021-11-15", "unit": "days", "step": 1}
-    hospital = bh.PoissonPlane(
-        german.query("count > 0"), "event_date", "delay", observed_until="2021-11-29", max_delay=14, **study
-    )
-    assert "a delay that changes with the time of origin" in alarms(fit := hospital.mle()) and "`Nowcast`" in alarms(
-        fit
-    )
+    german = public("nowcast/germany_covid_hosp").query("event_date >= '2021-09-01' and delay <= 40 and count > 0")
+    german = german[pd.to_datetime(german["event_date"]) + pd.to_timedelta(german["delay"], "D") <= "2021-12-15"]
+    study = {"weight": "count", "origins_from": "2021-09-01", "observed_until": "2021-12-15", "max_delay": 40}
+    hospital = bh.PoissonPlane(german, "event_date", "delay", **study, intensity="random_walk", unit="days", step=1)
+    said = alarms(hospital.mle())
+    assert "a delay that changes with the time of origin" in said and "negative_binomial" in said and "Nowcast" in said
     men = bh.datasets.load("dutch_aids").query("risk_group == 'homosexual_men'")
     fit = bh.BackCalculation(men, "start", "end", "diagnoses", incubation=bh.Weibull(shape=2.5, scale=11)).mle()
     assert "a jump in the diagnoses at 1997" in alarms(fit)  # when combination therapy came
