@@ -102,7 +102,7 @@ class Extreme:
         """The best point above the floor so far, and its multiplier if it is an extreme."""
         if not 0 < (spread := here.rise @ np.linalg.solve(information, here.rise)) < np.inf:
             return best, None
-        multiplier, radius = np.sqrt(4 / spread), 2.0
+        multiplier, radius, falls = np.sqrt(4 / spread), 2.0, np.zeros(len(information), dtype=int)
         for _ in range(40 + 2 * len(information)):
             earlier, (step, multiplier) = multiplier, self._step(here, information, multiplier, radius)
             if not np.isfinite(step).all():
@@ -118,7 +118,16 @@ class Extreme:
             length = np.abs(move).max()
             radius = max(0.5, 2 * length, radius * (length > np.abs(step).max() / 2))
             best = here if here.inside and here.height > best.height else best
+            falls = (falls + 1) * (move < -0.1)
+            for place in np.flatnonzero((falls % 3 == 2) & self.surface.attainable):
+                here = self._at_zero(here, place, multiplier)
         return best, None
+
+    def _at_zero(self, here: _Probe, place: int, multiplier: float) -> _Probe:
+        """A rate that heads for 0 would take dozens of steps in its log. Go at once, if the slope there agrees."""
+        there = self._probe(np.where(np.arange(here.point.size) == place, self.box.lower, here.point))
+        gain = there.margin - here.margin + multiplier * (there.height - here.height)
+        return there if gain > 0 and there.gradient[place] + multiplier * there.rise[place] <= 0 else here
 
     def _along(self, here: _Probe, step: np.ndarray, multiplier: float) -> _Probe | None:
         """The first of ever shorter steps that gains, and that does not leap far out of the region.

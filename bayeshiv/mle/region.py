@@ -277,7 +277,7 @@ class Region:
         if size > 0 and near_too:
             guess = self._along(self._covariance @ slope / size * np.sqrt(2 * self.drop), box)
             # A point on a far plateau can be the best known, and yet only a local extreme.
-            far = box.sides(best).any() or np.abs((best - self.peak.point) / self._units).max() > 6
+            far = np.any(box.sides(best) != self.peak.sides) or np.abs((best - self.peak.point) / self._units).max() > 6
             starts = [guess, best] if far else [guess if function(guess) > height else best]
         return max((self._improve(function, start, box, limit) for start in starts), key=lambda end: function(end[0]))
 

@@ -14,7 +14,7 @@ from bayeshiv.core.parameters import Values
 from bayeshiv.numerics.domains import FRACTION, POSITIVE
 
 _STEP = 1e-5
-_FAR = 8.0
+_FAR = 7.0
 #: Below this, a log-likelihood stands for "impossible".
 IMPOSSIBLE = -1e100
 #: Curvature below this is a flat direction.
