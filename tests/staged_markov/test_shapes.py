@@ -81,3 +81,12 @@ def test_the_simulator_and_the_fit_agree():
     table = model.mle().wald(prob=0.999).iloc[:12]
     truth = np.concatenate([values["rate"], values["shape"]])
     assert ((table["lower"] < truth) & (truth < table["upper"])).all()
+
+
+def test_the_mean_is_infinite_where_the_way_back_outgrows_the_way_on(table):
+    moves = {"transitions": [(1, 2), (2, 1), (2, 3)], "exact_entry": [1, 2, 3], "clock": "weibull_by_transition"}
+    likelihood = bh.StagedMarkov(table([(0, 1), (1, 2), (2, 1), (3, 2), (4, 3)]), **moves).study.first
+    mean = next(item for item in likelihood.quantities() if item.name == "mean")
+    # In the end the hazard of leaving for good goes as t^(shape on + shape out − shape back − 1).
+    found = mean({"rate": np.full((2, 3), 0.5), "shape": np.array([[1.0, 1.5, 1.0], [1.0, 2.5, 1.0]])})
+    assert np.isfinite(found[0]).all() and np.isposinf(found[1]).all()
