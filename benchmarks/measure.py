@@ -40,7 +40,8 @@ _STAGES = {
     "EM steps": (":back_project",),
     "bands": ("fit.py:curve",),
     "the summary's intervals": ("fit.py:summary",),
-    "the fit itself": ("base.py:mle",),
+    "the checks of the fit": ("base.py:_announced",),
+    "the fit itself": ("base.py:mle", "model.py:mle"),
     "reading and checking the table": ("model.py:__init__",),
 }
 

@@ -80,7 +80,7 @@ def summary(titles: Mapping[str, str], results: Mapping[str, Any]) -> str:
     figures = [figure for name in titles if name in results for figure in _figures(results[name])]
     return Template(Path(__file__).with_name("page.md").read_text(encoding="utf-8")).substitute(
         met=sum(line[5].startswith("met") for line in lines),
-        judged=len(lines),
+        judged=sum(line[5] != "not measured" for line in lines),
         results=table([*_HEADER, "Row"], lines),
         shortfalls="\n".join(_miss(figure) for figure in figures if figure.missed) or "Nowhere.",
         machine="; ".join(dict.fromkeys(result["setting"]["machine"] for result in results.values())),

@@ -215,10 +215,10 @@ class MLE(ParametricFit):
         expected = maximum.surface.likelihood.expected(maximum.values)
         if expected is None:
             raise DataError('This model has no expected information. Use information="observed".')
-        matrix = curvature(Surface(expected).value_and_gradient, maximum.peak.point)
+        with working("Expected information"):
+            matrix = curvature(Surface(expected).value_and_gradient, maximum.peak.point)
         return invert(matrix, maximum.peak.sides == 0)
 
-    @working("Wald intervals")
     def wald(self, prob: float = 0.95, information: str = "observed") -> pd.DataFrame:
         """The summary with Wald intervals, on the log or logit scale where a quantity is bounded.
 
