@@ -119,7 +119,7 @@ class Extreme:
             radius = max(0.5, 2 * length, radius * (length > np.abs(step).max() / 2))
             best = here if here.inside and here.height > best.height else best
             falls = (falls + 1) * (move < -0.1)
-            for place in np.flatnonzero((falls % 3 == 2) & self.surface.attainable):
+            for place in np.flatnonzero((falls % 3 == 2) & self.surface.attainable).tolist():
                 here = self._at_zero(here, place, multiplier)
         return best, None
 
