@@ -39,6 +39,7 @@ wheel: $(READY)
 
 validation: $(READY)
 	$(BIN)/python -m validation
+	$(BIN)/python -m validation.misfit
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks

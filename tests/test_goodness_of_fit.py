@@ -4,6 +4,7 @@ import html
 import pickle
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -183,6 +184,16 @@ def test_a_posterior_is_checked_as_the_mle_is(name):
     ours, theirs = (fit.goodness_of_fit()["p_value"] for fit in (posterior_of(name), small_model(name).mle()))
     both = (ours - theirs).dropna()
     assert len(both) >= 2 and both.abs().median() < 0.15
+
+
+@pytest.mark.parametrize("kind", ["mle", "posterior"])
+@pytest.mark.parametrize(
+    "name", ["PoissonPlane", "DoublyCensored", "StagedMarkov", "CompetingMortality", "BackCalculation"]
+)
+def test_a_fit_saved_in_format_1_can_be_checked(name, kind):
+    table = bh.load(Path(__file__).parent / "saved_fits" / "format_1" / f"{name}_{kind}.nc").goodness_of_fit()
+    assert table["p_value"].count() or "no data" in table["detail"].iloc[0]
+    assert "stopped" not in "".join(table["detail"])
 
 
 def windowed(table):

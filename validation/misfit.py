@@ -1,6 +1,7 @@
 """How often the checks of fit raise a false alarm, and how often they catch a wrong model.
 
-``python -m validation.misfit`` writes docs/validation-misfit.md. A finished study is read back, so a run resumes.
+``python -m validation.misfit`` writes docs/validation-misfit.md, and a section of docs/validation.md. A finished study
+is read back, so a run resumes.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ import bayeshiv as bh
 from bayeshiv.notes import quietly
 
 from .misfit_studies import STUDIES, Study
-from .tables import markdown
+from .tables import markdown, write_section
 
 ROOT = Path(__file__).resolve().parents[1]
 KEPT, PAGE = ROOT / "results" / "validation" / "misfit", ROOT / "docs" / "validation-misfit.md"
@@ -27,6 +28,20 @@ KEPT, PAGE = ROOT / "results" / "validation" / "misfit", ROOT / "docs" / "valida
 SEED = 2
 #: Of each right study, of each wrong one, and of posteriors for each model's second right and first wrong study.
 RIGHT, WRONG, POSTERIORS = 200, 50, 5
+SECTION = """Every fit [checks its model](goodness-of-fit.md). `python -m validation.misfit` fits right and
+wrong models to studies from simulators that share no code with the package. It writes this section and
+[the detail](validation-misfit.md).
+
+{table}
+
+The aims are at most 5% false alarms, at least 90% caught where the headline's 95% interval covers under 80%
+of the time, and at most 20% more time. A figure that misses its aim is in bold. The share caught depends on the
+wrong models that are chosen: a slight fault can bias an estimate long before any test can see it.
+"""
+
+
+def _against(text: str, met: bool) -> str:
+    return text if met else f"**{text}**"
 
 
 def covers(fit: Any, headline: str, truth: float) -> bool:
@@ -89,13 +104,16 @@ def overview(table: pd.DataFrame) -> pd.DataFrame:
         mle, posterior = (own[own["fit"] == fit] for fit in ("mle", "posterior"))
         harmed = mle[~mle["right"] & (mle["covered"].astype(float).groupby(mle["study"]).transform("mean") < 0.8)]
         caught, added = harmed.groupby("study")["alarm"].mean(), mle.groupby("study")["added"].median()
+        false = mle.loc[mle["right"], "alarm"]
         rows.append(
             {
                 "Model": f"`{model}`",
-                "False alarms": _share(mle.loc[mle["right"], "alarm"]),
-                "Caught, where coverage is under 80%": _share(harmed["alarm"]),
+                "False alarms": _against(_share(false), false.mean() <= 0.05),
+                "Caught, where coverage is under 80%": _against(
+                    _share(harmed["alarm"]), not harmed["alarm"].mean() < 0.9
+                ),
                 "Those studies at 90% or more": f"{(caught >= 0.9).sum()} of {len(caught)}",
-                "Time added to `mle()`": f"{added.min():.0%} to {added.max():.0%}",
+                "Time added to `mle()`": _against(f"{added.min():.0%} to {added.max():.0%}", added.max() <= 0.2),
                 "To `sample()`": f"{posterior['added'].median():.1%}",
             }
         )
@@ -133,7 +151,6 @@ def page(table: pd.DataFrame) -> str:
         "numbers were fixed before the run. The checks were developed on the same studies, with other seeds. Coverage "
         "is that of the headline's 95% interval. Times are medians of processor time, without reading the table or "
         f"making the summary. In {table['unchecked'].sum()} fits, no check could be made.",
-        markdown(overview(table)),
     ]
     for model, own in table.groupby("model", sort=False):
         parts += [f"## {model}", f"The headline is `{STUDIES[model][0]}`.", markdown(detail(own))]
@@ -148,6 +165,7 @@ def main() -> None:
     print(markdown(overview(table)))
     if not chosen:
         PAGE.write_text(page(table), encoding="utf-8")
+        write_section("Wrong models", SECTION.format(table=markdown(overview(table))))
 
 
 if __name__ == "__main__":
