@@ -1,1 +1,1 @@
-"""Calibration of all five models. `make validation` runs it and writes docs/validation.md."""
+"""The runs that write docs/validation.md."""

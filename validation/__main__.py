@@ -1,87 +1,125 @@
-"""Calibrate every model and write docs/validation.md. An interrupted run resumes from results/validation."""
+"""Calibrate every design, and write the results in the manual. An interrupted run resumes from results/validation."""
 
 from __future__ import annotations
 
 import argparse
+import json
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import bayeshiv as bh
-from bayeshiv.checks.calibration import FALSE_ALARM
 from bayeshiv.notes import quietly
 
 from .designs import DESIGNS
-from .tables import markdown
+from .tables import markdown, write_section
 
 ROOT = Path(__file__).resolve().parents[1]
-SEED, HEADING = 1, "## Nowcast\n"
-INTRODUCTION = f"""# Validation
+KEPT = ROOT / "results" / "validation"
+SEED = 1
+SECTION = """\
+`make validation` simulates small studies from each model, fits them, and writes this section and
+[the detail](validation-calibration.md). [Checking a fit](checking.md#calibration) shows how to test your own design.
 
-Can the intervals be trusted? `make validation` simulates studies from each model, fits them and writes this page.
-**All data here are simulated,** but for the real outbreaks in the [nowcast's backtests](#nowcast).
-[Checking a fit](checking.md) shows how to do the same for your own design.
-The CD4 back-calculation has its [coverage](cd4-back-calculation.md#coverage) on its own page.
+- **Ranks.** Each study draws its truth from the priors. If the posterior is right, the truth's rank among its draws is
+  uniform. These priors are narrower than the defaults, so that the studies resemble real ones.
+- **Coverage.** As many studies have one fixed truth, and are fitted with the default priors. The table gives the lowest
+  coverage of a 95% interval among the parameters and headline rows. For `mle()` that is the interval of its summary.
+- **Failed** studies could not be fitted. **Stalled** ones missed the convergence test in two short chains (R-hat 1.05,
+  100 effective draws, no divergence), and stay in the results.
 
-- **From the priors**, each study has its own truth. A correct posterior then gives uniform ranks and exact coverage.
-  `p` tests uniformity on the whole ECDF of the ranks.
-- **At a fixed truth**, `p` tests that 95% intervals do not cover too seldom. A posterior interval need not pass.
+{table}
 
-A row fails if p is below {FALSE_ALARM} divided by the number of rows. Coverage is in percent, ± one Monte Carlo
-standard error. Each fit has two short chains, so some may miss the convergence test (R-hat 1.05, 100 effective draws,
-no divergence); they are counted and stay in the results. The designs and priors are in `validation/designs.py`. The
-priors are narrower than the defaults, so that the simulated studies resemble real ones. Each model is calibrated in one
-form; its other options are tested against quadrature and by recovery from simulated data.
+The number of studies was set before the run. A right model fails a test at most 1% of the time, and a failure is in
+bold. With 80 studies a coverage has a standard error of 2.4 points, so the lowest of several is often near 90%. That
+many catch a true coverage of 80% about nine times in ten, but one of 90% only about one time in ten.
+
+Three designs fail a test.
+
+- **A truncated Gompertz delay** can have a second mode, with a negative `shape`, in which most subjects never have the
+  event. Under the default priors the chains then stall, and `shape` is covered too seldom. A fit whose chains disagree
+  has a `not_converged` note. The narrower priors of the ranks had no such trouble, and nor did `mle()`.
+- **The nowcast's posterior** holds the effects' standard deviations at their estimates, so it is approximate. The ranks
+  of its log-likelihood are not uniform, though those of its rows pass. The backtests below test its predictions.
+- **The back-calculation's `walk_scale`** is too high at the fixed truth. That truth is a smooth curve and no random
+  walk, so the root mean square of its steps only stands in for a true scale. Read `walk_scale` as a smoothing setting.
+  The rows on infections are covered.
+"""
+DETAIL = """# Calibration in detail
+
+`make validation` writes this page from the designs in `validation/designs.py`. All data are simulated.
+[Validation](validation.md#calibration) has the method and the summary.
+
+Coverage is in percent. For truths from the priors, `p` tests that the ranks are uniform. At a fixed truth, it tests
+that 95% intervals do not cover too seldom, which a posterior interval need not pass. A row fails if `p` is below 0.01
+divided by the number of rows in its table.
 """
 
 
-def _table(result: Any) -> str:
+def _detail(title: str, result: Any) -> str:
     summary = result.summary().reset_index()
     shown = pd.DataFrame({"Quantity": "`" + summary["quantity"] + "`"})
     if "interval" in summary:
         shown["Interval"] = summary["interval"]
         shown["Truth"], shown["Median bias"] = (summary[key].map("{:.3g}".format) for key in ("truth", "median_bias"))
     for level in (50, 95):
-        pairs = 100 * summary[[f"coverage_{level}", f"coverage_{level}_se"]]
-        shown[f"{level}%"] = [f"{share:.1f} ± {error:.1f}" for share, error in pairs.to_numpy()]
+        shown[f"{level}%"] = (100 * summary[f"coverage_{level}"]).map("{:.0f}".format).replace("nan", "")
     shown["p"] = summary["p"].map("{:.2g}".format)
     shown["Verdict"] = summary["verdict"].where(summary["verdict"] == "ok", "**" + summary["verdict"] + "**")
-    return markdown(shown.replace("nan ± nan", ""))
+    reasons = "".join(f" {count} failed with: {reason}" for reason, count in result.failures.items())
+    counts = f"{result.replicates} studies, {result.failed} failed, {result.not_converged} stalled."
+    return f"{title}: {counts}{reasons}\n\n{markdown(shown)}"
 
 
-def _counts(result: Any) -> str:
-    return (
-        f"{result.replicates} studies; {result.failed} could not be fitted and {result.not_converged} did not converge"
-    )
+def _lowest(rows: pd.DataFrame) -> str:
+    row = rows.loc[rows["coverage_95"].idxmin()]
+    share = f"{row['coverage_95']:.0%}"
+    return f"{share if row['verdict'] == 'ok' else f'**{share}**'} `{row['quantity']}`"
+
+
+def calibrated(name: str) -> dict[str, Any]:
+    """A design's row of the table, and its detail."""
+    design = DESIGNS[name]
+    with quietly():
+        ranks = bh.calibrate(design.model(), design.replicates, SEED, checkpoint=KEPT / name / "priors")
+        plain = design.model(default_priors=True)
+        fixed = bh.calibrate(plain, design.replicates, SEED, at=design.truth, checkpoint=KEPT / name / "fixed")
+    rows, model = fixed.summary().reset_index(), type(plain).__name__
+    row = {
+        "Model": f"`{model}`",
+        "Options": design.options,
+        "Studies": f"2 × {design.replicates}",
+        "Ranks": "uniform" if ranks.verdict == "calibrated" else f"**{ranks.verdict}**",
+        "Coverage by `sample()`": _lowest(rows.query("interval == 'posterior'")),
+        "By `mle()`": _lowest(rows.query("interval not in ('posterior', 'wald')")),
+        "Failed": ranks.failed + fixed.failed,
+        "Stalled": ranks.not_converged + fixed.not_converged,
+    }
+    return {"row": row, "detail": f"{_detail('From the priors', ranks)}\n\n{_detail('At a fixed truth', fixed)}"}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, help="by default, each design's own number")
-    parser.add_argument("--fixed-replicates", type=int, default=200)
+    parser.add_argument(
+        "designs", nargs="*", choices=list(DESIGNS), help="by default all; the others keep their results"
+    )
+    parser.add_argument("--pages", action="store_true", help="only write the pages, from the kept results")
     options = parser.parse_args()
-    overview, sections = [], []
-    for name, design in DESIGNS.items():
-        model, folder = design.model(), ROOT / "results" / "validation" / name
-        with quietly():
-            ranks = bh.calibrate(model, options.replicates or design.replicates, SEED, checkpoint=folder / "priors")
-            fixed = bh.calibrate(model, options.fixed_replicates, SEED, at=design.truth, checkpoint=folder / "fixed")
-        print(ranks, fixed, sep="\n", flush=True)
-        ranks.plot().savefig(ROOT / "docs" / "figures" / f"ranks-{name}.png", dpi=70)
-        lowest = fixed.summary().groupby("interval", sort=False)["coverage_95"].agg(["min", "idxmin"])
-        worst = ", ".join(f"{kind} {share:.0%} (`{row[0]}`)" for kind, (share, row) in lowest.iterrows())
-        overview.append([f"[`{name}`](#{name.lower()})", ranks.verdict, worst])
-        sections += [
-            f"## {name}\n\n{design.about}\n\nFrom the priors: {_counts(ranks)}.\n\n{_table(ranks)}",
-            f"![Rank ECDFs of {name} in their simultaneous bands](figures/ranks-{name}.png)",
-            f"At a fixed truth: {_counts(fixed)}.\n\n{_table(fixed)}",
-        ]
-    columns = ["Model", "Posterior, from the priors", "Lowest coverage of a 95% interval at the fixed truth"]
-    page = [INTRODUCTION.strip(), markdown(pd.DataFrame(overview, columns=columns)), *sections]
-    file = ROOT / "docs" / "validation.md"
-    backtests = "".join(file.read_text(encoding="utf-8").partition(HEADING)[1:])  # `validation.nowcast` writes those
-    file.write_text("\n\n".join([*page, backtests]).rstrip() + "\n", encoding="utf-8")
+    for name in () if options.pages else options.designs or DESIGNS:
+        found = calibrated(name)
+        (KEPT / name / "result.json").write_text(json.dumps(found), encoding="utf-8")
+        print(*found["row"].values(), sep=" | ", flush=True)
+    if missing := [name for name in DESIGNS if not (KEPT / name / "result.json").is_file()]:
+        print(f"The pages will be written once these have run too: {' '.join(missing)}")
+        return
+    results = [json.loads((KEPT / name / "result.json").read_text(encoding="utf-8")) for name in DESIGNS]
+    write_section("Calibration", SECTION.format(table=markdown(pd.DataFrame([own["row"] for own in results]))))
+    page = DETAIL.strip()
+    for design, own in zip(DESIGNS.values(), results, strict=True):
+        heading = ": ".join(filter(None, [own["row"]["Model"], design.options]))
+        page += f"\n\n## {heading}\n\n{design.about}\n\n{own['detail']}"
+    (ROOT / "docs" / "validation-calibration.md").write_text(page + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":

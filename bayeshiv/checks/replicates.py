@@ -11,9 +11,10 @@ import numpy as np
 from bayeshiv.core.hierarchy import row_name, split_priors
 from bayeshiv.core.likelihood import select
 from bayeshiv.core.parameters import Level, Values, row_label
+from bayeshiv.core.priors import Prior
 from bayeshiv.errors import DataError
 from bayeshiv.mcmc.nuts import Settings
-from bayeshiv.mcmc.sampling import prior_values
+from bayeshiv.mcmc.sampling import prior_draws
 from bayeshiv.models.base import Model
 from bayeshiv.notes import quietly
 from bayeshiv.progress import working
@@ -28,20 +29,23 @@ LOGLIK = "log_likelihood"
 _MOST_R_HAT, _LEAST_ESS = 1.05, 100
 
 
-def _simulated_model(model: Model, values: Mapping[Level, Values], rng: np.random.Generator) -> Model:
-    # Some default priors depend on the table's time span; the fit must use the ones that the truth came from.
+def _stated_priors(model: Model) -> dict[str, Prior]:
+    """Some default priors depend on the table's time span; a fit must use the ones that its truth came from."""
     priors = {
         row_label(slot.name, level, slot.label): slot.prior
         for level, plan in model.study.plans.items()
         for slot in plan.slots
     }
     between = model.study.hierarchy.slots if model.study.hierarchy else []
-    priors |= split_priors({row_name(slot): slot.prior for slot in between})[0]
+    return priors | split_priors({row_name(slot): slot.prior for slot in between})[0]
+
+
+def _simulated_model(model: Model, values: Mapping[Level, Values], rng: np.random.Generator, **changes: Any) -> Model:
     with np.errstate(over="ignore", divide="ignore"):
         table = model.simulated(values, rng)
     if len(table) > max(20 * len(model.data), 5000):
         raise DataError("The simulated table is over 20 times the size of the real one. Tighten the priors.")
-    again = model.remade(table, priors=priors)
+    again = model.remade(table, **changes)
     if list(again.study.strata) != list(model.study.strata):
         raise DataError(f"A level of {model.study.by!r} has no rows in the simulated table.")
     return again
@@ -59,6 +63,14 @@ def true_values(model: Model, values: Mapping[Level, Values]) -> dict[str, float
                 with contextlib.suppress(KeyError):
                     truth[row.name] = float(row(values[level]))
     return truth
+
+
+def _drawn_truth(model: Model, rng: np.random.Generator) -> tuple[dict[Level, Values], dict[str, float]]:
+    """Each level's values from the priors, and the rows that pooled levels have in common."""
+    common, drawn = prior_draws(model.study, 1, rng)
+    rows = model.study.hierarchy.rows() if model.study.hierarchy else []
+    values = {level: select(item, 0) for level, item in drawn.items()}
+    return values, {row.name: float(row(select(common, 0))) for row in rows}
 
 
 def _converged(fit: Posterior, names: list[str]) -> bool:
@@ -109,10 +121,11 @@ def replicate(
 ) -> dict[str, Any]:
     """Plain results: a `failure`; or `scores` by estimator, whether it `converged`, and with no `at` the `ranks`."""
     rng = np.random.default_rng([seed, place])
-    values = at or {level: select(item, 0) for level, item in prior_values(model.study, 1, rng).items()}
+    values, common = (at, {}) if at else _drawn_truth(model, rng)
+    changes = {} if at else {"priors": _stated_priors(model)}
     try:
         with quietly():
-            again, truth = _simulated_model(model, values, rng), true_values(model, values)
+            again, truth = _simulated_model(model, values, rng, **changes), true_values(model, values) | common
             fit = again.run(settings.for_part(int(rng.integers(2**31))))
             truth = {name: value for name, value in truth.items() if name in fit.row_draws()}
             scores, converged = {"posterior": _posterior_scores(fit, truth)}, _converged(fit, list(truth))

@@ -34,7 +34,9 @@ def make_delay(family: type[Family], span: float, knots: Any, seen: SeenDelays, 
     """Of any family. `knots` is the user's argument."""
     prefix = options.get("prefix", "")
     if family is Spline:
-        return SplineDelay(family, span, knots=seen.knots(f"{prefix}knots", knots, span), events=seen.events, **options)
+        # The number is compiled into the sampler. Rounded, it lets similar studies share one compilation.
+        events = 4.0 ** round(np.log(max(seen.events, 1)) / np.log(4))
+        return SplineDelay(family, span, knots=seen.knots(f"{prefix}knots", knots, span), events=events, **options)
     if knots is not None:
         raise DataError(f'`{prefix}knots` are for {prefix}family="spline". Give that too, or leave them out.')
     return Delay(family, span, **options)

@@ -43,16 +43,22 @@ def checked_settings(study: Study, **given: Any) -> Settings:
     return settings
 
 
-def prior_values(study: Study, count: int, rng: np.random.Generator) -> dict[Level, Values]:
-    """Working values drawn from the prior, shape (count, size)."""
+def prior_draws(study: Study, count: int, rng: np.random.Generator) -> tuple[Values, dict[Level, Values]]:
+    """What pooled levels have in common, and each level's working values, drawn from the prior: (count, size)."""
     from .joint import Joint
     from .prior_math import draw_prior
 
+    common: Values = {}
     if study.hierarchy is None:
         drawn = [draw_prior(study.plans[level], item.arrays, count, rng) for level, item in study.strata.items()]
     else:
-        drawn = Joint.of(study.hierarchy, study.strata, study.plans).draw_prior(count, rng)[1]
-    return {level: item.working_values(own) for (level, item), own in zip(study.strata.items(), drawn, strict=True)}
+        common, drawn = Joint.of(study.hierarchy, study.strata, study.plans).draw_prior(count, rng)
+    pairs = zip(study.strata.items(), drawn, strict=True)
+    return common, {level: item.working_values(own) for (level, item), own in pairs}
+
+
+def prior_values(study: Study, count: int, rng: np.random.Generator) -> dict[Level, Values]:
+    return prior_draws(study, count, rng)[1]
 
 
 def run_strata(study: Study, settings: Settings, thin: int = 1) -> dict[Level, Run]:

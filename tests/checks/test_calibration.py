@@ -15,11 +15,30 @@ def calibrate(model, replicates, **options):
     )
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+QUICK = ("PoissonPlane", "DoublyCensored", "CompetingMortality", "BackCalculation")
+
+
+@pytest.mark.parametrize("name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in DESIGNS])
 def test_every_model_is_calibrated(name):
     result = calibrate(DESIGNS[name].model(), 24)
     assert set(result.summary()["verdict"]) == {"ok"} and result.failed <= 2
     assert "log_likelihood" in result.ranks and len(result.plot().axes) == len(result.summary())
+
+
+def test_pooled_levels_have_their_common_rows_ranked():
+    assert {"population[median]", "between_sd[median]"} < set(calibrate(DESIGNS["pooling"].model(), 2).ranks)
+
+
+def test_a_fixed_truth_is_fitted_with_the_priors_that_a_user_would_get(monkeypatch):
+    design, seen, remade = DESIGNS["PoissonPlane"], [], bh.PoissonPlane.remade
+
+    def recording(self, data, **arguments):
+        seen.append(again := remade(self, data, **arguments))
+        return again
+
+    monkeypatch.setattr(bh.PoissonPlane, "remade", recording)
+    calibrate(design.model(default_priors=True), 1, at=design.truth)
+    assert seen and not seen[0].study.priors
 
 
 class IgnoresTruncation(bh.PoissonPlane):
