@@ -71,9 +71,20 @@ class Effect:
         return not self.basis[-1].any()
 
     @cached_property
+    def first(self) -> int:
+        """Before this period it is always 0, and has no values."""
+        return int(np.argmax(self.basis.any(axis=1)))
+
+    def padded(self, value: Array) -> Array:
+        """With those zeros."""
+        return value @ np.eye(len(self.basis))[self.first :] if self.first else value
+
+    @cached_property
     def matrix(self) -> np.ndarray:
         """From all its steps to all its values."""
-        return self.basis[: -1 if self.pinned else None] if self.mix is None else np.kron(self.mix, self.basis)
+        if self.mix is None:
+            return self.basis[self.first : -1 if self.pinned else None]
+        return np.kron(self.mix, self.basis)
 
     @property
     def size(self) -> int:
@@ -81,7 +92,7 @@ class Effect:
 
     def by_knot(self, xp: Namespace, values: Values) -> Array:
         """Its values, with an axis for the knots, of length 1 if all share them."""
-        value = values[self.name]
+        value = self.padded(values[self.name])
         batch = () if xp.symbolic else value.shape[:-1]
         value = xp.concatenate([value, np.zeros((*batch, 1))], axis=-1) if self.pinned else value
         return value.reshape((*batch, 1 if self.mix is None else len(self.mix), len(self.basis)))
@@ -155,7 +166,7 @@ class Structure:
         own = {"weekdays": WEEKDAYS, "holidays": ("on it", "just after")}.get(effect.calendar or "")
         own = own or tuple(map(str, range(count) if effect.on == "delay" else range(1 - count, 1)))
         if effect.mix is None:
-            return own[: len(effect.matrix)]
+            return own[effect.first :][: len(effect.matrix)]
         return tuple(f"delay {knot}, {x}" for knot in self.triangle.knots for x in own)
 
     @cached_property
@@ -217,7 +228,8 @@ class Structure:
 
     def coupled(self, effects: Values, coupling: Array) -> Values:
         """Add to each effect its share of those that it follows. `coupling` has a share for each step."""
-        followed = {x.name: sum(effects[name] for name in x.follows) for x in self.effects if x.follows}
+        whole = {item.name: item.padded(effects[item.name]) for item in self.effects}
+        followed = {x.name: sum(whole[name] for name in x.follows) for x in self.effects if x.follows}
         return effects | {name: effects[name] + coupling[self.places[name]] * own for name, own in followed.items()}
 
     def quiet_days(self, steps: np.ndarray) -> tuple[float, float]:

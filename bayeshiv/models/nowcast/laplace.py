@@ -92,7 +92,7 @@ class _Search:
         for item in self.structure.effects:
             for name in item.follows:
                 shares = origins[:, places[item.name]] * coupling[places[item.name]]
-                origins[:, places[name]] = shares @ self.structure.named[name].matrix
+                origins[:, places[name]] = shares @ self.structure.named[name].basis
 
     def recouple(self) -> None:
         """A burst of reports says nothing of its day's origins. On a very quiet day, their fall is in doubt."""
