@@ -23,7 +23,7 @@ from .prior_plan import PriorPlan
 from .priors import Prior
 from .subjects import Subjects, plain_ids
 from .times import read_times
-from .totals import TOTAL, Line, row_lines
+from .totals import TOTAL, Line, added_up, row_lines
 from .words import TERMS, Terms, Words
 
 
@@ -104,6 +104,10 @@ class Study[L: Likelihood, S]:
     def levels(self) -> list[Level]:
         """Each level of `by`, and then any total."""
         return [*self.strata, *[TOTAL] * bool(self.added)]
+
+    def with_total(self, parts: Mapping[Level, np.ndarray]) -> dict[Level, np.ndarray]:
+        """Each level's numbers, and then any total."""
+        return {**parts, **({TOTAL: added_up([parts[level] for level in self.added])} if self.added else {})}
 
     def added_rows(self) -> dict[str, tuple[Row, Line]]:
         """The rows that add up: each level's, and the total's."""

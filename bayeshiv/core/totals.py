@@ -93,7 +93,7 @@ def _whole(groups: Mapping[Level, np.ndarray]) -> Level:
     for place, level in enumerate(groups if len(groups) > 1 else ()):
         others = np.delete(counts, place, axis=0)
         beyond = (counts[place] - others.sum(axis=0))[~np.isnan(counts).any(axis=0)]
-        same = len(beyond) > 2 and np.abs(beyond).sum() <= 1e-3 * np.nansum(others)
+        same = len(beyond) > 2 and np.abs(beyond).sum() <= 0.01 * np.nansum(others)
         is_named = str(level).casefold() in _WHOLES and np.nansum(counts[place]) >= 0.95 * np.nansum(others)
         if (same and np.count_nonzero(np.nansum(others, axis=1)) > 1) or is_named:
             return level

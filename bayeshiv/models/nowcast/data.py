@@ -13,6 +13,7 @@ import pandas as pd
 from bayeshiv.arguments import number, whole_number
 from bayeshiv.cadence import Cadence, Ticks, named_by, spanned_by
 from bayeshiv.core.parameters import Level, for_level
+from bayeshiv.core.totals import levels_to_add
 from bayeshiv.errors import DataError, listing, one_of, plural
 from bayeshiv.files import Table, column_names
 from bayeshiv.files.read import read_source
@@ -22,7 +23,7 @@ from bayeshiv.notes import Note
 from bayeshiv.units import DAYS
 
 from .calendar import Calendar
-from .study import TOTAL, Setup
+from .study import Setup
 from .triangle import Triangle
 
 #: The effects have several steps for each period, and the work grows with the cube of their number.
@@ -37,6 +38,7 @@ class Records:
     table: Table
     triangles: dict[Level, Triangle]
     setup: Setup
+    added: tuple[Level, ...]
     settled: dict[str, Any]
     notes: list[Note]
 
@@ -208,19 +210,6 @@ def _check_history(history: np.ndarray, level: Level, calendar: Calendar, notes:
         notes.append(Note("check_data", message))
 
 
-def _added(histories: Mapping[Level, np.ndarray], notes: list[Note]) -> tuple[Level, ...]:
-    """The groups that are added up, so that nobody is in the total twice."""
-    if len(histories) < 2:
-        return ()
-    whole = sum(item.sum(axis=1) for item in histories.values())
-    for level, own in histories.items():
-        holds_all = len(histories) > 2 and np.abs(2 * own.sum(axis=1) - whole).sum() <= 0.01 * np.sum(whole)
-        if holds_all or str(level).casefold() == TOTAL:
-            notes.append(Note("check_data", f"The group {level!r} seems to hold the others, so no total is added."))
-            return ()
-    return tuple(histories)
-
-
 def read_records(data: object, given: Mapping[str, Any]) -> Records:
     columns, notes = _columns_in_their_unit(data, given), []
     table, weight = columns.table, np.nan_to_num(columns.weight)
@@ -278,7 +267,8 @@ def read_records(data: object, given: Mapping[str, Any]) -> Records:
     if given["now"] is not None:
         settled["now"] = table.moment_text("now", given["now"])
     triangles = {level: Triangle(history, size, weekday, holiday) for level, history in histories.items()}
-    return Records(table, triangles, Setup(calendar, eventual, _added(histories, notes)), settled, notes)
+    added, left_out = levels_to_add({level: own.sum(axis=1) for level, own in histories.items()})
+    return Records(table, triangles, Setup(calendar, eventual), added, settled, notes + left_out)
 
 
 def long_table(

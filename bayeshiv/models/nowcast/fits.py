@@ -80,7 +80,7 @@ class _Predicting(ParametricFit):
         within_limit("stored values", len(times) * sum(map(len, self._recent.values())), "Give fewer `at`.")
         strata = self.study.strata.items()
         sums = {level: sums_ending(item.triangle, self._recent[level], periods, int(width)) for level, item in strata}
-        for level, draws in setup.with_total(sums).items():
+        for level, draws in self.study.with_total(sums).items():
             yield level, curve, times, draws[:, None]
 
     def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:

@@ -109,6 +109,7 @@ class Nowcast(Model[NowcastLikelihood, Setup]):
             records.notes,
             outcome="the counts in the triangle",
             record="count",
+            added=records.added,
         )
 
     @classmethod

@@ -80,7 +80,7 @@ class ChainLadder(Fit):
     @classmethod
     def of(cls, model: Fittable) -> Self:
         study, notes = model.study, []
-        histories = study.setup.with_total({level: item.triangle.history for level, item in study.strata.items()})
+        histories = study.with_total({level: item.triangle.history for level, item in study.strata.items()})
         if study.setup.calendar.count <= study.first.triangle.max_delay:
             message = (
                 "The series is shorter than `max_delay`, and the chain ladder adds nothing for delays not yet seen."

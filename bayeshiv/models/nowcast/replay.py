@@ -47,7 +47,7 @@ def replayed(
     if not back.size:
         raise DataError(f"On {clock.text(time)} the series was too short for these `horizons` and this `width`.")
     periods, parts = calendar.count - 1 - back, []
-    truths = [np.convolve(own, np.ones(width))[periods] for own in setup.with_total(setup.eventual).values()]
+    truths = [np.convolve(own, np.ones(width))[periods] for own in then.study.with_total(setup.eventual).values()]
     for own in (fit, ChainLadder.of(then)):
         table = quantiles_of(partial(own.curve, "origins", clock.show(calendar.starts(periods)), width=width))
         parts.append(table.assign(method=own.label, horizon=np.tile(back, len(truths)), truth=np.concatenate(truths)))

@@ -76,7 +76,7 @@ def nowcast_table(fit: Fit, width: int = 1, prob: float = 0.95) -> pd.DataFrame:
     frame, setup = fit.curve("origins", width=width, prob=prob), fit.study.setup
     reported = {level: item.triangle.history.sum(axis=1) for level, item in fit.study.strata.items()}
     for place, name, parts in ((1, "reported", reported), (5, "final", setup.eventual)):
-        sums = [np.convolve(own, np.ones(int(width)), "valid") for own in setup.with_total(parts).values()]
+        sums = [np.convolve(own, np.ones(int(width)), "valid") for own in fit.study.with_total(parts).values()]
         frame.insert(place, name + "_cases" * (name in frame), np.concatenate(sums))
     return frame
 
@@ -91,12 +91,8 @@ def reporting_table(fit: Fit) -> pd.DataFrame:
     return table.rename(columns={"level": by}) if by else table.drop(columns="level")
 
 
-def _levels(study: NowcastStudy) -> list[Level]:
-    return list(study.setup.with_total(study.setup.eventual))
-
-
 def _latest(fit: Fit, level: Level, count: int, width: int = 1, prob: float = 0.95) -> pd.DataFrame:
-    table, levels = nowcast_table(fit, width, prob), _levels(fit.study)
+    table, levels = nowcast_table(fit, width, prob), fit.study.levels
     each = len(table) // len(levels)
     own = table.iloc[each * levels.index(level) :, :6].head(each).tail(count)
     return own.set_axis(["at", "reported", "estimate", "lower", "upper", "final"], axis=1)
@@ -104,7 +100,7 @@ def _latest(fit: Fit, level: Level, count: int, width: int = 1, prob: float = 0.
 
 def draw_nowcast(fit: Fit, ax: Any, width: int = 1, prob: float = 0.95, level: object = None) -> None:
     """Reported counts, the nowcast, and any final counts that were held back. With `by`, by default the total."""
-    study, levels = fit.study, _levels(fit.study)
+    study, levels = fit.study, fit.study.levels
     chosen = levels[-1] if level is None else one_of("level", level_name(level, levels), list(filter(None, levels)))
     longest, axes = study.first.triangle.max_delay, study.first.curve("origins", width).axes
     table = _latest(fit, chosen, max(longest + 7, 28), width, prob)
@@ -135,11 +131,11 @@ def _backtest(fit: Fit) -> Exhibit:
     parts = (replayed(fit.model, time, methodcaller("mle"), horizons, 1) for time in counted(dates, "date"))
     result = Backtest.of(parts, study.simulated)
     scores = result.summary(None)
-    scores = scores.xs(_levels(study)[-1], level="level") if study.by else scores
+    scores = scores.xs(study.levels[-1], level="level") if study.by else scores
     caption = (
         f"The model was refitted by empirical Bayes on {plural(len(dates), 'date')}, with only what was known on each. "
         f"Over the last {plural(len(horizons), 'period')} before those dates, its 95% intervals held "
-        f"{scores['coverage_95'].iloc[0]:.0%} of the final counts{f' of {_levels(study)[-1]}' * bool(study.by)}. "
+        f"{scores['coverage_95'].iloc[0]:.0%} of the final counts{f' of {study.levels[-1]}' * bool(study.by)}. "
         "Predictions made on one date err together, so this is a rough check. A lower score is better."
     )
     names = ["Weighted interval score", "50% coverage", "95% coverage", "Bias", "Predictions"]
@@ -150,7 +146,7 @@ def _backtest(fit: Fit) -> Exhibit:
 
 
 def opening(study: NowcastStudy, fits: Mapping[str, Fit]) -> list[Exhibit]:
-    fit, levels = next(iter(fits.values())), _levels(study)
+    fit, levels = next(iter(fits.values())), study.levels
     table = _latest(fit, levels[-1], _ROWS).dropna(axis=1, how="all").set_index("at").round()
     names = {
         "reported": "Reported so far",
@@ -172,7 +168,7 @@ def opening(study: NowcastStudy, fits: Mapping[str, Fit]) -> list[Exhibit]:
 
 def answer(fit: Fit) -> str:
     width = 7 if fit.study.clock.unit == "days" else 1
-    last = _latest(fit, _levels(fit.study)[-1], 1, width).iloc[0]
+    last = _latest(fit, fit.study.levels[-1], 1, width).iloc[0]
     numbers = "{:,.0f} ({:,.0f} to {:,.0f})".format(*last[["estimate", "lower", "upper"]])
     return (
         f"The latest {plural(width, 'period') if width > 1 else 'period'} should reach {numbers} cases once the "
