@@ -18,6 +18,8 @@ from pytensor.link.numba.dispatch import basic
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.shape import SpecifyShape
 
+from bayeshiv.numerics.kernel_op import KernelOp
+
 _OPERATIONS: dict[tuple[object, ...], Any] = {}
 
 
@@ -25,6 +27,8 @@ def _operation(op: Op, node: Apply | None = None, **options: Any) -> tuple[Any, 
     function, key = basic.numba_funcify_and_cache_key(op, node=node, **options)
     if isinstance(op, SpecifyShape) and node and node.inputs[0].ndim == 1:
         return _of_length, key
+    if isinstance(op, KernelOp):
+        function = basic.numba_njit(function.py_func, inline="always")
     if key is None or node is None:
         return function, key
     # As in PyTensor's cache, a key names a function only together with the types that it is called on.

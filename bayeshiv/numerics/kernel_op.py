@@ -92,4 +92,4 @@ def _funcify(op: KernelOp, node: Any, **_: Any) -> tuple[Any, int]:
     # numba needs a fixed number of arguments, so the wrapper is written out for this node.
     source = f"def call({', '.join(names)}):\n    return kernel({arguments})\n"
     call = compile_numba_function_src(source, "call", {"np": np, "kernel": op.kernel})
-    return numba_njit(call, inline="always"), source_key(op.kernel)
+    return numba_njit(call), source_key(op.kernel)
