@@ -79,6 +79,7 @@ def spread_finding(test: Test, tally: Tally) -> Finding:
 
 def latest_finding(residuals: Residuals, reach: np.ndarray, age: np.ndarray, tally: Tally) -> Finding:
     """Whether the last counts fall away as late reports would make them. `age` is in periods before the last."""
-    test = residuals.scan(reach * np.column_stack([age == 0, 0.5**age]), "The last is about {} too {}", only_low=True)
+    meaning = "If nothing else is wrong, the last is about {} too {}"
+    test = residuals.scan(reach * np.column_stack([age == 0, 0.5**age]), meaning, only_low=True)
     remedy = "`reported` if reports are still to come, or leave the last periods out"
     return Finding("latest", "latest counts that fall short of the earlier ones", remedy, test, tally)
