@@ -13,10 +13,10 @@ from bayeshiv.core.outputs import Curve
 from bayeshiv.core.parameters import Values
 from bayeshiv.errors import DataError
 
-from .data import Panel
 from .network import Trellis
 from .numerics.paths import likeliest, smooth
 from .outputs import PASSAGE_CURVES, Outputs, Passage
+from .panel import Panel
 from .scheme import Scheme
 
 _HAZARDS = ("hazard", "cause_specific_hazard")

@@ -18,7 +18,6 @@ from bayeshiv.numerics import NUMPY, Array, Namespace
 from bayeshiv.numerics.domains import REAL
 from bayeshiv.numerics.rows import spread
 
-from .data import Panel
 from .history import Histories, future
 from .misreading import ODDS_RATIO, MisreadingEffects
 from .network import Edges, Network, assemble, find_edges
@@ -26,6 +25,7 @@ from .numerics import kernel
 from .numerics.sections import WEIGHTS
 from .observed import predictive_checks
 from .outputs import Outputs
+from .panel import Panel
 from .scheme import Scheme
 from .simulate import Design
 

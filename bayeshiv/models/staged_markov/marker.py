@@ -18,9 +18,9 @@ from bayeshiv.numerics import Namespace
 from bayeshiv.numerics.domains import POSITIVE, REAL
 
 from .constraints import key_text, mapping
-from .data import Panel
 from .graph import as_list
 from .options import Block, Naming, Option
+from .panel import Panel
 from .recording import Recording
 
 _ORDERS = {"falling": -1, "rising": 1}

@@ -24,11 +24,12 @@ from bayeshiv.units import Clock, unit_name
 from . import report
 from .arguments import check_combination, read_columns, read_options
 from .constraints import key_text, mapping
-from .data import Panel, Reader
+from .data import Reader
 from .graph import Graph, as_list
 from .likelihood import PanelLikelihood
 from .npmle import ObservedOccupancy
 from .outputs import PASSAGE_CURVES
+from .panel import Panel
 from .published import PublishedEstimates
 from .recording import Recording
 from .scheme import Scheme

@@ -15,8 +15,8 @@ from scipy import sparse
 from bayeshiv.limits import within_limit
 from bayeshiv.numerics.rows import collapse, spread
 
-from .data import Panel
 from .numerics.paths import narrow
+from .panel import Panel
 from .scheme import Scheme
 
 #: log(end / start) of an interval that starts at the origin.

@@ -18,10 +18,11 @@ from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
 from bayeshiv.results.fit import COLUMNS, Fit, curve_frame
 
-from .data import Panel, is_fully_observed, like_a_calendar
+from .data import is_fully_observed, like_a_calendar
 from .likelihood import PanelLikelihood
 from .observed import Spells
 from .outputs import Passage, occupancy_axes, passage_axes, start_state
+from .panel import Panel
 from .scheme import Scheme
 from .study import Setup, StagedStudy
 

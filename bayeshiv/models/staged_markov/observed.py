@@ -13,7 +13,7 @@ from bayeshiv.core.outputs import Axes, Check
 from bayeshiv.core.parameters import Values
 from bayeshiv.numerics.rounding import round_step
 
-from .data import Panel
+from .panel import Panel
 from .recording import Recording
 from .simulate import Design
 

@@ -18,8 +18,8 @@ from bayeshiv.notes import Note
 from bayeshiv.results.fit import Fit
 
 from .constraints import Slot
-from .data import Panel
 from .goodness import findings
+from .panel import Panel
 from .plots import PLOTS
 from .scheme import Scheme
 from .study import StagedStudy

@@ -13,9 +13,10 @@ from bayeshiv.limits import within_limit
 from bayeshiv.numerics import NUMPY
 from bayeshiv.numerics.rows import spread
 
-from .data import Panel, find_entries
+from .data import find_entries
 from .misreading import ODDS_RATIO
 from .numerics.paths import walk
+from .panel import Panel
 from .scheme import Scheme
 
 _MOST_JUMPS = 300_000_000

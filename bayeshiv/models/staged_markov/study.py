@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from bayeshiv.core.parameters import Level
 from bayeshiv.core.study import Study
 
-from .data import Columns, Panel
+from .data import Columns
 from .likelihood import PanelLikelihood
+from .panel import Panel
 from .scheme import Scheme
 
 
