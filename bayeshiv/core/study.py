@@ -109,6 +109,7 @@ class Study[L: Likelihood, S]:
         """Each level's numbers, and then any total."""
         return {**parts, **({TOTAL: added_up([parts[level] for level in self.added])} if self.added else {})}
 
+    @cached_property
     def added_rows(self) -> dict[str, tuple[Row, Line]]:
         """The rows that add up: each level's, and the total's."""
         return row_lines(self.strata, self.added)
@@ -116,7 +117,7 @@ class Study[L: Likelihood, S]:
     def rows(self) -> dict[str, Row]:
         """Each level's rows, and then the total's."""
         rows = {row.name: row for level, item in self.strata.items() for row in item.rows(level)}
-        return rows | {name: row for name, (row, _) in self.added_rows().items() if name not in rows}
+        return rows | {name: row for name, (row, _) in self.added_rows.items() if name not in rows}
 
     @property
     def simulated(self) -> bool:
@@ -135,7 +136,7 @@ class Study[L: Likelihood, S]:
         return Hierarchy.of(self.first, self.first_plan, self.pool)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "hierarchy"}
+        return {name: value for name, value in vars(self).items() if name not in ("hierarchy", "added_rows")}
 
     @cached_property
     def subjects(self) -> Subjects:

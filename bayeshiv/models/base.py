@@ -351,7 +351,7 @@ class Model[L: Likelihood, S](ABC):
             message = f"`pool` acts on the posterior only. This fit takes each level of {self.study.by!r} by itself."
             fit.notes.append(Note("not_pooled", message))
         if self.study.added:
-            fit.notes = with_totals(fit.notes, self.study.added_rows())
+            fit.notes = with_totals(fit.notes, self.study.added_rows)
         fit.notes += misfit_notes(fit.verdicts(), self.study.clock)
         announce(fit.notes[len(self.notes) :])
         return fit

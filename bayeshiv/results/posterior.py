@@ -218,7 +218,7 @@ class Posterior(ParametricFit):
             common = self._common["prior" if prior else "values"]
             found |= {row.name: (row, row(common)) for row in self.study.hierarchy.rows()}
         if self.study.added:
-            values, rows = {level: self.values_of(level, prior) for level in self.study.added}, self.study.added_rows()
+            values, rows = {level: self.values_of(level, prior) for level in self.study.added}, self.study.added_rows
             found |= {name: (row, line(values)[..., 0]) for name, (row, line) in rows.items() if name not in found}
         return found
 

@@ -94,7 +94,7 @@ class EmpiricalBayes(PenalisedFit):
 
     def _notes_for(self, level: Level) -> list[Note]:
         item, mode, where = self.study.strata[level], self._modes[level], for_level(level)
-        lines = {name: line for name, (_, line) in self.study.added_rows().items() if level in line.parts}
+        lines = {name: line for name, (_, line) in self.study.added_rows.items() if level in line.parts}
         names = tuple(dict.fromkeys([*(row.name for row in item.rows(level)), *lines]))
         if not item.counts.any():
             message = f"No finite MLE exists{where}: every count is 0. Use sample() for an upper limit."
@@ -161,7 +161,7 @@ class EmpiricalBayes(PenalisedFit):
     def _is_too_narrow(self, level: Level) -> bool:
         """Whether the profile, at the 95% upper limit of the cumulative infections, has fallen under half as far."""
         name = row_label("cumulative_infections", level)
-        _, upper = _log_normal_limits(*self._moments(self.study.added_rows()[name][1], refitted=False), 0.95)
+        _, upper = _log_normal_limits(*self._moments(self.study.added_rows[name][1], refitted=False), 0.95)
         return self._surface(name).drop(np.log(upper)) < stats.chi2.ppf(0.95, 1) / 4
 
     def _linear(self, line: Line) -> tuple[np.ndarray, Moves]:
@@ -188,7 +188,7 @@ class EmpiricalBayes(PenalisedFit):
 
     def _moves(self, row: Row) -> Moves:
         if row.quantity.adds_up:
-            return {source: own[:, 0] for source, own in self._linear(self.study.added_rows()[row.name][1])[1].items()}
+            return {source: own[:, 0] for source, own in self._linear(self.study.added_rows[row.name][1])[1].items()}
         name = row.quantity.name
         return {(row.level, name == "overdispersion"): np.array([-1.0 if name == "precision" else 1.0])}
 
@@ -208,7 +208,7 @@ class EmpiricalBayes(PenalisedFit):
 
     def _numbers(self, row: Row, prob: float) -> Sequence[float]:
         if row.quantity.adds_up:
-            return list(np.ravel(self._band(self.study.added_rows()[row.name][1], prob)))
+            return list(np.ravel(self._band(self.study.added_rows[row.name][1], prob)))
         if self._is_fixed(row):
             value = float(row(self.point(row.level)))
             return [value, 0.0, value, value]

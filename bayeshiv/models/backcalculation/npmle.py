@@ -40,7 +40,7 @@ class BackProjection(Fit):
         fit = cls(model, {"infections": infections, **settings})
         for level, item in model.study.strata.items():
             where, chance = for_level(level), item.design.sum(axis=0)
-            names = tuple(name for name, (_, line) in model.study.added_rows().items() if level in line.parts)
+            names = tuple(name for name, (_, line) in model.study.added_rows.items() if level in line.parts)
             if not found[level][1]:
                 message = f"EM did not converge{where}. Do not quote these estimates; raise `smoothing`."
                 fit.notes.append(Note("not_converged", message, names))
@@ -69,7 +69,7 @@ class BackProjection(Fit):
         return float(sum(count_terms(NUMPY, item.counts, item.design @ found).sum() for item, found in pairs))
 
     def rows(self) -> dict[str, Row]:
-        rows = {name: row for name, (row, _) in self.study.added_rows().items()}
+        rows = {name: row for name, (row, _) in self.study.added_rows.items()}
         levels = list(dict.fromkeys(row.level for row in rows.values()))
         return dict(sorted(rows.items(), key=lambda item: levels.index(item[1].level)))
 
@@ -121,7 +121,7 @@ class BackProjection(Fit):
         ]
 
     def _summary(self, prob: float) -> pd.DataFrame:
-        lines = self.study.added_rows()
+        lines = self.study.added_rows
         rows = {name: np.concatenate(self._describe(lines[name][1], prob)) for name in self.rows()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
 

@@ -110,7 +110,7 @@ class CurvePosterior(Posterior):
     @cached_property
     def convergence(self) -> pd.DataFrame:
         runs, draws, rows = self.runs, self.row_draws(), {}
-        lines = {name: line for name, (_, line) in self.study.added_rows().items()}
+        lines = {name: line for name, (_, line) in self.study.added_rows.items()}
         for name, row in self.rows().items():
             levels = list(lines[name].parts) if name in lines else [row.level]
             if not any("within" in runs.get(level, ()) for level in levels):
@@ -128,7 +128,7 @@ class CurvePosterior(Posterior):
     def _convergence_notes(self) -> list[Note]:
         if self._common is not None:
             return super()._convergence_notes()
-        notes, lines = [], self.study.added_rows()
+        notes, lines = [], self.study.added_rows
         for level, run in self.runs.items():
             own = [*(row.name for row in self.study.strata[level].rows(level)), *self.study.setup.assumptions.rows()]
             affected = [*own, *(name for name, (_, line) in lines.items() if len(line.parts) > 1)]

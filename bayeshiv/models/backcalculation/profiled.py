@@ -173,7 +173,7 @@ class ProfiledBayes(EmpiricalBayes):
                 f"These intervals span the range of the prior on {row_listing(loose)} as far as the counts allow it, "
                 "and no further. Another range would give other limits."
             )
-            yield Note("assumption", message, tuple(self.study.added_rows()))
+            yield Note("assumption", message, tuple(self.study.added_rows))
 
     def method_text(self) -> str:
         return super().method_text() + (

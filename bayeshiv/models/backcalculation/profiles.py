@@ -49,7 +49,7 @@ class Surface:
 
     def __init__(self, fit: Smoothed, rows: list[Row]) -> None:
         self.fit, self.rows = fit, rows
-        lines = fit.study.added_rows()
+        lines = fit.study.added_rows
         self._lines = {place: lines[row.name][1] for place, row in enumerate(rows) if row.name in lines}
         self._settings = {
             place: _SETTINGS[row.quantity.name] for place, row in enumerate(rows) if row.name not in lines

@@ -135,7 +135,7 @@ class CD4EmpiricalBayes(_SaysWhatIsMissing, PenalisedFit, ParametricFit):
 
     def _line_of(self, row: Row) -> Line:
         whole = row.level not in self.study.strata
-        return self.study.added_rows()[row.name][1] if whole else Line(row.level, {row.level: row.quantity})
+        return self.study.added_rows[row.name][1] if whole else Line(row.level, {row.level: row.quantity})
 
     def _moves(self, row: Row) -> Moves:
         return {source: moves[:, row.place] for source, moves in self._linear(self._line_of(row))[1].items()}
