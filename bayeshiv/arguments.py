@@ -26,7 +26,7 @@ def as_float(value: SupportsFloat) -> float:
 
 
 def number(
-    name: str, value: Any, *, above: float | None = None, least: float | None = None, most: float | None = None
+    name: str, value: object, *, above: float | None = None, least: float | None = None, most: float | None = None
 ) -> float:
     """A finite number within the given bounds."""
     result = as_float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
@@ -55,14 +55,14 @@ def probability(name: str, value: Any) -> float:
     return as_float(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """True or False."""
     if not isinstance(value, bool | np.bool_):
         raise DataError(f"`{name}` must be true or false, not {value!r}.")
     return bool(value)
 
 
-def settled_seed(seed: Any) -> int:
+def settled_seed(seed: object) -> int:
     """The user's seed, or a fresh one that the fit records so that the run can be repeated."""
     if seed is None:
         return int(np.random.default_rng().integers(2**31))

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 #: A warning points past these, at the line of the user. `contextlib` stands in between where a call shows progress.
 _PACKAGE = (os.path.dirname(__file__) + os.sep, os.path.splitext(contextlib.__file__)[0])
@@ -31,11 +31,17 @@ class Note:
         A plain sentence.
     quantities
         The summary rows that it is about; empty when it is about the whole fit.
+    level
+        The level of `by` that the message names, if it names one.
+    lists_rows
+        Whether the message itself lists its `quantities`.
     """
 
     kind: str
     message: str
     quantities: tuple[str, ...] = ()
+    level: str | None = field(default=None, compare=False, repr=False)
+    lists_rows: bool = field(default=False, compare=False, repr=False)
 
     def __str__(self) -> str:
         return self.message

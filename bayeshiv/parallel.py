@@ -83,7 +83,7 @@ def _on_local_cores(function: Callable[..., Any], tasks: dict[int, tuple]) -> It
 class Checkpoint:
     """A folder with one JSON file for each finished replicate. `run` says which run they belong to."""
 
-    def __init__(self, folder: str | os.PathLike[str] | None, run: str, seed: Any) -> None:
+    def __init__(self, folder: str | os.PathLike[str] | None, run: str, seed: object) -> None:
         self._folder = None if folder is None else Path(folder).expanduser()
         earlier = self._read("run")
         self.seed = settled_seed(earlier.get("seed") if earlier and seed is None else seed)

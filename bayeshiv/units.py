@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .errors import DataError, unknown
+
+#: As a user gives them: numbers, dates or text, one or several.
+type Times = ArrayLike | date | Iterable[float | date | str]
 
 DAYS = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "quarters": 365.25 / 4, "years": 365.25}
 MICROSECONDS_A_DAY = 86_400e6
 
 
-def unit_name(unit: Any) -> str | None:
+def unit_name(unit: object) -> str | None:
     """The standard spelling of a unit.
 
     >>> unit_name("Year")
@@ -56,7 +62,7 @@ class Clock:
     def from_microseconds(self, microseconds: Any) -> Any:
         return microseconds / MICROSECONDS_A_DAY / DAYS[self.unit or "years"]
 
-    def show(self, times: Any) -> Any:
+    def show(self, times: object) -> Any:
         """Calendar times as the user wrote them: dates (to the second) or numbers."""
         if not self.dated:
             return times

@@ -96,8 +96,8 @@ def test_run_prints_the_headline_and_all_prints_the_rest(tmp_path, capsys):
 
 
 def test_notes_that_differ_only_in_their_level_are_merged():
-    notes = [Note("boundary", f"No events for {level}.", (f"rate[{level}]",)) for level in ("a", "ab")]
-    assert merged([*notes, Note("boundary", "Other.")], ["a", "ab"]) == [
+    notes = [Note("boundary", f"No events for {level}.", (f"rate[{level}]",), level) for level in ("a", "ab")]
+    assert merged([*notes, Note("boundary", "Other.")]) == [
         Note("boundary", "No events for a and ab.", ("rate[a]", "rate[ab]")),
         Note("boundary", "Other."),
     ]

@@ -18,7 +18,9 @@ from bayeshiv.components.count_checks import Counts
 from bayeshiv.components.delay_checks import Bent
 from bayeshiv.components.score_tests import Residuals
 from bayeshiv.core import goodness
-from bayeshiv.models.staged_markov.goodness import edge_chances
+from bayeshiv.core.likelihood import ROW_EFFECT
+from bayeshiv.models.staged_markov.departures import edge_chances, spells, subject_scores
+from bayeshiv.models.staged_markov.goodness import _Intervals
 from tests.examples import MODELS, posterior_of, small_model
 from tests.simulated_outbreaks import START, steady_outbreak
 from validation.misfit_studies import cohort, competing, diagnoses, outbreak, plane, staged, surveillance
@@ -161,8 +163,10 @@ def test_a_longer_step_clears_the_note_on_batches():
     assert not alarms(bh.Nowcast(table, **own | {"step": 7, "max_delay": 2}).mle())
 
 
-def test_a_nowcast_says_when_the_latest_delays_have_changed():
-    assert "delays that changed for the latest origins" in alarms(model(partial(outbreak, n=500, reshaped=4)).mle())
+@pytest.mark.parametrize("fault", [{"reshaped": 4}, {"quicker": 1.25}])
+def test_a_nowcast_says_when_the_latest_delays_have_changed(fault):
+    said = alarms(model(partial(outbreak, n=500, **fault)).mle())
+    assert "delays that changed for the latest origins from about 60" in said
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -173,7 +177,7 @@ def test_every_model_is_checked_and_a_saved_fit_gives_the_same_table(name, tmp_p
         fit = small_model(name, exact_entry=[]).mle()
     table = fit.goodness_of_fit()
     assert table["p_value"].count() >= 2 and not alarms(fit) and "stopped" not in "".join(table["detail"])
-    np.testing.assert_allclose(table["p_adjusted"], np.minimum(table["p_value"] * table["p_value"].count(), 1))
+    assert (table["p_value"] / table["p_adjusted"])[table["p_adjusted"] < 1].sum() <= 1 + 1e-9
     pd.testing.assert_frame_equal(bh.load(fit.save(tmp_path / "fit.nc")).goodness_of_fit(), table, rtol=1e-3)
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).goodness_of_fit(), table)
     assert fit.plot("goodness_of_fit").get_ylabel() == "Observed / expected"
@@ -284,9 +288,9 @@ def test_real_misfits_are_found(public):
 # The mathematics
 
 
-@given(st.floats(0.1, 3), st.floats(0.05, 0.5), st.floats(-0.5, 0.5), st.booleans())
-def test_a_bent_density_integrates_to_its_distribution_function(knot, width, tilt, backwards):
-    bent = Bent(bh.Weibull(shape=2, scale=3), knot, width, tilt, backwards)
+@given(st.floats(0.1, 3), st.floats(0.05, 0.5), st.floats(-0.5, 0.5), st.floats(0.8, 1.2), st.booleans())
+def test_a_bent_density_integrates_to_its_distribution_function(knot, width, tilt, haste, backwards):
+    bent = Bent(bh.Weibull(shape=2, scale=3), knot, width, tilt, haste, backwards)
     assert integrate.quad(bent.density, 0.5, 6)[0] == pytest.approx(bent.cdf(6.0) - bent.cdf(0.5), rel=1e-6)
 
 
@@ -295,7 +299,7 @@ def test_the_score_test_is_pearsons_in_a_table_of_counts():
     statistic, p, df, expected = stats.chi2_contingency(table)
     counts, (row, column) = Counts(table.ravel(), expected.ravel(), expected.ravel()), np.indices(table.shape)
     margins = np.column_stack([np.eye(3)[row.ravel()], np.eye(4)[column.ravel()]])
-    test = Residuals.of(counts.pearson, counts.reach * margins).test(counts.reach * np.eye(12), 30)
+    test = Residuals.of(counts.pearson, counts.reach * margins).test(counts.reach * np.eye(12), [30] * 12)
     assert (test.statistic, test.df, test.p_value) == pytest.approx((statistic, df, p))
 
 
@@ -314,3 +318,62 @@ def test_many_checks_need_stronger_evidence():
         "poor fit",
         "passed",
     ]
+
+
+def test_the_checks_share_the_chance_of_an_alarm_by_their_weights():
+    test = goodness.Test(8, 1, 0.01, 0.3)
+    own = [goodness.Finding("shape", "a fault", "this", test, weight=weight) for weight in (4, 1)]
+    verdicts = goodness.judged({None: [*own, goodness.Finding.none("Not made.")]})
+    assert [item.p_adjusted for item in verdicts[:2]] == pytest.approx([0.0125, 0.05])
+
+
+def test_a_test_with_a_likeliest_direction_keeps_its_level():
+    rng = np.random.default_rng(0)
+    slopes, directions = rng.normal(size=(2, 40, 4))
+    tests = [Residuals.of(own, slopes).test(directions, [40] * 4, lead=True) for own in rng.normal(size=(3000, 40))]
+    assert 0.08 < np.mean([test.p_value < 0.1 for test in tests]) < 0.11
+
+
+@pytest.mark.parametrize(
+    ("simulate", "way"),
+    [
+        (partial(cohort, n=6000, drift=0.3), "longer"),
+        (partial(plane, n=40_000, drift=-0.3), "shorter"),
+        (partial(plane, n=100_000, drift=0.2, step=0.5), "longer"),
+    ],
+)
+def test_a_drift_is_given_its_own_size_however_little_of_it_shows(simulate, way):
+    row = model(simulate).mle().goodness_of_fit().loc["drift"]
+    assert row["verdict"] == "poor fit" and f"{way} than the earliest" in row["detail"]
+    assert row["size"] == pytest.approx(abs(np.expm1(simulate.keywords["drift"])), rel=0.4)
+
+
+def test_the_trends_are_the_scores_of_exactly_timed_stays():
+    first, second = np.random.default_rng(0).exponential(size=(2, 5))
+    time, rows = np.column_stack([0 * first, first, first + second]).ravel(), np.tile(np.arange(3), 5)
+    pace = (rows > 0) * (1 - np.diff(time, prepend=0))  # both rates are 1
+    known, units = spells(rows, rows == 0, rows > 0, -1), np.array([0.2, 0.3, 0.4, 3])
+    trends = subject_scores(pace[:, None], np.arange(5).repeat(3), *known, time, units, np.ones(2), False)[1]
+
+    def score(start, end, zero, unit, centre):
+        def factor(t):
+            return np.log1p((t - zero) / unit) - centre
+
+        return factor(end) - integrate.quad(factor, start, end)[0]
+
+    for found, a, b in zip(trends, first, first + second, strict=True):
+        early = [score(0, a, 0, 0.4, 2), score(a, b, 0, 0.4, 2)]
+        late = score(0, a, 0, 3, 0.25) + score(a, b, 0, 3, 0.25)
+        assert found == pytest.approx([score(0, a, 0, 0.2, 2), score(a, b, a, 0.3, 2), sum(early), *early, late])
+
+
+@pytest.mark.parametrize("options", [{}, {"breakpoints": [2.5]}, {"clock": "weibull"}])
+def test_the_pace_is_the_slope_in_a_factor_on_a_subjects_hazards(options):
+    fit = model(partial(staged, n=40), **options).mle()
+    item, point = fit.study.first, fit.point(None)
+    rows = _Intervals(item, item, item.panel, point, -1)
+    low, high = (
+        item.with_row_effect().pointwise(point | {ROW_EFFECT: np.full(len(fit.model.data), shift)})
+        for shift in (-1e-4, 1e-4)
+    )
+    np.testing.assert_allclose(np.add.reduceat(rows.pace, rows.starts), (high - low) / 2e-4, atol=1e-3)

@@ -42,8 +42,9 @@ def test_no_package_reads_anothers_private_names():
 
 @pytest.mark.parametrize("folder", MODELS.values())
 def test_each_model_has_the_same_files(folder):
-    wanted = {"model.py", "data.py", "generative.py", "likelihood.py", "report.py", "numerics"}
-    wanted |= set() if folder == "competing_mortality" else {"study.py", "simulate.py", "npmle.py"}
+    wanted = {"model.py", "generative.py", "likelihood.py", "report.py", "numerics"}
+    own = {"scheme.py", "outputs.py", "published.py"}
+    wanted |= own if folder == "competing_mortality" else {"data.py", "study.py", "simulate.py", "npmle.py"}
     wanted -= {"npmle.py"} if folder == "cd4" else set()
     assert wanted <= {path.name for path in (PACKAGE / "models" / folder).iterdir()}
 

@@ -174,7 +174,12 @@ def test_arviz_compares_subject_with_subject(name):
     np.testing.assert_allclose(ours, theirs.sel(subject=ours["subject"]), rtol=1e-8)
     fits = {"all": plain, "half": plain.model.posterior(plain.idata.isel(draw=slice(250), missing_dims="ignore"))}
     found = az.compare({key: fit.idata for key, fit in fits.items()}, round_to="none")
-    np.testing.assert_allclose(found["elpd"], bh.rank_models(fits)["elpd"][found.index], atol=0.05)
+    for key, fit in fits.items():
+        assert found.at[key, "elpd"] == pytest.approx(az.loo(fit.idata).elpd)
+        # How much of the tail is smoothed depends on the chains' efficiency, which we take from the log-likelihood.
+        total = fit.idata["log_likelihood"]["observed"].sum("subject")
+        theirs = az.loo(fit.idata, reff=min(float(az.ess(total.to_numpy())) / total.size, 1.0))
+        assert bh.rank_models(fits).at[key, "elpd"] == pytest.approx(theirs.elpd, abs=0.01)
 
 
 @pytest.fixture(scope="module")

@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import stats
 
 from bayeshiv.arguments import whole_number
+from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.errors import DataError, listing
 from bayeshiv.limits import within_limit
 from bayeshiv.mcmc.sampling import checked_settings
@@ -145,7 +146,7 @@ class Calibration:
     def panels(self) -> list[str]:
         return list(self._table.index.get_level_values("quantity").unique())
 
-    def draw_panel(self, ax: Any, name: str) -> None:
+    def draw_panel(self, ax: PlotAxes, name: str) -> None:
         if self._truth is None:
             ranks = self.ranks[name].dropna().to_numpy(dtype=int)
             lower, upper = simultaneous_band(len(ranks)) / len(ranks) - POINTS

@@ -63,7 +63,7 @@ def _leave_one_out(fit: Posterior) -> _Loo:
     return _Loo(number, count, elpd, lppd, k, min(1 - 1 / np.log10(loglik.size), 0.7))
 
 
-def _by_kind(fits: Any) -> dict[str, dict[str, Fit]]:
+def _by_kind(fits: object) -> dict[str, dict[str, Fit]]:
     if not isinstance(fits, Mapping) or not fits:
         raise DataError('Give fits by name, as in {"weibull": posterior, "gamma": other_posterior}.')
     found = {}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from bayeshiv.core.hierarchy import row_name, split_priors
 from bayeshiv.core.likelihood import select
 from bayeshiv.core.parameters import Level, Values, row_label
+from bayeshiv.core.prior_plan import plan_priors
 from bayeshiv.core.priors import Prior
 from bayeshiv.errors import DataError
 from bayeshiv.mcmc.nuts import Settings
@@ -66,8 +68,15 @@ def true_values(model: Model, values: Mapping[Level, Values]) -> dict[str, float
 
 
 def _drawn_truth(model: Model, rng: np.random.Generator) -> tuple[dict[Level, Values], dict[str, float]]:
-    """Each level's values from the priors, and the rows that pooled levels have in common."""
-    common, drawn = prior_draws(model.study, 1, rng)
+    """Each level's values from the priors, and the rows that pooled levels have in common.
+
+    What a posterior holds at an estimate is drawn too: this table's estimate is no prior that a new study's fit has.
+    """
+    study = model.study
+    if study.first.held:
+        stated = {slot.key: slot.prior for plan in study.plans.values() for slot in plan.slots if slot.key}
+        study = replace(study, plans=plan_priors(study.strata, stated, named=study.first.held))
+    common, drawn = prior_draws(study, 1, rng)
     rows = model.study.hierarchy.rows() if model.study.hierarchy else []
     values = {level: select(item, 0) for level, item in drawn.items()}
     return values, {row.name: float(row(select(common, 0))) for row in rows}

@@ -36,7 +36,7 @@ _KINDS = {str: "text in quotes", bool: "true or false", dict: "a table, as in [{
 _NOT_IN_SPECS = ("self", "model", "data", "executor", "checkpoint")
 
 
-def _check_keys(content: Any, kinds: Mapping[str, type], where: str, required: Iterable[str] = ()) -> None:
+def _check_keys(content: object, kinds: Mapping[str, type], where: str, required: Iterable[str] = ()) -> None:
     if not isinstance(content, dict):
         raise DataError(f"Each entry {where} must be a table.")
     for key, value in content.items():
@@ -77,7 +77,7 @@ class Spec:
         return list(dict.fromkeys(map(str, family))) if isinstance(family, list) else []
 
     def model(
-        self, arguments: Mapping[str, Any] | None = None, priors: Mapping[str, Any] | None = None, data: Any = None
+        self, arguments: Mapping[str, Any] | None = None, priors: Mapping[str, Any] | None = None, data: object = None
     ) -> Model:
         """The spec's model, or the same with some arguments and priors overridden."""
         kind, own = model_class(self.content["model"]), self.section("arguments")

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from bayeshiv.core.goodness import Finding, Tally, Test
+from bayeshiv.core.goodness import ALARM, KEY, Finding, Tally, Test
 
 from .score_tests import FEWEST, TOO_FEW, Residuals
 
@@ -15,7 +16,6 @@ from .score_tests import FEWEST, TOO_FEW, Residuals
 _LEAST_MEAN = 2.0
 #: Noise below this share of a count does not matter, however large the count.
 _NOISE = 0.02
-NEGATIVE_BINOMIAL = 'counts="negative_binomial"'
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,12 @@ class Counts:
         """`bins` is each count's place in `at`, or −1 to leave it out."""
         observed, expected, variance = (np.bincount(bins + 1, item, len(at) + 1)[1:] for item in vars(self).values())
         return Tally(axis, kind, at, observed, expected, variance, noun)
+
+    def unswayed(self, residuals: Residuals, directions: np.ndarray, test: Test) -> Counts:
+        """Against the fit as it would be had it not bent to the fault that a `scan` found, and so hidden it."""
+        bent = residuals.basis @ (directions[:, test.worst] @ residuals.basis) / self.reach[:, 0]
+        factor = np.exp(-test.change * bent) if test.p_value < ALARM else 1.0
+        return Counts(self.observed, self.expected * factor, self.variance * factor)
 
     def spread(self, leverage: np.ndarray) -> Test:
         """Pearson's statistic, weighted towards the large counts, with Satterthwaite's degrees of freedom.
@@ -73,13 +79,16 @@ class Counts:
         return Test(z * abs(z), 1, float(special.ndtr(-z)), size, "Their residuals have a correlation of {}", 0.1)
 
 
-def spread_finding(test: Test, tally: Tally) -> Finding:
-    return Finding("overdispersion", "counts that vary more than Poisson counts would", NEGATIVE_BINOMIAL, test, tally)
+def spread_finding(test: Test, tally: Tally, weight: float = 1) -> Finding:
+    remedy = 'counts="negative_binomial"'
+    return Finding("overdispersion", "counts that vary more than Poisson counts would", remedy, test, tally, weight)
 
 
-def latest_finding(residuals: Residuals, reach: np.ndarray, age: np.ndarray, tally: Tally) -> Finding:
+def latest_finding(counts: Counts, residuals: Residuals, age: np.ndarray, tally: Callable[[Counts], Tally]) -> Finding:
     """Whether the last counts fall away as late reports would make them. `age` is in periods before the last."""
+    directions = counts.reach * np.column_stack([age == 0, 0.4**age])
     meaning = "If nothing else is wrong, the last is about {} too {}"
-    test = residuals.scan(reach * np.column_stack([age == 0, 0.5**age]), meaning, only_low=True)
+    test = residuals.scan(directions, meaning, only_low=True)
     remedy = "`reported` if reports are still to come, or leave the last periods out"
-    return Finding("latest", "latest counts that fall short of the earlier ones", remedy, test, tally)
+    fault = "latest counts that fall short of the earlier ones"
+    return Finding("latest", fault, remedy, test, lambda: tally(counts.unswayed(residuals, directions, test)), KEY)

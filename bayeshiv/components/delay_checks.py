@@ -4,44 +4,46 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from bayeshiv.core.goodness import Finding, Tally, Test
+from bayeshiv.core.goodness import KEY, Finding, Tally, Test
 from bayeshiv.core.likelihood import Likelihood
 from bayeshiv.core.parameters import Values
 from bayeshiv.families import Family
 from bayeshiv.numerics import NUMPY, Array, Namespace
 
 from .delay import Delay
-from .score_tests import FEWEST, STEP, TOO_FEW, Scores, differences, mainly, smooth_contrasts
+from .score_tests import FEWEST, STEP, TOO_FEW, Scores, differences, smooth_contrasts, tallied, term_slopes
 
 _BEND = "hazard_bend"
 #: The shares of the events at which the hazard may step up or down.
 SHARES = np.array([0.03, 0.12, 0.28, 0.5, 0.72, 0.88, 0.97])
 _BINS = 6
-DRIFT = "a delay that changes with the time of origin"
 
 
 @dataclass(frozen=True)
 class Bent(Family):
     """A distribution whose hazard is multiplied by 1 + `tilt` once its cumulative hazard is past `knot` ± `width`.
 
-    With `backwards` it is the hazard in reverse time, which is the one that right-truncated data show.
+    With `backwards` it is the hazard in reverse time, which is the one that right-truncated data show. All its
+    delays are divided by `haste`.
     """
 
     base: Family
     knot: Array
     width: Array
     tilt: Array
+    haste: Array
     backwards: bool
 
     def __post_init__(self) -> None:
         pass
 
     def expanded(self, axes: int = 1) -> Self:
-        own = {name: getattr(self, name)[(..., *[None] * axes)] for name in ("knot", "width", "tilt")}
+        own = {name: getattr(self, name)[(..., *[None] * axes)] for name in ("knot", "width", "tilt", "haste")}
         return replace(self, base=self.base.expanded(axes), **own)
 
     def _bend(self, t: Array) -> tuple[Array, Array, Array]:
@@ -52,7 +54,7 @@ class Bent(Family):
         return total, self.tilt / 2 * total * mean, self.tilt / 2 * (1 + (total - self.knot) / root)
 
     def _tail(self, t: Array, own: bool) -> Array:
-        total, added, _ = self._bend(t)
+        total, added, _ = self._bend(t * self.haste)
         return -total - added if own else NUMPY.log1mexp(np.minimum(-total - added, -1e-300))
 
     def inner_log_survival(self, t: Array) -> Array:
@@ -62,8 +64,8 @@ class Bent(Family):
         return self._tail(t, self.backwards)
 
     def inner_log_density(self, t: Array) -> Array:
-        _, added, slope = self._bend(t)
-        return self.base.inner_log_density(t) - added + np.log1p(slope)
+        _, added, slope = self._bend(t := t * self.haste)
+        return self.base.inner_log_density(t) - added + np.log((1 + slope) * self.haste)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +79,8 @@ class Bendable:
         return getattr(self.inner, name)
 
     def member(self, xp: Namespace, values: Values, design: Array | None = None) -> Family:
-        knot, width, tilt = np.split(values[_BEND], 3, axis=-1)
-        return Bent(self.inner.member(xp, values, design), knot, width, tilt, self.backwards)
+        knot, width, tilt, haste = (values[_BEND][..., at, None] for at in range(4))
+        return Bent(self.inner.member(xp, values, design), knot, width, tilt, haste, self.backwards)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +116,22 @@ def ranks(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return ((2 * np.cumsum(each) - each) / each.sum() - 1)[place]
 
 
-def shape_finding(delay: Delay, test: Test, tally: Tally | None = None) -> Finding:
+def shape_finding(delay: Delay, test: Test, tally: Callable[[], Tally] | None = None) -> Finding:
     name = delay.family.name
     remedy = "more `knots`" if name == "spline" else 'family="spline"'
-    return Finding("shape", f"a delay whose shape the {name} family does not have", remedy, test, tally)
+    return Finding("shape", f"a delay whose shape the {name} family does not have", remedy, test, tally, KEY)
+
+
+def drift_finding(remedy: str, test: Test, tally: Callable[[], Tally] | None = None) -> Finding:
+    """The test's first direction adds to the log delay from −1 at the earliest origins to 1 at the latest.
+
+    Truncation can hide nearly all of a large drift, so its size is that of the drift, and not of what shows.
+    """
+    if test.worst == 0 and not test.why_not:
+        change = float(np.expm1(np.clip(2 * test.change, -3, 3)))
+        meaning = f"The latest origins have delays about {{}} {'longer' if change > 0 else 'shorter'} than the earliest"
+        test = replace(test, size=abs(change), meaning=meaning, located=True)
+    return Finding("drift", "a delay that changes with the time of origin", remedy, test, tally, KEY)
 
 
 def delay_findings(
@@ -139,48 +153,49 @@ def delay_findings(
     total = np.clip(-(fitted.log_cdf if delay.backwards else fitted.log_survival)(rows.rough), 0, 1e3)
     knots = np.unique(quantiles(total, ended, SHARES))
     widths = 0.3 * np.gradient(knots) if len(knots) > 1 else 0.3 * knots + 1e-9
-    bends = np.column_stack([[-1, -1, *knots], [1e-9, 1e-9, *widths], [0, *[STEP] * (len(knots) + 1)]])
-    scores = Scores(
-        likelihood, values, lambda batch: differences(terms(batch)), {_BEND: bends}, rows.source, rows.weight
+    # The model itself, a factor on the whole hazard, one from each knot on, and a factor on the delay.
+    bends = np.array(
+        [
+            [-1, -1, *knots, -1],
+            [1e-9, 1e-9, *widths, 1e-9],
+            [0, *[STEP] * (len(knots) + 1), 0],
+            [*[1] * (len(knots) + 2), 1 - STEP],
+        ]
+    )
+    slopes = term_slopes(likelihood, values, lambda batch: differences(terms(batch)), {_BEND: bends.T}, rows.source)
+    own, steps, longer = slopes[:, : -len(knots) - 2], slopes[:, -len(knots) - 2 : -1], slopes[:, -1]
+    whole, by_bin = steps[:, 0], -np.diff(steps, axis=1, append=0)
+    scores, tilt = (
+        Scores(likelihood, own, whole, rows.source, rows.weight),
+        by_bin @ smooth_contrasts(len(knots) + 1)[:, 1],
     )
 
-    gaps = total[:, None] - bends[1:, 0]
-    steps = (scores.departures, rows.ended[:, None] * (1 + gaps / np.hypot(gaps, bends[1:, 1])) / 2)
-    by_bin, seen = (-np.diff(item, axis=1, append=0) for item in steps)
-    middles = (rows.weight * rows.rough) @ seen / (rows.weight @ seen)
-    smooth = by_bin @ smooth_contrasts(len(middles))
-    yield shape_finding(
-        delay.inner,
-        scores.smooth_test(by_bin, events),
-        Tally("delay", "time", middles, *scores.counts(seen, by_bin)),
-    )
+    def by_delay(kept: np.ndarray | bool = True, noun: str = "events") -> Tally:
+        gaps = total[:, None] - bends[0, 1:-1]
+        seen = -np.diff(rows.ended[:, None] * (1 + gaps / np.hypot(gaps, bends[1, 1:-1])) / 2, axis=1, append=0)
+        middles = (rows.weight * rows.rough) @ seen / (rows.weight @ seen)
+        return Tally("delay", "time", middles, *tallied(rows.weight * kept, seen, by_bin), noun)
 
-    # In reverse time, a higher hazard means longer delays.
-    whole, later, sign = smooth[:, 0], ranks(rows.origin, ended + 1e-9), 1 - 2 * delay.backwards
-    names = [item.name for item in likelihood.parameters for _ in range(item.size)]
-    size = delay.prefix + delay.family.size
-    scale = scores.own[:, names.index(size)] if size in names else whole
-    directions = np.column_stack([later * scale, later * whole, later * smooth[:, 1], later**2 * whole])
-    bins, at = binned(rows.origin, ended)
-    counts = scores.counts(bins * rows.ended[:, None], bins * whole[:, None])
-    tally = Tally("time of origin", "calendar", at, *counts, noun="events" if sign > 0 else "events in reverse time")
-    test = (
-        Test(why_not=why_no_drift)
-        if why_no_drift
-        else mainly(scores.test(directions[:, :1], events), scores.test(directions[:, 1:], events))
-    )
-    yield Finding("drift", DRIFT, drift_remedy, test, None if why_no_drift else tally)
+    def by_origin() -> Tally:
+        bins, at = binned(rows.origin, ended)
+        counts = tallied(rows.weight, bins * rows.ended[:, None], bins * whole[:, None])
+        return Tally("time of origin", "calendar", at, *counts, "events" + " in reverse time" * delay.backwards)
+
+    yield shape_finding(delay.inner, scores.smooth_test(by_bin, events), by_delay)
+    if why_no_drift:
+        yield drift_finding(drift_remedy, Test(why_not=why_no_drift))
+    else:
+        later = ranks(rows.origin, ended + 1e-9)
+        directions = later[:, None] * np.column_stack([longer, tilt, later * longer])
+        yield drift_finding(drift_remedy, scores.test(directions, [events] * 3, lead=True), by_origin)
 
     if covariates := delay.covariates:
         design = rows.design[:, : len(covariates.terms)]
         design = design - ended @ design / events
         # The events on the rarer side of a term are those that say how its effect changes.
         bearing = np.minimum(ended @ (design > 0), ended @ (design <= 0))
-        test = scores.test(design * smooth[:, 1:2], bearing)
+        test = scores.test(design * tilt[:, None], bearing.tolist())
         term, column = covariates.terms[test.worst], covariates.column_of[test.worst]
-        high = design[:, test.worst, None] > 0
-        tally = Tally(
-            "delay", "time", middles, *scores.counts(seen * high, by_bin * high), noun=f"events with a high {term}"
-        )
+        tally = partial(by_delay, design[:, test.worst] > 0, f"events with a high {term}")
         fault = f"an effect of {column} that changes along the delay"
         yield Finding("effects", fault, f"groups of {column} in `by`, or another `family`", test, tally)

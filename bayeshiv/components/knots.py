@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,7 @@ class SeenDelays:
     def events(self) -> float:
         return float(self.weight.sum()) / self.levels
 
-    def knots(self, name: str, given: Any, span: float) -> tuple[float, ...]:
+    def knots(self, name: str, given: object, span: float) -> tuple[float, ...]:
         """From the user's argument: the knots themselves, their number, or None."""
         if given is not None and not isinstance(given, Real):
             return read_knots(given)

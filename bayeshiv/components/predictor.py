@@ -96,7 +96,7 @@ class Covariates:
         )
 
 
-def read_covariates(table: Table, columns: Any, weight: np.ndarray) -> tuple[Covariates, np.ndarray]:
+def read_covariates(table: Table, columns: object, weight: np.ndarray) -> tuple[Covariates, np.ndarray]:
     """The terms, and a centred design with a row for each table row. Rows of weight 0 play no part."""
     names = tuple(name for name in _listed(columns) if name in table)
     used = weight > 0

@@ -7,11 +7,12 @@ they can. That is Neyman's C(α) test, which holds near the MLE as well as at it
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy import special
+from scipy.linalg import lapack
 
 from bayeshiv.core.goodness import Test
 from bayeshiv.core.likelihood import ROW_EFFECT, Likelihood
@@ -31,12 +32,24 @@ _LEFT = 1e-4
 _FAINT = 0.15
 #: With fewer groups than this, each group's effect counts as a parameter. With more, groups count as subjects do.
 _MANY_GROUPS = 40
+#: The share of the chance of an alarm that goes to the likeliest direction, where there is one.
+_LEAD = 0.8
 
 
 def smooth_contrasts(count: int) -> np.ndarray:
     """Columns that wave ever faster over `count` bins, and are ever smaller."""
     order = np.arange(count)
     return np.cos(np.pi * np.outer(order + 0.5, order) / count) / (1 + order)
+
+
+def _axes(covariance: np.ndarray, scale: np.ndarray, least: float) -> np.ndarray:
+    """Independent combinations of variance 1, the best known last, of those whose scaled variance is over `least`."""
+    if len(scale) == 1:  # the commonest case, and the checks' time is mostly that of such calls
+        return covariance**-0.5 if covariance[0, 0] * scale[0] ** 2 > least else covariance[:, :0]
+    column = scale[:, None]
+    sizes, axes, _ = lapack.dsyev(covariance * scale * column)
+    first = sizes.searchsorted(least)
+    return column * axes[:, first:] / np.sqrt(sizes[first:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +64,10 @@ class Residuals:
     @classmethod
     def of(cls, values: np.ndarray, slopes: np.ndarray, subjects: np.ndarray | None = None) -> Self:
         """`slopes` has a column for each fitted parameter."""
-        lengths = np.linalg.norm(slopes, axis=0)
+        information = slopes.T @ slopes
         # Such as a rate with no event: its scores are tiny and all alike, and would soak up any residual.
-        slopes = slopes[:, lengths > _FAINT] / lengths[lengths > _FAINT]
-        sizes, axes = np.linalg.eigh(slopes.T @ slopes)
-        basis = slopes @ (axes[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10]))
+        scale = (information.diagonal() > _FAINT**2) / np.sqrt(information.diagonal() + 1e-300)
+        basis = slopes @ _axes(information, scale, 1e-10)
         return cls(values - basis @ (values @ basis), basis, subjects)
 
     @classmethod
@@ -70,30 +82,71 @@ class Residuals:
         whole, taken = directions.T @ directions, self.basis.T @ directions
         return self.values @ directions, whole - taken.T @ taken, whole.diagonal() + 1e-300, taken
 
-    def test(self, directions: np.ndarray, events: np.ndarray | float, rank: int = 0, unseen: Array = 0.0) -> Test:
-        """All the directions together, or the `rank` combinations of them on which the data say most.
+    def test(self, directions: np.ndarray, events: Sequence[float], lead: bool = False) -> Test:
+        """All the directions together. With `lead`, the first is the likeliest, and is also tested by itself.
 
-        `events` is how many each direction bears on, and `unseen` is added to their covariance.
+        `events` is how many each direction bears on.
         """
-        events = events + np.zeros(directions.shape[1])
-        if not len(kept := np.flatnonzero(events >= FEWEST)):
+        if not (kept := [at for at, own in enumerate(events) if own >= FEWEST]):
             return TOO_FEW
         if len(kept) < len(events):
-            directions, events = directions[:, kept], events[kept]
+            directions = directions[:, kept]
         scores, covariance, whole, taken = self._moments(directions)
-        covariance, scale = covariance + unseen, (0 * whole + whole.max() if rank else whole) ** -0.5
-        sizes, axes = np.linalg.eigh(covariance * scale * scale[:, None])
-        if not (df := len(used := np.flatnonzero(sizes > _LEFT)[-rank:])):
+        axes, first = _axes(covariance, whole**-0.5, _LEFT), None
+        if not axes.size:
             return _NO_FREEDOM
-        axes = scale[:, None] * axes[:, used] / np.sqrt(sizes[used])
-        statistic = float(np.sum((scores @ axes) ** 2))
-        each = np.minimum(scores**2 / np.maximum(covariance.diagonal(), _LEFT * whole), statistic)
-        size = np.sqrt(max((statistic - df) / events.max(), ((each - df) / events).max(), 0))
-        p = special.chdtrc(df, statistic)
+        if lead and kept[0] == 0 and covariance[0, 0] > _LEFT * whole[0]:
+            first = np.array([[covariance[0, 0] ** -0.5], *[[0.0]] * (len(kept) - 1)])
+        statistic, df, p, led = self._judged(directions, scores, taken, axes, first, most := max(events))
+        changes = (scores / np.maximum(covariance.diagonal(), _LEFT * whole)).tolist()
+        worst, size = 0, (statistic - df) / most
+        if not led:
+            each = [min(own * score, statistic) for own, score in zip(changes, scores.tolist(), strict=True)]
+            worst = each.index(max(each))
+            size = max(size, *[(own - df) / events[at] for own, at in zip(each, kept, strict=True)])
+        return Test(statistic, df, p, max(size, 0) ** 0.5, worst=kept[worst], change=changes[worst])
+
+    def smooth_test(self, waves: np.ndarray, events: float, unseen: Array = 0.0) -> Test:
+        """The best known combination of the `waves`, and the best four. `unseen` adds to their covariance."""
+        if events < FEWEST:
+            return TOO_FEW
+        scores, covariance, whole, taken = self._moments(waves)
+        if not (axes := _axes(covariance + unseen, np.full(len(whole), whole.max() ** -0.5), _LEFT)[:, -4:]).size:
+            return _NO_FREEDOM
+        statistic, df, p, _ = self._judged(waves, scores, taken, axes, axes[:, -1:], events)
+        return Test(statistic, df, p, (max(statistic - df, 0) / events) ** 0.5)
+
+    def _judged(
+        self,
+        directions: np.ndarray,
+        scores: np.ndarray,
+        taken: np.ndarray,
+        axes: np.ndarray,
+        first: np.ndarray | None,
+        events: float,
+    ) -> tuple[float, int, float, bool]:
+        """The statistic, df and p along all the `axes` or the `first` alone, whichever is surer; and which."""
+        df = axes.shape[1]
+        parts = [(slice(df), 1.0)]
+        if first is not None and df > 1:
+            axes, parts = np.concatenate([axes, first], axis=1), [(slice(df), 1 - _LEAD), (slice(df, None), _LEAD)]
+        squares, doubts = ((scores @ axes) ** 2).tolist(), [0.0] * axes.shape[1]
         if self.subjects is not None:  # a variance that rests on a few large scores is unsure, as in a t test
-            squares = (directions @ axes - self.basis @ (taken @ axes)) ** 2
-            p = special.fdtrc(df, min(df / np.sum((1 / self.subjects) @ squares**2), events.max()), statistic / df)
-        return Test(statistic, df, float(p), float(size), worst=int(kept[each.argmax()]))
+            left = directions @ axes
+            left -= self.basis @ (taken @ axes)
+            left *= left
+            left *= left
+            doubts = ((1 / self.subjects) @ left).tolist()
+        found = []
+        for own, share in parts:
+            statistic, count, doubt = sum(squares[own]), len(squares[own]), sum(doubts[own])
+            p = (
+                special.fdtrc(count, min(count / doubt, events), statistic / count)
+                if doubt
+                else special.chdtrc(count, statistic)
+            )
+            found.append((statistic, count, min(float(p) / share, 1.0), share == _LEAD))
+        return min(found, key=lambda own: own[2])
 
     def scan(self, directions: np.ndarray, meaning: str, only_low: bool = False, outlier: bool = False) -> Test:
         """The one direction that is most off, allowing for their number. Each is a change in the log of some means.
@@ -117,26 +170,16 @@ class Residuals:
         rises = np.exp(-(special.ndtri(tail) ** 2) / 2) * np.arccos(np.minimum(np.abs(alike), 1)) / (2 * np.pi)
         p = min((2 - only_low) * (tail + np.minimum(rises, tail).sum()), 1.0)
         meaning = meaning.format("{}", "high" if change > 0 else "low")
-        return Test(statistic, 1, p, abs(float(np.expm1(change))), meaning, worst=worst, located=True)
-
-
-def mainly(first: Test, wider: Test) -> Test:
-    """One test of the likeliest departure and a wider one, with most of the chance of an alarm given to the first."""
-    if first.why_not or wider.why_not:
-        return wider
-    p, chosen = min((first.p_value / 0.7, 0), (wider.p_value / 0.3, 1))
-    return replace((first, wider)[chosen], p_value=min(p, 1.0))
+        return Test(statistic, 1, p, abs(float(np.expm1(change))), meaning, worst=worst, change=change, located=True)
 
 
 def nudged(parameters: Sequence[Parameter], values: Values, more: int = 0) -> Values:
     """A batch: the values, then with a `STEP` in each element of each parameter, and then `more` times unchanged."""
     count, first = 1 + sum(item.size for item in parameters) + more, 1
-    batch = {name: np.tile(np.asarray(value, dtype=float), (count, 1)) for name, value in values.items()}
+    batch = {name: np.array(value, float, ndmin=2).repeat(count, 0) for name, value in values.items()}
     for item in parameters:
-        places = np.arange(item.size)
-        batch[item.name][first + places, places] = item.domain.unlink(
-            item.domain.link(values[item.name]) + STEP * item.scales
-        )
+        own = batch[item.name]
+        own[first : first + item.size].flat[:: item.size + 1] += STEP * item.scales * item.domain.slope(own[0])
         first += item.size
     return batch
 
@@ -147,64 +190,61 @@ def differences(terms: np.ndarray) -> np.ndarray:
     return np.where(np.abs(slopes) < 1e8, slopes, 0.0)
 
 
-class Scores:
+def term_slopes(
+    likelihood: Likelihood,
+    values: Values,
+    slopes: Callable[[Values], np.ndarray],
+    departures: Values,
+    source: np.ndarray,
+) -> np.ndarray:
     """The slopes of each term of a likelihood: in its parameters, and then in some departures from the model.
 
-    Subjects are independent, so the outer products of their scores estimate the information under any censoring and
-    truncation. With group effects the scores are averaged over each group's effect.
+    `departures` has rows of further values for `slopes`: the model itself, and then each departure. Each term has its
+    `source` in the user's table. With group effects the slopes are averaged over each group's effect.
+    """
+    count, more = sum(item.size for item in likelihood.parameters), len(next(iter(departures.values()))) - 1
+    names = [item.name for item in likelihood.parameters] + ["log_levels"] * ("log_levels" in values)
+    values = {name: values[name] for name in names}
+    batch = nudged(likelihood.parameters, values, more)
+    batch |= {name: rows.repeat([count + 1] + [1] * more, axis=0) for name, rows in departures.items()}
+    if not isinstance(likelihood, GroupEffects):
+        return slopes(batch)
+    rule, group = likelihood.rule(values), likelihood.codes[source]
+    logs = likelihood.by_group(values, values[GROUP_SD] * rule.nodes) + rule.log_weights
+    return sum(  # type: ignore[return-value]
+        share[group, None] * slopes(batch | {ROW_EFFECT: batch[GROUP_SD] * nodes[likelihood.codes]})
+        for nodes, share in zip(rule.nodes, np.exp(logs - NUMPY.logsumexp(logs.T)), strict=True)
+        if share.max() > 1e-4
+    )
+
+
+class Scores:
+    """Subjects are independent, so the outer products of their scores estimate the information under any censoring.
+
+    Each row stands for `weight` subjects. `own` has its scores in the parameters, and `pace` in a factor on its hazard.
     """
 
     def __init__(
-        self,
-        likelihood: Likelihood,
-        values: Values,
-        slopes: Callable[[Values], np.ndarray],
-        departures: Values,
-        source: np.ndarray,
-        weight: np.ndarray,
-        starts: np.ndarray | None = None,
+        self, likelihood: Likelihood, own: np.ndarray, pace: np.ndarray, source: np.ndarray, weight: np.ndarray
     ) -> None:
-        """`departures` has rows of further values for `slopes`: the model itself, and then each departure.
-
-        The first departure multiplies the whole hazard. Each term has its `source` in the user's table and its
-        `weight`, and each subject's terms run from one of the `starts`, unless a term is a subject.
-        """
-        count, more = sum(item.size for item in likelihood.parameters), len(next(iter(departures.values()))) - 1
-        values = {item.name: values[item.name] for item in likelihood.parameters} | (
-            {"log_levels": values["log_levels"]} if "log_levels" in values else {}
-        )
-        batch = nudged(likelihood.parameters, values, more)
-        batch |= {name: rows[np.maximum(np.arange(-count, more + 1), 0)] for name, rows in departures.items()}
-        self.weight, self._starts, self._groups = weight, starts, None
-        self._roots = np.sqrt(weight if starts is None else weight[starts])
-        if not isinstance(likelihood, GroupEffects):
-            self.own, self.departures = np.split(slopes(batch), [count], axis=1)
-            self._residuals = Residuals.of(self._roots, self._summed(self.own), self._roots**2)
-            return
-        rule, group = likelihood.rule(values), likelihood.codes[source]
-        logs = likelihood.by_group(values, values[GROUP_SD] * rule.nodes) + rule.log_weights
-        found = sum(
-            share[group, None] * slopes(batch | {ROW_EFFECT: batch[GROUP_SD] * nodes[likelihood.codes]})
-            for nodes, share in zip(rule.nodes, np.exp(logs - NUMPY.logsumexp(logs.T)), strict=True)
-            if share.max() > 1e-4
-        )
-        self.own, self.departures = np.split(found, [count], axis=1)
-        if len(likelihood.present) < _MANY_GROUPS:
-            effects = self.departures[:, :1] * (group[:, None] == likelihood.present)
-            self._residuals = Residuals.of(self._roots, self._summed(np.hstack([self.own, effects])), self._roots**2)
-        else:
-            self._groups = np.unique(group, return_inverse=True)[1]
-            ones = np.ones(self._groups.max() + 1)
-            self._residuals = Residuals.of(ones, self._summed(self.own), ones)
+        self._weight, self._groups, subjects = weight, None, weight
+        if isinstance(likelihood, GroupEffects):
+            group = likelihood.codes[source]
+            if len(likelihood.present) < _MANY_GROUPS:
+                own = np.hstack([own, pace[:, None] * (group[:, None] == likelihood.present)])
+            else:
+                self._groups = np.unique(group, return_inverse=True)[1]
+                subjects = np.ones(self._groups.max() + 1)
+        self._roots, self._weighted = np.sqrt(subjects)[:, None], np.any(subjects != 1)
+        self._residuals = Residuals.of(self._roots[:, 0], self._summed(own), subjects)
 
     def _summed(self, columns: np.ndarray) -> np.ndarray:
-        if self._groups is not None:
-            return np.column_stack([np.bincount(self._groups, self.weight * column) for column in columns.T])
-        return (columns if self._starts is None else np.add.reduceat(columns, self._starts)) * self._roots[:, None]
+        if self._groups is None:
+            return columns * self._roots if self._weighted else columns
+        return np.column_stack([np.bincount(self._groups, self._weight * column) for column in columns.T])
 
-    def test(self, directions: np.ndarray, events: np.ndarray | float) -> Test:
-        """`directions` are scores for each term, made of those of the departures and of what preceded the term."""
-        return self._residuals.test(self._summed(directions), events)
+    def test(self, directions: np.ndarray, events: Sequence[float], lead: bool = False) -> Test:
+        return self._residuals.test(self._summed(directions), events, lead)
 
     def smooth_test(self, by_bin: np.ndarray, events: float) -> Test:
         """Whether a smooth factor is missing over some bins, given the scores for a factor on each.
@@ -212,11 +252,14 @@ class Scores:
         Outer products count the events that happened. A bin that falls short needs the variance of those that did not.
         """
         bins, basis, contrasts = self._summed(by_bin), self._residuals.basis, smooth_contrasts(by_bin.shape[1])
-        left = (np.eye(len(contrasts)) - np.linalg.lstsq(bins, basis @ (basis.T @ bins), rcond=1e-3)[0]) @ contrasts
+        information, taken = bins.T @ bins, basis.T @ bins
+        axes = _axes(information, np.full(len(contrasts), information.max() ** -0.5), 1e-6)
+        left = contrasts - axes @ axes.T @ taken.T @ taken @ contrasts
         unseen = left.T @ (np.maximum(-self._residuals.values @ bins, 0)[:, None] * left)
-        return mainly(*(self._residuals.test(bins @ contrasts, events, rank, unseen) for rank in (1, 4)))
+        return self._residuals.smooth_test(bins @ contrasts, events, unseen)
 
-    def counts(self, observed: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For a `Tally`. The score for multiplying the hazard in a bin is its observed less its expected events."""
-        seen, surplus = self.weight @ observed, self.weight @ scores
-        return seen, seen - surplus, self.weight @ scores**2 + np.maximum(-surplus, 0)
+
+def tallied(weight: np.ndarray, observed: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For a `Tally`. The score for multiplying the hazard in a bin is its observed less its expected events."""
+    seen, surplus = weight @ observed, weight @ scores
+    return seen, seen - surplus, weight @ scores**2 + np.maximum(-surplus, 0)

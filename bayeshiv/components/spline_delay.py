@@ -30,7 +30,7 @@ from .knots import SeenDelays
 _LATER_SD, _LATER_STEPS = 0.5, 2
 
 
-def make_delay(family: type[Family], span: float, knots: Any, seen: SeenDelays, **options: Any) -> Delay:
+def make_delay(family: type[Family], span: float, knots: object, seen: SeenDelays, **options: Any) -> Delay:
     """Of any family. `knots` is the user's argument."""
     prefix = options.get("prefix", "")
     if family is Spline:

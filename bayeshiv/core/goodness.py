@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +18,9 @@ from .parameters import Level, for_level
 from .study import Study
 
 #: The chance of any alarm on a right model. The tests are approximate, so this leaves room below 5%.
-ALARM = 0.02
+ALARM = 0.04
+#: The weight of a check on a fault that biases the headline as soon as it can be seen, or sooner.
+KEY = 4
 #: A smaller `size` does not matter, however sure it is.
 TOLERANCE = 0.05
 POOR, NOT_MADE = "poor fit", "not made"
@@ -25,15 +28,19 @@ POOR, NOT_MADE = "poor fit", "not made"
 
 @dataclass(frozen=True)
 class Test:
-    """`size` is a share, whose `meaning` is a clause with a place for it. `worst` is the direction that is most off."""
+    """`size` is a share, whose `meaning` is a clause with a place for it.
+
+    `worst` is the direction that is most off, and `change` is how far the data would move along it.
+    """
 
     statistic: float = np.nan
     df: float = np.nan
     p_value: float = np.nan
     size: float = np.nan
-    meaning: str = "The fit is off by about {}"
+    meaning: str = "The hazard is typically off by about {}"
     tolerance: float = TOLERANCE
     worst: int = 0
+    change: float = 0.0
     #: Whether the finding itself says where the misfit is.
     located: bool = False
     why_not: str = ""
@@ -78,6 +85,8 @@ class Finding:
     remedy: str
     test: Test
     counts: Tally | Callable[[], Tally] | None = None
+    #: Its share of the chance of an alarm goes by this.
+    weight: float = 1
 
     @cached_property
     def tally(self) -> Tally | None:
@@ -100,7 +109,7 @@ class Verdict:
     @property
     def word(self) -> str:
         test = self.finding.test
-        if np.isnan(test.p_value):
+        if math.isnan(test.p_value):
             return NOT_MADE
         if self.p_adjusted > ALARM:
             return "passed"
@@ -110,15 +119,15 @@ class Verdict:
         finding, test = self.finding, self.finding.test
         if self.word != POOR:
             return test.why_not
-        where = finding.tally.clearest(clock) if finding.tally and not test.located else ""
+        where = finding.tally.clearest(clock) if not test.located and finding.tally else ""
         return f"{test.meaning.format(f'{test.size:,.0%}')}{where}. Try {finding.remedy}."
 
 
 def judged(findings: Mapping[Level, Sequence[Finding]]) -> list[Verdict]:
-    """Bonferroni's bound allows for all the checks of all the levels."""
+    """Bonferroni's bound, with weights, allows for all the checks of all the levels."""
     pairs = [(level, item) for level, own in findings.items() for item in own]
-    count = sum(not np.isnan(item.test.p_value) for _, item in pairs)
-    return [Verdict(level, item, min(item.test.p_value * count, 1.0)) for level, item in pairs]
+    total = sum(item.weight for _, item in pairs if not math.isnan(item.test.p_value))
+    return [Verdict(level, item, min(item.test.p_value * total / item.weight, 1.0)) for level, item in pairs]
 
 
 def failures(verdicts: Sequence[Verdict]) -> list[Verdict]:
@@ -137,7 +146,7 @@ def misfit_notes(verdicts: Sequence[Verdict], clock: Clock) -> list[Note]:
         p = f"p = {first.p_adjusted:.1g}" if first.p_adjusted > 1e-15 else "p < 1e-15"
         also = f" So do those for {listing(str(item.level) for item in others)}." if others else ""
         message = f"The data{for_level(first.level)} show {first.finding.fault} ({p}).{also} {first.advice(clock)}"
-        notes.append(Note("poor_fit", message))
+        notes.append(Note("poor_fit", message, level=first.level))
     return notes
 
 

@@ -41,6 +41,8 @@ class Likelihood(ABC):
     members: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
     #: Names that can take a prior beside those of `parameters` and of the default `sampled`.
     alternatives: tuple[str, ...] = ()
+    #: Parameters that the posterior holds at their empirical-Bayes estimates, unless they are given a prior.
+    held: tuple[str, ...] = ()
     #: Working values that `natural` can give beside those of `parameters`, which the PyMC model records.
     recorded: tuple[Parameter, ...] = ()
     #: What `attach` takes among its `values` beside parameters, for the model's `generate` to read.
@@ -57,6 +59,8 @@ class Likelihood(ABC):
     has_windows: bool = False
     #: How many parameters the likelihood maximises out by itself, which AIC counts.
     profiled: int = 0
+    #: Whether it is known to have an upper bound, as one with no density has.
+    is_bounded: bool = False
     #: How many starts the MLE uses.
     starts: int = 5
     #: Defaults for the sampler: `draws`, `tune`, `target_accept`, `adaptation`, `maxdepth`.
@@ -94,6 +98,10 @@ class Likelihood(ABC):
         gradient = pullback(weights)
         finite = all(np.isfinite(item).all() for item in gradient.values())
         return (float(np.vdot(found, weights)), gradient) if finite else None
+
+    def joined_gradient(self, joined: np.ndarray) -> tuple[float, np.ndarray] | None:
+        """`value_and_gradient` with the parameters' values in one vector, where a kernel takes them so; or None."""
+        return None
 
     def prefers_tape(self, draws: int) -> bool:
         """On few rows, one call for all the differences is quicker, unless large weights would round them away."""
@@ -247,6 +255,6 @@ def in_batches(function: Callable[[Values], np.ndarray], values: Values, cost: i
     return result.reshape(*batch, *result.shape[1:])
 
 
-def select(values: Values, index: Any) -> Values:
+def select(values: Values, index: object) -> Values:
     """Index the batch axes of every value."""
     return {name: value[index] for name, value in values.items()}

@@ -151,7 +151,7 @@ class Exhibit:
     title: str
     caption: str
     table: pd.DataFrame | None = None
-    draw: Callable[[Any], None] | None = None
+    draw: Callable[[Any], object] | None = None
     #: Width and height of the figure, in inches.
     size: tuple[float, float] = (7.0, 3.6)
     #: In place of `draw`: each fills one small panel, `panel(ax)`, and the panels wrap on a narrow page.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -134,7 +133,7 @@ def base_name(key: object) -> str:
 class Given:
     """Parameter values from a user, keyed like summary rows; `shape` serves every level, `shape[adults]` one."""
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: object) -> None:
         if not hasattr(values, "items"):
             raise DataError(f"Give parameter values as a dict such as {{'shape': 2.0}}, not {values!r}.")
         self._values = dict(values.items())

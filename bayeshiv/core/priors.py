@@ -95,7 +95,7 @@ class Prior:
         return f"Prior({', '.join([repr(self.distribution), *(f'{k}={v:g}' for k, v in self._items)])})"
 
 
-def as_prior(name: str, given: Any) -> Prior:
+def as_prior(name: str, given: object) -> Prior:
     """A `Prior`, from itself or from its form in a spec."""
     if isinstance(given, Prior):
         return given

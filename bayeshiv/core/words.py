@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 from bayeshiv.errors import DataError, one_of
 
@@ -36,7 +36,7 @@ class Words:
     terms: Terms = field(default_factory=lambda: TERMS)
 
     @classmethod
-    def of(cls, given: Any, kept: Iterable[str | None] = (), terms: Terms = TERMS) -> Self:
+    def of(cls, given: object, kept: Iterable[str | None] = (), terms: Terms = TERMS) -> Self:
         if not isinstance(given, Mapping | None):
             raise DataError(f'`labels` must be a mapping such as {{"origin": "infection"}}, not {str(given)[:60]!r}.')
         for key, word in (given or {}).items():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -14,7 +14,7 @@ from bayeshiv.core.priors import Prior
 from bayeshiv.errors import DataError
 from bayeshiv.numerics import NUMPY, Array, Namespace
 from bayeshiv.numerics.domains import POSITIVE, Domain
-from bayeshiv.units import unit_name
+from bayeshiv.units import Times, unit_name
 
 LOG_2 = math.log(2)
 # Stands for log 0 inside likelihoods, where −inf would turn gradients into NaN.
@@ -55,6 +55,11 @@ class Family:
     #: Whether the density has one peak, before the 90th percentile.
     has_early_peak: ClassVar[bool] = True
     xp: ClassVar[Namespace] = NUMPY
+
+    @property
+    def joins(self) -> Sequence[float]:
+        """The delays, in order, at which one formula gives way to another."""
+        return ()
 
     def __post_init__(self) -> None:
         for name, domain in self.domains.items():
@@ -188,19 +193,19 @@ class Family:
             value = np.exp(function(np.clip(np.nan_to_num(t, nan=1.0), 1e-300, 1e150)))
         return np.where(np.isnan(t), np.nan, np.where(t < 0, before, value))[()]
 
-    def cdf(self, t: Any) -> Any:
+    def cdf(self, t: Times) -> Any:
         """The probability that the delay is at most `t`."""
         return np.where(np.asarray(t) == 0, 0.0, self._evaluate(self.inner_log_cdf, t, 0.0))[()]
 
-    def survival(self, t: Any) -> Any:
+    def survival(self, t: Times) -> Any:
         """The probability that the delay exceeds `t`."""
         return np.where(np.asarray(t) == 0, 1.0, self._evaluate(self.inner_log_survival, t, 1.0))[()]
 
-    def density(self, t: Any) -> Any:
+    def density(self, t: Times) -> Any:
         """The density at `t`, per time unit."""
         return self._at_zero(self.inner_log_density, t)
 
-    def hazard(self, t: Any) -> Any:
+    def hazard(self, t: Times) -> Any:
         """The hazard at `t`, per time unit."""
         return self._at_zero(self.inner_log_hazard, t)
 
@@ -227,7 +232,7 @@ class Family:
         with np.errstate(over="ignore", divide="ignore"):
             return np.asarray(self._mean())[()]
 
-    def cdf_draws(self, at: Any, draws: int | None = None, seed: int | None = None) -> np.ndarray:
+    def cdf_draws(self, at: Times, draws: int | None = None, seed: int | None = None) -> np.ndarray:
         """The distribution function as one row, since a fixed distribution has no uncertainty.
 
         Fits have the same method, so either can serve as an incubation distribution.

@@ -22,14 +22,14 @@ from .base import Family
 MOST_KNOTS = 30
 
 
-def read_knots(given: Any) -> tuple[float, ...]:
+def read_knots(given: object) -> tuple[float, ...]:
     knots = _numbers("knots", given, above=0)
     if not 3 <= len(knots) <= MOST_KNOTS or np.any(np.diff(np.log(knots)) < 1e-6):
         raise DataError(f"`knots` must be from 3 to {MOST_KNOTS} different delays in rising order, not {given!r}.")
     return knots
 
 
-def _numbers(name: str, given: Any, **bound: Any) -> tuple[float, ...]:
+def _numbers(name: str, given: object, **bound: Any) -> tuple[float, ...]:
     if isinstance(given, str | Mapping) or not np.iterable(given):
         raise DataError(f"`{name}` must be a list of numbers, not {given!r}.")
     return tuple(number(name, item, **bound) for item in given)
@@ -73,6 +73,10 @@ class Spline(Family):
             raise DataError(f"`local_shape` needs {len(knots) - 1} values, one for each stretch between `knots`.")
         total = number("cumulative_hazard", self.cumulative_hazard, above=0)
         vars(self).update(knots=knots, local_shape=shapes, cumulative_hazard=total, unit=unit_name(self.unit))
+
+    @property
+    def joins(self) -> Sequence[float]:
+        return self.knots
 
     def size_through(self, time: Array, p: Array) -> Array:
         """The `cumulative_hazard` at which a share `p` has had the event by `time`, over that of this member."""

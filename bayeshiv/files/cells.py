@@ -62,7 +62,7 @@ class Cells:
         """Whether the numbers are codes for categories, and not a measurement with a few labelled values."""
         return 2 * sum(value in self.value_labels for value in self.values) >= max(len(self.values), 1)
 
-    def spread(self, results: Iterable[Any], empty: Any, dtype: Any) -> np.ndarray:
+    def spread(self, results: Iterable[object], empty: object, dtype: type) -> np.ndarray:
         """One result for each distinct value, spread over the rows."""
         return np.array([*results, empty], dtype=dtype)[self._factorised[0]]
 
@@ -91,15 +91,15 @@ def looks_garbled(label: str) -> bool:
     return bool(_GARBLED.search(label))
 
 
-def is_missing(value: Any) -> bool:
+def is_missing(value: object) -> bool:
     return isinstance(value, str) and value.lower() in MISSING
 
 
-def is_number_object(value: Any) -> bool:
+def is_number_object(value: object) -> bool:
     return isinstance(value, Real | Decimal | np.bool_) and not isinstance(value, np.timedelta64)
 
 
-def label_text(value: Any) -> str:
+def label_text(value: object) -> str:
     """A label as text, the same whether a file stored it as a number or not.
 
     >>> label_text(2.0), label_text(" 2,0"), label_text("02")

@@ -16,10 +16,10 @@ Reduce = Callable[[Any], tuple[str, Any]]
 Rebuild = Callable[[str, Any], Any]
 
 
-def encode(value: Any, arrays: dict[str, np.ndarray], reduce: Reduce) -> Any:
+def encode(value: object, arrays: dict[str, np.ndarray], reduce: Reduce) -> Any:
     """JSON-ready data. Anything but a list or a JSON scalar becomes ``{tag: content}``."""
 
-    def inner(item: Any) -> Any:
+    def inner(item: object) -> Any:
         return encode(item, arrays, reduce)
 
     if isinstance(value, np.datetime64):
@@ -98,7 +98,7 @@ _PLAIN: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def decode(data: Any, arrays: Mapping[str, np.ndarray], rebuild: Rebuild) -> Any:
+def decode(data: object, arrays: Mapping[str, np.ndarray], rebuild: Rebuild) -> Any:
     """The inverse of `encode`."""
     if isinstance(data, list):
         return [decode(item, arrays, rebuild) for item in data]

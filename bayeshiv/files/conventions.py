@@ -31,7 +31,12 @@ _SUPPRESSED_REMEDY = (
 
 class Conventions:
     def __init__(
-        self, source: Source, used: Mapping[str, Cells], problems: Problems, decimal: Any, date_format: Any
+        self,
+        source: Source,
+        used: Mapping[str, Cells],
+        problems: Problems,
+        decimal: str | None,
+        date_format: str | None,
     ) -> None:
         if decimal not in (None, ".", ","):
             raise DataError(f'`decimal` must be "." or ",", not {decimal!r}.')
@@ -120,7 +125,7 @@ class Conventions:
         if cells.is_numeric:
             return 1.0
 
-        def is_number(value: Any) -> bool:
+        def is_number(value: object) -> bool:
             if isinstance(value, str):
                 return any(parse_number(value, mark) is not None for mark in ".,")
             return is_number_object(value)
@@ -139,10 +144,10 @@ class Conventions:
             self._infer(f"Dates are written {first} first.")
         return first
 
-    def _parse(self, value: Any) -> Stretch | None:
+    def _parse(self, value: object) -> Stretch | None:
         return parse_date(value, self.date_format, self._first, self._source.epoch)
 
-    def _is_date(self, value: Any) -> bool:
+    def _is_date(self, value: object) -> bool:
         try:
             return self._parse(value) is not None or order_shown(value) is not None
         except AmbiguousDate:
@@ -159,7 +164,7 @@ class Conventions:
         """Each cell's start and end in microseconds since 1970, and its ISO text."""
         cells = self._used[column]
         found: list[Stretch | None] = []
-        unclear: dict[Any, str] = {}
+        unclear: dict[object, str] = {}
         for value in cells.values:
             try:
                 found.append(self._parse(value))
@@ -258,7 +263,7 @@ class Conventions:
         forms = [f'"{form}"{meanings.get(form, "")}' for form in likely_formats(values, among)]
         return f"Give `date_format` as {' or '.join(forms)}." if forms else None
 
-    def date(self, name: str, value: Any) -> Stretch:
+    def date(self, name: str, value: object) -> Stretch:
         """A date given as an argument."""
         try:
             found = self._parse(tidy(value) if isinstance(value, str) else value)
@@ -277,6 +282,6 @@ class Conventions:
         return microseconds(stretch.start, offset), microseconds(stretch.end, offset)
 
 
-def _endless(value: Any) -> float | None:
+def _endless(value: object) -> float | None:
     found = parse_number(value, ".") if isinstance(value, str) else value
     return float(found) if isinstance(found, float) and np.isinf(found) else None

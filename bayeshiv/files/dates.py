@@ -6,7 +6,6 @@ import datetime as dt
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -148,12 +147,12 @@ def stored_periods(dates: pd.Series, period: str) -> pd.Series:
     return dates.dt.to_period(period) if one_day and one_month else dates
 
 
-def is_date_object(value: Any) -> bool:
+def is_date_object(value: object) -> bool:
     return isinstance(value, dt.date | pd.Period | np.datetime64)
 
 
 def parse_date(
-    value: Any, date_format: str | None = None, first: str | None = None, epoch: dt.datetime = EXCEL_EPOCH
+    value: object, date_format: str | None = None, first: str | None = None, epoch: dt.datetime = EXCEL_EPOCH
 ) -> Stretch | None:
     """The stretch that a cell stands for, or None if it is no date. `first` is "day" or "month", if known.
 

@@ -23,8 +23,11 @@ def check_numbers_for_dates(
     """Note a column of times that was read as numbers but looks like dates, or `refuse` one that clearly does."""
     if not np.any(np.isfinite(numbers) & (numbers > 1900)):
         return
-    values = np.unique(numbers[np.isfinite(numbers)])
-    low, high = values[0], values[-1]
+    values = numbers[np.isfinite(numbers)]
+    low, high = values.min(), values.max()
+    if low <= 1900 and high <= 100_000:
+        return
+    values = np.unique(values)
     if conventions.date_format is None and high > 100_000 and (advice := conventions.format_advice(column)):
         report = problems.cells if refuse else problems.doubt
         report(np.isfinite(numbers), [column], "these numbers look like dates", advice)
@@ -67,8 +70,8 @@ def _alike(days: pd.DatetimeIndex, places: pd.Index, choices: int) -> pd.Datetim
 
 
 def note_years(problems: Problems, column: str, values: np.ndarray) -> None:
-    years = np.unique(values[np.isfinite(values)])
-    if len(years) > 2 and years[0] > 1900 and years[-1] < 2100 and not np.any(years % 1):
+    years = values[np.isfinite(values)]
+    if np.all((years > 1900) & (years < 2100)) and not np.any(years % 1) and len(np.unique(years)) > 2:
         problems.note(
             f"Column {column!r} holds whole years, and each was read as the instant at which it starts. If each stands "
             'for its whole year, give `date_format` as "%Y".'

@@ -27,7 +27,7 @@ def read_labels(
     if isinstance(kind, np.dtype) and kind.kind in "iu" and not cells.value_labels:
         distinct, places = np.unique(cells.series.to_numpy(), return_inverse=True)
         if np.abs(distinct.astype(float)).max(initial=0) < 2**53:  # whole numbers have one spelling, and sort as such
-            return pd.Categorical.from_codes(places, pd.Index(list(map(str, distinct.tolist())), dtype=str))
+            return _categorical(places, list(map(str, distinct.tolist())))
     texts, order = _texts(cells, source.name is not None, {folded(label) for label in expected})
     seen: dict[str, int] = {}
     for text, count in zip(texts, cells.counts, strict=True):
@@ -50,12 +50,16 @@ def read_labels(
         levels = list(dict.fromkeys(filter(None, (spelling.get(folded(level)) for level in order))))
     place = {keys[level]: code for code, level in enumerate(levels)}
     codes = cells.spread((place[keys[text]] if text else -1 for text in texts), -1, int)
-    labels = pd.Categorical.from_codes(codes, pd.Index(levels, dtype=str))
+    labels = _categorical(codes, levels)
     if pairs := list(lookalikes(labels)):
         usual = listing(map(repr, dict.fromkeys(like for _, like in pairs)), 5)
         rare = labels.isin([level for level, _ in pairs])
         problems.doubt(rare, [column], f"read as different from {usual}", "If they are the same, spell them alike.")
     return labels
+
+
+def _categorical(codes: np.ndarray, levels: list[str]) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, dtype=pd.CategoricalDtype(pd.Index(levels, dtype=str)), validate=False)
 
 
 def _texts(cells: Cells, from_file: bool, expected: set[str]) -> tuple[list[str | None], list[str]]:
@@ -81,6 +85,8 @@ def _texts(cells: Cells, from_file: bool, expected: set[str]) -> tuple[list[str 
 
 def lookalikes(labels: pd.Categorical) -> Iterator[tuple[str, str]]:
     """Each level that may be a misspelling, with the commoner level that it is like."""
+    if len(labels.categories) < 2:
+        return
     counts = np.bincount(labels.codes[labels.codes >= 0], minlength=len(labels.categories))
     sizes = dict(zip(labels.categories.tolist(), counts.tolist(), strict=True))
     common: dict[str, str] = {}

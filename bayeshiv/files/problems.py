@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,8 @@ _SHOWN = 5
 class Problems:
     """A cell that already has a problem is not reported again by the checks that build on it."""
 
-    def __init__(self, frame: pd.DataFrame, file: str | None) -> None:
-        self._frame = frame
+    def __init__(self, columns: Mapping[str, pd.Series], index: pd.Index, file: str | None) -> None:
+        self._columns, self._index = columns, index
         self._file = file
         self._lines: list[str] = []
         self._faulty: dict[str, np.ndarray] = {}
@@ -50,18 +50,18 @@ class Problems:
 
     def rows(self, mask: np.ndarray, columns: Sequence[str] = ()) -> str:
         places = np.flatnonzero(mask)
-        shown = [f"{self._frame.index[place]}{self._values(place, columns)}" for place in places[:_SHOWN]]
+        shown = [f"{self._index[place]}{self._values(place, columns)}" for place in places[:_SHOWN]]
         more = [f"{len(places) - _SHOWN:,} more"] if len(places) > _SHOWN else []
         return f"row{'s' if len(places) > 1 else ''} {listing(shown + more)}"
 
     def _values(self, place: int, columns: Sequence[str]) -> str:
-        cells = [self._frame[column].iloc[place] for column in columns]
+        cells = [self._columns[column].iloc[place] for column in columns]
         texts = [_cell_text(cell) for cell in cells]
         return f" ({', '.join(texts)})" if any(text != "empty" for text in texts) else ""
 
     def cells(self, mask: np.ndarray, columns: Sequence[str], cause: str, remedy: str) -> None:
-        for column in columns:
-            mask = mask & ~self._faulty.get(column, np.False_)
+        for column in self._faulty.keys() & columns:
+            mask = mask & ~self._faulty[column]
         if mask.any():
             self.add(self._sentence(mask, columns, cause, remedy))
             for column in columns:

@@ -6,7 +6,6 @@ import os
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,7 +33,7 @@ _SIGNATURES = {b"\xd0\xcf\x11\xe0": "xls", b"PAR1": "Parquet", b"<sta": "Stata",
 _PROGRAMS = {"xlsx": "Excel", "xls": "Excel", "ods": "OpenDocument"}
 
 
-def read_source(data: Any, wanted: Sequence[str], sheet: str | None = None) -> Source:
+def read_source(data: object, wanted: Sequence[str], sheet: str | None = None) -> Source:
     """The user's table. The `wanted` column names tell its header from a title, and its sheet from others."""
     if isinstance(data, pd.DataFrame):
         return Source(_with_named_index(data, wanted))
@@ -81,7 +80,7 @@ def _archive_kind(path: Path) -> str:
     return "xlsx"
 
 
-def _from_other_library(data: Any) -> pd.DataFrame:
+def _from_other_library(data: object) -> pd.DataFrame:
     """A table of polars, PyArrow or another library that Narwhals knows."""
     import narwhals
 

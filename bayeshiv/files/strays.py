@@ -25,9 +25,20 @@ def strays(values: np.ndarray, beyond_doubt: float = 50.0) -> np.ndarray:
     >>> strays(np.array([*range(20, 50), 399.0])).nonzero()[0], strays(2.0 ** np.arange(30)).any()
     (array([30]), np.False_)
     """
-    known = np.sort(values[np.isfinite(values)])
+    if _is_compact(known := values[np.isfinite(values)]):
+        return np.zeros(values.shape, dtype=bool)
+    known = np.sort(known)
     high, low = _first_stray(known, beyond_doubt), -_first_stray(-known[::-1], beyond_doubt)
     return np.isfinite(values) & ((values >= high) | (values <= low))
+
+
+def _is_compact(known: np.ndarray) -> bool:
+    """Whether a sample already spans so much of the range that no gap can be twice the rest, which saves a sort."""
+    sample = np.unique(known[:: len(known) // 200 + 1])
+    if len(sample) <= 2 * _MOST_STRAYS:
+        return False
+    low, high = sample[_MOST_STRAYS], sample[-1 - _MOST_STRAYS]
+    return bool(max(known.max() - high, low - known.min()) <= 2 * (high - low))
 
 
 def _first_stray(ordered: np.ndarray, beyond_doubt: float) -> float:
@@ -55,8 +66,8 @@ def _first_stray(ordered: np.ndarray, beyond_doubt: float) -> float:
 
 def _codes(values: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     """A mask of the candidates that are far from the other distinct values, however many rows repeat them."""
-    if not candidates.any():
-        return candidates
+    if not candidates.any() or _is_compact(values[np.isfinite(values)]):
+        return np.zeros_like(candidates)
     distinct = np.unique(values[np.isfinite(values)])
     found = candidates & np.isin(values, distinct[strays(distinct, 10.0)])
     return found if 2 * found.sum() < np.isfinite(values).sum() else np.zeros_like(found)
@@ -77,8 +88,8 @@ def _note_codes(problems: Problems, column: str, mask: np.ndarray) -> None:
 
 
 def note_stray_numbers(problems: Problems, column: str, values: np.ndarray) -> None:
-    codes = _codes(values, np.isin(values, _USUAL_CODES))
-    if not np.any((values < 0) & ~np.isin(values, _USUAL_CODES)) and np.any(values > 0):
+    codes = _codes(values, usual := np.isin(values, _USUAL_CODES))
+    if not np.any((values < 0) & ~usual) and np.any(values > 0):
         codes |= values < 0
     _note_codes(problems, column, codes)
     values = np.where(codes, np.nan, values)
@@ -89,19 +100,20 @@ def note_stray_times(problems: Problems, times: Mapping[str, np.ndarray], clock:
     """Note a time far from all the table's others, and then a row whose own times are far apart."""
     if not times:
         return
-    table = np.array(list(times.values())).T
-    table = np.where(np.isfinite(table), table, np.nan)
+    table = np.array(list(times.values()))
+    table[np.isinf(table)] = np.nan
     on_calendar = clock.dated or np.mean((table > 1900) & (table < 2100)) > np.mean(table > -np.inf) * 0.8
     beyond_doubt = 10.0 if on_calendar else 50.0
-    far = strays(table.T, beyond_doubt).T
-    for column, mask in zip(times, far.T, strict=True):
+    far = strays(table, beyond_doubt)
+    for column, mask in zip(times, far, strict=True):
         problems.doubt(mask, [column], "this is far from the table's other times", _REMEDY)
     codes = ~far & (_date_codes(table, clock) if on_calendar else _codes(table, np.isin(table, _USUAL_CODES)))
-    for column, mask in zip(times, codes.T, strict=True):
+    for column, mask in zip(times, codes, strict=True):
         _note_codes(problems, column, mask)
-    far |= codes
-    several = (~np.isnan(table)).sum(axis=1) > 1
-    spans = np.where(several & ~far.any(axis=1), np.fmax.reduce(table, axis=1) - np.fmin.reduce(table, axis=1), np.nan)
+    if len(times) == 1:
+        return
+    several = (~np.isnan(table)).sum(axis=0) > 1
+    spans = np.where(several & ~(far | codes).any(axis=0), np.fmax.reduce(table) - np.fmin.reduce(table), np.nan)
     if (apart := strays(spans, beyond_doubt)).any():
         apart &= spans > np.nanmedian(spans)
         remedy = "If one is mistyped, correct it: one such value can decide the fit."

@@ -32,6 +32,7 @@ READING = ("date_format", "decimal", "sheet")
 #: The key in a DataFrame's `attrs` under which a replicate inherits the centres of its covariates.
 REFERENCES = "_bayeshiv_references"
 _SHEET_ERROR = re.compile(r"#(REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!|#+)|Err:\d{3}")
+_NO_GROUPS = pd.Categorical([])
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Window:
     right: np.ndarray
 
 
-def column_names(**arguments: Any) -> list[str]:
+def column_names(**arguments: object) -> list[str]:
     """The column names in a model's arguments, each None, a name, several names or a mapping to names.
 
     >>> column_names(origin=("a", "b"), by=None, covariates={(1, 2): ["age"]})
@@ -68,7 +69,7 @@ class Table:
 
     def __init__(
         self,
-        data: Any,
+        data: object,
         columns: Sequence[str],
         *,
         unit: str | None = None,
@@ -89,45 +90,43 @@ class Table:
         #: The places of the rows that a model leaves out for an empty covariate.
         self.incomplete = np.zeros(0, dtype=int)
         self._dated: dict[str, bool] = {}
-        self._kept: dict[str, Any] = {}
+        self._kept: dict[str, np.ndarray | pd.Categorical] = {}
         # What `finish` looks through for a mistyped value.
         self._times: dict[str, Window] = {}
         self._measures: dict[str, np.ndarray] = {}
         self._searched: list[object] = []
         self._weight: str | None = None
         self._by: str | None = None
-        self._groups = pd.Categorical([])
+        self._groups = _NO_GROUPS
 
-        blank = blank_rows(source.frame)
+        every_column = [column for _, column in source.frame.items()]
+        blank = blank_rows(every_column, len(source.frame))
         if blank.any():
             self.inferred.append(f"{plural(blank.sum(), 'blank row')} skipped.")
-            source.frame = source.frame[~blank]
-        everything = source.frame
-        present = set(map(folded, everything.columns))
+            source.frame, every_column = source.frame[~blank], [column[~blank] for column in every_column]
+        headers, index = source.frame.columns.tolist(), source.frame.index
+        present = set(map(folded, headers))
         columns = [name for name in columns if name not in optional or folded(name) in present]
-        places = {name: _places(everything.columns, name) for name in columns}
-        frame = pd.DataFrame(
-            {name: everything.iloc[:, at[0]].array if at else np.nan for name, at in places.items()},
-            index=everything.index,
-        )
-        stored = {name: everything.columns[at[0]] for name, at in places.items() if at}
+        places = {name: _places(headers, name) for name in columns}
+        frame = {name: every_column[at[0]] if at else pd.Series(np.nan, index) for name, at in places.items()}
+        stored = {name: headers[at[0]] for name, at in places.items() if at}
         self._cells = {name: Cells(frame[name], source.value_labels.get(stored.get(name, ""), {})) for name in columns}
-        self._problems = Problems(frame, source.name)
+        self._problems = Problems(frame, index, source.name)
         self.notes = self._problems.notes
         self._conventions = Conventions(source, self._cells, self._problems, decimal, date_format)
         self._indexed = isinstance(data, pd.DataFrame)
-        self._source, self._size = source, len(frame)
+        self._source, self._size = source, len(index)
         self._open_ended = np.zeros(self._size, dtype=bool)
         for name, at in places.items():
             if not at:
-                self.fail(unknown("column", name, filter(None, map(tidy, everything.columns))))
+                self.fail(unknown("column", name, filter(None, map(tidy, headers))))
                 self._problems.skip(name, np.ones(self._size, dtype=bool))
             elif len(at) > 1:
                 self.fail(f"{len(at)} columns are named {name!r}. Rename all but one.")
         if not self._size:
             self.fail("The table has no rows. It needs at least one below its header.")
             self.finish()
-        if ends_in_total(everything):
+        if ends_in_total(every_column):
             last = np.arange(self._size) == self._size - 1
             self.fail(f"The last row ({self.rows(last)}) is a total, not a record. Delete it.")
             for name in columns:
@@ -336,7 +335,7 @@ class Table:
             )
         self._dated[column] = dated
 
-    def window(self, name: str, columns: Any) -> Window:
+    def window(self, name: str, columns: object) -> Window:
         """The time that argument `name` gives as one column or a pair. In a pair, an empty end is open."""
         if isinstance(columns, str):
             window = self.times(columns)
@@ -375,7 +374,7 @@ class Table:
         elif len(names) == 1 and self._unit in (None, "years"):
             note_years(self._problems, names[0], starts)
 
-    def moment(self, name: str, value: Any, *, end: bool) -> float:
+    def moment(self, name: str, value: object, *, end: bool) -> float:
         """A calendar time given as an argument: the start or `end` of a date. Read the time columns first."""
         if not self.clock.dated:
             if not self._dated:
@@ -389,7 +388,7 @@ class Table:
         stretch = self._conventions.date(name, value)
         return float(self.clock.from_microseconds(self._conventions.ends(stretch)[end]))
 
-    def moment_text(self, name: str, value: Any) -> Any:
+    def moment_text(self, name: str, value: object) -> Any:
         """A date argument as ISO text, which reads the same without `date_format`; anything else as it is."""
         if not self.clock.dated or value is None or value == 0:
             return value
@@ -403,14 +402,13 @@ class Table:
 
     def kept(self) -> pd.DataFrame:
         """The columns that were read, cleaned, in a form that reads back the same."""
-        frame = pd.DataFrame({name: self._kept[name] for name in self._cells if name in self._kept})
+        frame = pd.DataFrame({name: self._kept[name] for name in self._cells if name in self._kept}, copy=False)
         frame.attrs.update(self.about)
         return frame
 
 
-def _places(columns: Iterable[object], name: str) -> list[int]:
+def _places(names: list[object], name: str) -> list[int]:
     """Where a column is: under its exact name, or else ignoring case and stray spaces, or else what parts its words."""
-    names = list(columns)
     exact = [place for place, found in enumerate(names) if found == name]
     alike = ([place for place, found in enumerate(names) if key(found) == key(name)] for key in (folded, header_key))
     return exact or next(filter(None, alike), [])

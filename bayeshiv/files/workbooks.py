@@ -45,7 +45,7 @@ class Sheet:
     merges: list[Merge] = field(default_factory=list)
     epoch: dt.datetime = EXCEL_EPOCH
 
-    def put(self, place: Place, value: Any, period: str | None = None) -> None:
+    def put(self, place: Place, value: object, period: str | None = None) -> None:
         if value is not None and value != "":
             self.cells[place] = value
             if period and isinstance(value, dt.date):

@@ -47,4 +47,4 @@ def mesh_notes(error: float, level: Level) -> list[Note]:
         f"At some extreme draws{for_level(level)}, the sampler's integration over the origin "
         f"is off by up to {error:.2g} in a subject's log-likelihood. Narrower priors would avoid them."
     )
-    return [Note("not_converged" if error > 1e-3 else "inexact", message)] * (error >= ACCURACY)
+    return [Note("not_converged" if error > 1e-3 else "inexact", message, level=level)] * (error >= ACCURACY)

@@ -9,21 +9,26 @@ from __future__ import annotations
 
 import hashlib
 import threading
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cache
-from itertools import batched
-from typing import Any
+from itertools import count
+from pickle import dumps
 
 import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from llvmlite import ir
+from numba.core.base import BaseContext
 from numba.core.ccallback import CFunc
-from numba.extending import overload
+from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import PassManager
+from numba.core.typing import Signature
+from numba.cpython.mathimpl import is_finite
+from numba.extending import intrinsic
 from nutpie.compile_pymc import CompiledPyMCModel
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph import rewrite_graph
-from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.link.numba.cache import NUMBA_CACHE_PATH, compile_numba_function_src
@@ -35,7 +40,8 @@ from bayeshiv.numerics.numpy_op import NumpyOp
 from bayeshiv.progress import working
 from bayeshiv.software import current_versions, source_digest
 
-from .translating import translated
+from .lowering.graphs import write_graph
+from .lowering.writer import Array, Writer
 
 type Inputs = dict[str, TensorVariable]
 _DOUBLES = numba.types.CPointer(numba.float64)
@@ -43,18 +49,7 @@ _CALLBACKS: dict[str | None, CFunc] = {}
 _LOCK = threading.Lock()
 _SOURCE = """
 def log_density(size, point, gradient, value, data):
-    count = carray(data, 1, np.int64)[0]
-    integers, floats = carray(data, count, np.int64), carray(data, count, np.float64)
-    try:
-        found, slope = evaluate(*((carray(point, size),) + {arguments}))
-    except Exception:
-        return 1
-    value[0] = found.item()
-    for place in range(size):
-        gradient[place] = slope[place]
-        if not np.isfinite(slope[place]):
-            return 3
-    return 0 if np.isfinite(value[0]) else 4
+    return evaluate(point, gradient, value, data)
 """
 _COPY = """
 def copy_point(size, _, point, out, data):
@@ -77,54 +72,69 @@ def as_inputs(numbers: Mapping[str, np.ndarray], free_shape: Collection[str]) ->
 
 
 def _buffer(arrays: list[np.ndarray]) -> np.ndarray:
-    """Its own length; then each array's start, end and shape; then the arrays."""
+    """Each array's start and shape; then the arrays."""
     words = [np.ravel(item.astype("float64" if item.dtype.kind == "f" else "int64")).view("int64") for item in arrays]
-    edges = np.cumsum([1 + sum(2 + item.ndim for item in arrays), *map(len, words)])
-    directory = [number for at, item in enumerate(arrays) for number in (edges[at], edges[at + 1], *item.shape)]
-    return np.concatenate([[edges[-1]], directory, *words]).astype("int64")
+    starts = np.cumsum([sum(1 + item.ndim for item in arrays), *map(len, words)])
+    directory = [number for start, item in zip(starts, arrays, strict=False) for number in (start, *item.shape)]
+    return np.concatenate([np.array(directory, "int64"), *words])
 
 
-def _unpacking(inputs: list[TensorVariable]) -> str:
-    """The expressions that read each array back from `_buffer`."""
-    expressions, at = [], 1
+def _unpacked(code: Writer, buffer: ir.Value, inputs: list[TensorVariable]) -> Iterator[Array]:
+    """Each array in a `_buffer`."""
+    directory, places = code.view(buffer, "int64", [sum(1 + item.ndim for item in inputs)]), count()
     for item in inputs:
-        shape = "".join(f"integers[{at + 2 + axis}], " for axis in range(item.ndim))
-        store = "floats" if item.dtype == "float64" else "integers"
-        flat = f"{store}[integers[{at}] : integers[{at + 1}]]"
-        expressions.append(f"{flat}, " if item.ndim == 1 else f"{flat}.reshape(({shape})), ")
-        at += 2 + item.ndim
-    # Python builds a tuple of more than 30 items in a way that numba cannot compile.
-    return " + ".join(f"({''.join(part)})" for part in batched(expressions, 20))
+        start, *shape = (directory.at([next(places)]) for _ in range(1 + item.ndim))
+        yield code.view(code.builder.gep(directory.data, [start]), item.dtype, shape)
+
+
+def _write_density(
+    code: Writer, inputs: list[TensorVariable], density: TensorVariable, addresses: Sequence[ir.Value]
+) -> ir.Value:
+    """It gives 0, or else 1 for a point that nutpie is to reject."""
+    point, gradient, value = (
+        code.view(address, "float64", shape)
+        for address, shape in zip(addresses, [inputs[0].type.shape] * 2 + [()], strict=False)
+    )
+    code.put(value, (), code.number(np.nan, "float64"))
+    arrays = [point, *_unpacked(code, addresses[-1], inputs[1:])]
+    found = write_graph(code, inputs, [density.astype("float64"), pt.grad(density, inputs[0])], arrays)
+    for source, target in zip(found, (value, gradient), strict=True):
+        with code.loops(target.shape) as index:
+            code.put(target, index, number := source.at(index))
+            code.require(is_finite(code.builder, number))
+    return code.finish()
 
 
 def _describe(op: Op) -> str:
     if isinstance(op, KernelOp):
         return f"{op._props()}{source_key(op.kernel)}"
     if isinstance(op, HasInnerGraph):
-        return f"{op}{pytensor.dprint(op.fgraph, file='str', print_type=True)}"
+        return f"{op}{getattr(op, 'info', '')}{_graph_key(op.fgraph.inputs, op.fgraph.outputs)}"
     return f"{type(op).__qualname__}{op._props() if hasattr(op, '__props__') else op}"
 
 
 def _software() -> str:
     """All beside the graph that decides the compiled code. numba's cache also holds this module's name."""
-    return f"{current_versions()}{source_digest('compiling.py', 'translating.py', 'kernel_op.py')}{__name__}"
+    sources = source_digest("compiling.py", "lowering/*.py", "kernel_op.py", "elementary.py")
+    return f"{current_versions()}{sources}{__name__}"
 
 
-def _graph_key(inputs: list[TensorVariable], output: TensorVariable, source: str) -> str:
+def _graph_key(inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable], checks: str = "") -> str:
     """Equal only for the same computation under the same libraries."""
-    digest = hashlib.sha256(f"{_software()}{source}".encode())
+    digest = hashlib.sha256(f"{_software()}{checks}".encode())
     names = {item: f"{place}{item.type!r}".encode() for place, item in enumerate(inputs)}
-    for place, node in enumerate(toposort([output], inputs)):
-        digest.update(_describe(node.op).encode())
-        for item in node.inputs:
-            if isinstance(item, Constant):
-                is_array = isinstance(item.data, np.ndarray)
-                digest.update(
-                    repr(item.type).encode() + (item.data.tobytes() if is_array else repr(item.data).encode())
-                )
-            else:
-                digest.update(names[item])
+
+    def name(item: TensorVariable) -> bytes:
+        if item in names:
+            return names[item]
+        return repr(item.type).encode() + (
+            item.data.tobytes() if isinstance(item.data, np.ndarray) else dumps(item.data)
+        )
+
+    for place, node in enumerate(toposort(outputs, inputs)):
+        digest.update(_describe(node.op).encode() + b"".join(map(name, node.inputs)))
         names.update({item: f"{place}.{at}{item.type!r}".encode() for at, item in enumerate(node.outputs)})
+    digest.update(b"".join(map(name, outputs)))
     return digest.hexdigest()
 
 
@@ -137,25 +147,27 @@ def _is_known(density: TensorVariable) -> bool:
     return ours and not any(isinstance(op, NumpyOp | FromFunctionOp) for op in ops) and all(map(_is_known, inner))
 
 
-def _callback(
-    inputs: list[TensorVariable], density: TensorVariable, source: str, key: str | None, checks: str
-) -> CFunc:
-    def evaluate(*arguments: Any) -> Any:
-        """Stands for the PyTensor function, which is built only if the disk cache has no callback."""
+def _callback(inputs: list[TensorVariable], density: TensorVariable, key: str | None, checks: str) -> CFunc:
+    reloads: list[Callable[[], object]] = []
 
-    @cache
-    def built() -> Callable[..., Any]:
+    class Reloading(Compiler):
+        def define_pipelines(self) -> list[PassManager]:
+            self.state.reload_init = reloads
+            return super().define_pipelines()
+
+    def write(context: BaseContext, builder: ir.IRBuilder, _: Signature, addresses: Sequence[ir.Value]) -> ir.Value:
+        """numba asks for this only if the disk cache has no callback."""
         stable = rewrite_graph(density, include=["canonicalize", "stabilize", checks])
-        return translated(inputs, [stable, pt.grad(stable, inputs[0])])
+        return _write_density(Writer(context, builder, reloads), inputs, stable, addresses)
 
-    overload(evaluate, strict=False, jit_options={"no_cfunc_wrapper": True})(lambda *arguments: built())
-
-    scope = {"np": np, "carray": numba.carray, "evaluate": evaluate}
-    function = compile_numba_function_src(source, "log_density", {**globals(), **scope}, cache_key=key)
+    evaluate = intrinsic(lambda _, point, gradient, value, data: (numba.int64(point, gradient, value, data), write))
+    function = compile_numba_function_src(_SOURCE, "log_density", {**globals(), "evaluate": evaluate}, cache_key=key)
     signature = numba.int64(numba.uint64, _DOUBLES, _DOUBLES, _DOUBLES, numba.types.voidptr)
     # With fast math, fresh and cached code round differently, and one seed would give two sets of draws.
     with pytensor.config.change_flags(numba__fastmath=False), without_collection():
-        return numba.cfunc(signature, cache=bool(key) and pytensor.config.numba__cache)(function)
+        return numba.cfunc(signature, cache=bool(key) and pytensor.config.numba__cache, pipeline_class=Reloading)(
+            function
+        )
 
 
 @cache
@@ -180,13 +192,12 @@ def compile_density(
     used = set(ancestors([density]))
     inputs = {name: item for name, item in inputs.items() if item in used}
     variables, size = [free, *inputs.values()], free.type.shape[0]
-    source = _SOURCE.format(arguments=_unpacking(variables[1:]))
     checks = "local_check_parameter_to_ninf_switch" if checked else "local_remove_check_parameter"
-    key = _graph_key(variables, density, source + checks) if _is_known(density) else None
+    key = _graph_key(variables, [density], checks) if _is_known(density) else None
     with _LOCK, working("Compiling the model"):
         # PyTensor makes this folder only on import, and users may delete it at any time.
         NUMBA_CACHE_PATH.mkdir(parents=True, exist_ok=True)
-        callback = _CALLBACKS.get(key) or _callback(variables, density, source, key, checks)
+        callback = _CALLBACKS.get(key) or _callback(variables, density, key, checks)
         _CALLBACKS.update({key: callback} if key else {})
         copy = _copy_callback()
     return CompiledPyMCModel(

@@ -13,6 +13,7 @@ from scipy import stats
 from bayeshiv.core.parameters import Arrays, Parameter, Values
 from bayeshiv.core.prior_plan import PriorPlan, Slot
 from bayeshiv.numerics import NUMPY, Array, Namespace
+from bayeshiv.numerics.triangular import TimesUpper
 
 from .prior_math import constrain, draw_slot, log_density, slot_support, unconstrain
 
@@ -125,7 +126,8 @@ class Coordinates:
     def stretch(self, xp: Namespace, moved: Array, arrays: Arrays) -> tuple[Array, Array]:
         """From the sampler's own vector to the unbounded one, with the log of the map's volume."""
         stretched = arrays["prior_stretched"]
-        moved = moved @ arrays["prior_root"] if "prior_root" in self.arrays else moved
+        if "prior_root" in self.arrays:
+            moved = (TimesUpper() if xp.symbolic else np.matmul)(moved, arrays["prior_root"])
         if not self.arrays["prior_stretched"].any():
             return arrays["prior_centre"] + moved, 0.0
         bent = xp.where(stretched, moved, 0.0)

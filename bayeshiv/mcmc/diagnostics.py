@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
+from bayeshiv.core.parameters import Level, for_level
 from bayeshiv.errors import listing, plural
 from bayeshiv.notes import Note
 from bayeshiv.numerics.domains import Domain
@@ -17,7 +18,19 @@ MOST_R_HAT = 1.01
 LEAST_ESS = 400
 #: The threshold of Kallioinen et al. (2024) for power-scaling sensitivity.
 SENSITIVE = 0.05
-_DELTA = 0.01
+_DELTA, _MOST_SHORT = 0.01, 4
+
+
+def _split(chains: np.ndarray) -> np.ndarray:
+    half = chains.shape[1] // 2
+    return np.vstack([chains[:, :half], chains[:, -half:]])
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """As ArviZ makes them for each diagnostic anew, where they take most of its time."""
+    _, places, counts = np.unique(draws, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return special.ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[places]
 
 
 def convergence(draws: np.ndarray) -> dict[str, float]:
@@ -28,16 +41,28 @@ def convergence(draws: np.ndarray) -> dict[str, float]:
     finite = draws if np.isfinite(draws).all() else stats.rankdata(draws).reshape(draws.shape)
     if finite.min() == finite.max():
         return dict.fromkeys(("r_hat", "ess_bulk", "ess_tail"), np.nan)
-    halves = finite if len(finite) > 1 else finite[:, : finite.shape[1] // 2 * 2].reshape(2, -1)
+    halves = _split(finite if len(finite) > 1 else finite[:, : finite.shape[1] // 2 * 2].reshape(2, -1))
+    scores, folded = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves)))
     with np.errstate(invalid="ignore", divide="ignore"):  # a tail's indicator is constant when draws are tied
         return {
-            "r_hat": float(array_stats.rhat(halves)),
-            "ess_bulk": float(array_stats.ess(finite, method="bulk")),
+            "r_hat": float(max(array_stats.rhat(item, method="identity") for item in (scores, folded))),
+            "ess_bulk": float(
+                array_stats.ess(scores if len(finite) > 1 else _normal_scores(_split(finite)), method="identity")
+            ),
             "ess_tail": float(array_stats.ess(finite, method="tail", prob=(0.05, 0.95))),
         }
 
 
-def convergence_notes(table: pd.DataFrame, divergences: int, rows: list[str], where: str) -> list[Note]:
+def longer_needed(table: pd.DataFrame, draws: int) -> int:
+    """How many times as long these chains should run for enough effective draws: 1 if they have them, or never will.
+
+    A short run is taken to be meant as a rough one, and needs fewer.
+    """
+    short_by = min(LEAST_ESS, draws / 8) / table[["ess_bulk", "ess_tail"]].min(axis=None)
+    return int(np.ceil(2 * short_by)) if draws >= 2 * LEAST_ESS and 1 < short_by <= _MOST_SHORT else 1
+
+
+def convergence_notes(table: pd.DataFrame, divergences: int, rows: list[str], level: Level = None) -> list[Note]:
     """Notes for one stratum, whose summary rows are `rows`; `table` holds those and its other parameters."""
     notes = []
     if len(high := table[table["r_hat"] > MOST_R_HAT]):
@@ -55,10 +80,10 @@ def convergence_notes(table: pd.DataFrame, divergences: int, rows: list[str], wh
         notes.append(Note("not_converged", message, tuple(low.index)))
     if divergences:
         message = (
-            f"The sampler had {plural(divergences, 'divergent transition')}{where}, so it may have missed part of "
-            "the posterior. Raise `target_accept` closer to 1, or tighten the priors."
+            f"The sampler had {plural(divergences, 'divergent transition')}{for_level(level)}, so it may have missed "
+            "part of the posterior. Raise `target_accept` closer to 1, or tighten the priors."
         )
-        notes.append(Note("not_converged", message, tuple(rows)))
+        notes.append(Note("not_converged", message, tuple(rows), level))
     return notes
 
 

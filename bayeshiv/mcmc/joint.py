@@ -31,6 +31,7 @@ from .coordinates import Coordinates, piece
 from .levels import Member, parabolas
 from .nuts import Settings, check_compiled, run_nuts
 from .prior_math import distribution, draw_prior
+from .runs import Run
 
 
 @dataclass(eq=False)
@@ -165,7 +166,7 @@ def compile_joint(joint: Joint, coordinates: Coordinates) -> tuple[CompiledPyMCM
     return compile_density(moved, inputs, density, numbers), parts
 
 
-def run_joint(joint: Joint, settings: Settings, thin: int) -> list[dict[str, object]]:
+def run_joint(joint: Joint, settings: Settings, thin: int) -> list[Run]:
     """A run for each level. The first has what belongs to all: `loglik`, `stats`, and the `common` parameters' run."""
     coordinates = Coordinates(joint, joint.plan)
     common_prior, priors = joint.draw_prior(settings.chains * settings.draws, np.random.default_rng(settings.seed))
@@ -180,13 +181,14 @@ def run_joint(joint: Joint, settings: Settings, thin: int) -> list[dict[str, obj
     check_compiled((rest - excess)[:, -1], np.asarray(expected))
 
     common_log_prior, own_log_priors = joint.split(log_prior)
-    runs: list[dict[str, object]] = [
+    runs: list[Run] = [
         {
             "values": own,
             "log_prior": {item.name: terms[item.name] for item in member.own if not member.is_standard(item)},
             "loglik": np.zeros(rest.shape),
             "stats": {"diverging": np.zeros(rest.shape, bool)},
             "prior": select(prior, None),
+            "thin": thin,
         }
         for (member, own), terms, prior in zip(pairs, own_log_priors, priors, strict=True)
     ]

@@ -18,7 +18,7 @@ from bayeshiv.core.parameters import Arrays, Parameter, Values
 from bayeshiv.core.prior_plan import PriorPlan
 from bayeshiv.numerics import NUMPY, Array, Namespace
 
-_STEP, _BEND_STEP = 1e-4, 0.05
+_BEND_STEP = 0.05
 #: The rough fit that places the parabolas takes the levels to differ by this share of each parameter's `scale`.
 _ROUGH_SD, _ROUNDS = 0.25, 10
 
@@ -46,26 +46,6 @@ class Member:
     def axes(self) -> dict[str, np.ndarray]:
         found = {item.name: self.likelihood.common_axes(item.name) for item in self.hierarchy.correlated}
         return {f"axes_{name}": axes for name, axes in found.items() if axes is not None}
-
-    def parabolas(self, start: Values) -> dict[str, np.ndarray]:
-        """Near these sampled values. The information is the sum of the squared scores, which is never negative.
-
-        It serves beside correlated latent values, and `parabola` serves elsewhere.
-        """
-        likelihood, found = self.likelihood, {}
-        for item in self.own:
-            if item.spread is not None:
-                found[f"start_{item.name}"] = start[item.name]
-            elif self.is_standard(item) and self.hierarchy.correlated:
-                centre, steps = item.domain.link(start[item.name]), _STEP * item.scales
-                moved = {name: np.tile(value, (2, item.size, 1)) for name, value in start.items()}
-                moved[item.name] = item.domain.unlink(centre + np.multiply.outer([1, -1], np.diag(steps)))
-                with np.errstate(all="ignore"):  # a row that is impossible here says nothing of the shape
-                    above, below = likelihood.pointwise(likelihood.working_values(moved))
-                    scores = np.nan_to_num((above - below) / (2 * steps[:, None]), posinf=0, neginf=0)
-                found[f"information_{item.name}"] = information = scores**2 @ likelihood.arrays["weight"]
-                found[f"pull_{item.name}"] = information * centre + scores @ likelihood.arrays["weight"]
-        return found
 
     def parabola(self, values: Values, item: Parameter) -> tuple[np.ndarray, np.ndarray]:
         """The information and the pull for one parameter, from the log-likelihood's own bend at these values."""
@@ -131,9 +111,10 @@ def parabolas(members: Sequence[Member], starts: Sequence[Values]) -> list[dict[
     One taken far from a level's own values has the wrong bend, and the sampler then diverges where the levels differ
     most. So they are taken at a rough pooled fit, unless latent values would have to move with it.
     """
-    found = [member.parabolas(start) for member, start in zip(members, starts, strict=True)]
     hierarchy, points = members[0].hierarchy, [dict(start) for start in starts]
-    for item in () if hierarchy.correlated else hierarchy.pooled * _ROUNDS:
+    latent = [item.name for item in members[0].own if item.spread is not None]
+    found = [{f"start_{name}": start[name] for name in latent} for start in starts]
+    for item in hierarchy.pooled * (1 if hierarchy.correlated else _ROUNDS):
         information, pull = np.stack([each.parabola(at, item) for each, at in zip(members, points, strict=True)], 1)
         linked, precision = (
             np.array([item.domain.link(at[item.name]) for at in points]),
@@ -144,7 +125,8 @@ def parabolas(members: Sequence[Member], starts: Sequence[Values]) -> list[dict[
         moves = np.clip(weights * (pull + precision * centre) - linked, -0.3 * item.scales, 0.3 * item.scales)
         for level, (own, point) in enumerate(zip(found, points, strict=True)):
             own |= {f"information_{item.name}": information[level], f"pull_{item.name}": pull[level]}
-            point[item.name] = item.domain.unlink(linked[level] + moves[level])
+            if not hierarchy.correlated:
+                point[item.name] = item.domain.unlink(linked[level] + moves[level])
     return found
 
 

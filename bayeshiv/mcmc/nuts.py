@@ -46,8 +46,10 @@ class Settings:
     adaptation: str = "diag"
     maxdepth: int = 10
     executor: Executor | None = None
-    #: Whether a run with divergent transitions is made again, with smaller steps. Not if the user chose their size.
+    #: Whether a run that diverges or mixes slowly is made again. Not if the user chose the size of its steps.
     retry: bool = False
+    #: The chains run this many times as long, and are thinned to `draws`.
+    longer: int = 1
 
     @property
     def recorded(self) -> dict[str, Any]:
@@ -87,7 +89,7 @@ def _nuts(compiled: CompiledPyMCModel, settings: Settings) -> tuple[np.ndarray, 
     import nutpie
     import pyarrow
 
-    options = {name: value for name, value in settings.recorded.items() if name != "retry"}
+    options = {name: value for name, value in settings.recorded.items() if name not in ("retry", "longer")}
     if settings.adaptation == "low_rank" and compiled.n_dim <= _FEW_PARAMETERS:
         options["mass_matrix_eigval_cutoff"] = 1.2
     with one_blas_thread(), working("Running chains", shown=not settings.progress):
@@ -118,6 +120,7 @@ def run_nuts(
     compiled: CompiledPyMCModel, settings: Settings, thin: int = 1
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The sampler's own vector and its statistics, led by (chain, draw). It keeps one draw in `thin`."""
+    thin *= settings.longer
     settings = dataclasses.replace(settings, draws=settings.draws * thin)
     free, stats = _nuts(compiled, settings)
     if settings.retry and stats["diverging"].any():

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayeshiv.components.group_effects import GroupEffects
-from bayeshiv.core.likelihood import Likelihood, select
+from bayeshiv.core.likelihood import select
 from bayeshiv.core.parameters import Level, Values
 from bayeshiv.core.study import Study
 from bayeshiv.limits import within_limit
@@ -17,11 +17,9 @@ from bayeshiv.parallel import run_each
 
 from .accuracy import ACCURACY, ATTEMPTS, joined, mesh_error, telling_draws
 from .nuts import Settings, check_compiled, run_nuts
+from .rescue import rescued
+from .runs import Run
 
-#: Plain arrays led by (chain, draw): `values` and `log_prior` by sampled name, `loglik`, `stats`, and `prior`, which
-#: is as many draws from the prior, as one chain. `mesh_error` is there if the sampler's likelihood has a mesh.
-#: Of strata that ran together, the first has the `loglik` and `stats` of all, and the run of the `common` parameters.
-type Run = dict[str, Any]
 #: How much the levels differ mixes about half as fast as anything else.
 _THIN_TOGETHER = 2
 _MOST_FOR_LOW_RANK = 200
@@ -37,6 +35,8 @@ def checked_settings(study: Study, **given: Any) -> Settings:
         # A low-rank mass matrix costs more than it gains here, but for the steps of a few walks.
         if not any(item.spread for item in study.first_plan.parameters) or size > _MOST_FOR_LOW_RANK:
             own["adaptation"] = "diag"
+    if any(item.name in study.first.held for item in study.first_plan.parameters):  # sampled, they make funnels
+        own |= {"tune": max(own.get("tune", 1000), 400), "target_accept": 0.97}
     settings = Settings.checked(own, size, **given)
     if isinstance(study.first, GroupEffects):  # each draw gives each row an effect
         within_limit("stored values", settings.chains * settings.draws * len(study.first.codes), "Lower `draws`.")
@@ -74,11 +74,6 @@ def run_chains(study: Study, settings: Settings, thin: int = 1) -> Run:
     return _on_fine_meshes(study, lambda fixed: [_run_once(fixed, settings, thin)])[None]
 
 
-def with_working_values(likelihood: Likelihood, run: Run) -> Run:
-    """The run with those too, for a model whose latent coordinates are no lasting format."""
-    return run | {key: run[key] | likelihood.working_values(run[key]) for key in ("values", "prior")}
-
-
 def _on_fine_meshes(study: Study, run: Callable[[Study], list[Run]]) -> dict[Level, Run]:
     """Where a mesh turns out too coarse for the draws, sample again on a finer one."""
     seen: dict[Level, Values] = {}
@@ -109,7 +104,8 @@ def _run_once(study: Study, settings: Settings, thin: int) -> Run:
     likelihood, plan = study.first, study.first_plan
     coordinates = Coordinates(likelihood, plan, likelihood.bent)
     prior = draw_prior(plan, likelihood.arrays, settings.chains * settings.draws, np.random.default_rng(settings.seed))
-    free, stats = run_nuts(compile_stratum(study, coordinates), settings, thin)
+    compiled = compile_stratum(study, coordinates)
+    free, stats = rescued(compiled, *run_nuts(compiled, settings, thin), settings)
     values, log_prior, loglik = coordinates.read(free, stats["lp"])
     check_compiled(loglik[:, -1], likelihood.loglik(likelihood.working_values(select(values, (slice(None), -1)))))
     return {
@@ -117,5 +113,6 @@ def _run_once(study: Study, settings: Settings, thin: int) -> Run:
         "log_prior": {item.name: log_prior[item.name] for item in plan.parameters if item.spread is None},
         "loglik": loglik,
         "stats": stats,
+        "thin": thin,
         "prior": {name: value[None] for name, value in prior.items()},
     }

@@ -19,6 +19,7 @@ from bayeshiv.core.layout import OBSERVED
 from bayeshiv.core.likelihood import Likelihood
 from bayeshiv.core.parameters import Parameter
 from bayeshiv.core.study import Study
+from bayeshiv.numerics.compiled import without_collection
 from bayeshiv.numerics.symbolic import SYMBOLIC
 
 from .builder import Builder
@@ -83,6 +84,7 @@ class _OnInputs(Builder[Likelihood]):
         self.observe(kind.__name__)
 
 
+@without_collection()
 def compile_stratum(study: Study, coordinates: Coordinates) -> CompiledPyMCModel:
     """For `nutpie.sample`, whose chains start scattered around the coordinates' centre."""
     own, numbers, moved = study.first.arrays, coordinates.arrays, pt.tensor("free", shape=(coordinates.size,))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy import optimize
@@ -34,17 +35,25 @@ def climb(
         return (point, value) if arrived else creep(objective, point, box, rough)
 
 
+_identity = cache(np.eye)
+
+
+def longest(vector: np.ndarray) -> float:
+    """The largest size of an element. For so few, Python is quicker than NumPy."""
+    return float(max(map(abs, vector.tolist())))
+
+
 def _slope(point: np.ndarray, gradient: np.ndarray, box: Box) -> float:
     """The largest part of the gradient that the box does not block."""
-    return float(np.abs(box.clip(point + gradient) - point).max())
+    return longest(box.clip(point + gradient) - point)
 
 
 def _newton_step(information: np.ndarray, point: np.ndarray, gradient: np.ndarray, box: Box) -> np.ndarray:
     """In the coordinates that neither the gradient nor the step itself presses against an edge."""
-    low, high, step = point <= box.lower, point >= box.upper, np.zeros(point.size)
+    low, high = point <= box.lower, point >= box.upper
     if not np.count_nonzero(low | high):
         return np.asarray(lapack.dposv(information, gradient)[1])
-    free = ~(low & (gradient <= 0) | high & (gradient >= 0))
+    step, free = np.zeros(point.size), ~(low & (gradient <= 0) | high & (gradient >= 0))
     while free.any():
         step[free] = lapack.dposv(information[free][:, free], gradient[free])[1]
         if not (blocked := low & (step < 0) | high & (step > 0)).any():
@@ -53,15 +62,40 @@ def _newton_step(information: np.ndarray, point: np.ndarray, gradient: np.ndarra
     return step
 
 
-def updated(information: np.ndarray, move: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, bool]:
-    """By BFGS, for a `move` that lowered the gradient by `change`; and whether that needed none of Powell's damping."""
-    pushed, seen = information @ move, change @ move
-    if not (assumed := move @ pushed) > 1e-200:
+def _shortened(
+    step: np.ndarray, limit: float, information: np.ndarray, point: np.ndarray, gradient: np.ndarray, box: Box
+) -> np.ndarray:
+    """By adding curvature in every direction, as Levenberg did, so that the least certain ones give way first."""
+    added = 0.0
+    for _ in range(8):
+        if (length := longest(step)) <= 1.2 * limit:
+            break
+        added += (length / limit - 1) * gradient.dot(step) / step.dot(step)
+        step = _newton_step(information + added * _identity(point.size), point, gradient, box)
+    return step * (limit / length) if (length := longest(step)) > limit else step
+
+
+def updated(
+    information: np.ndarray, move: np.ndarray, change: np.ndarray, easing: float = 0.0
+) -> tuple[np.ndarray, bool]:
+    """By BFGS, for a `move` that lowered the gradient by `change`; and whether that needed none of Powell's damping.
+
+    BFGS is slow to unlearn too high a curvature. So it then goes on towards the symmetric rank-one update, by at most
+    the share `easing` of the way to a singular matrix (Broyden's family, with a negative parameter).
+    """
+    pushed, seen = information.dot(move), float(change.dot(move))
+    if not (assumed := float(move.dot(pushed))) > 1e-200:
         return information, True
-    if not (concave := bool(seen >= 0.2 * assumed)):
+    if not (concave := seen >= 0.2 * assumed):
         share = 0.8 * assumed / (assumed - seen)
         change, seen = share * change + (1 - share) * pushed, 0.2 * assumed
-    return information + change[:, None] * (change / seen) - pushed[:, None] * (pushed / assumed), concave
+    ease = 0.0
+    if easing and seen < assumed:
+        apart = float(change.dot(lapack.dposv(information, change)[1])) / seen * (assumed / seen) - 1
+        ease = min(seen / (assumed - seen), easing / apart) if apart > 1e-8 else 0.0
+    ways = np.array([change, pushed])
+    weights = np.array([[(1 - ease * assumed / seen) / seen, ease / seen], [ease / seen, -(1 + ease) / assumed]])
+    return information + ways.T.dot(weights).dot(ways), concave
 
 
 def _bfgs(
@@ -74,34 +108,35 @@ def _bfgs(
 ) -> tuple[np.ndarray, float, bool]:
     """Projected BFGS, and whether it arrived."""
     value, gradient = objective(point)
-    guessed, longest, concave = information is not None, 2.0, False
+    guessed, reach, concave, moving = information is not None, 1.0, False, (box.lower < box.upper) * 1.0
     information = np.eye(point.size) * (np.abs(gradient).max() or 1.0) if information is None else information
     for _ in range(60 + 5 * point.size if value > IMPOSSIBLE else 0):
         slope = _slope(point, gradient, box)
         if slope < least_slope or (enough is not None and enough(point, value, gradient)):
             return point, value, True
         step, rounding = _newton_step(information, point, gradient, box), 1e-15 * abs(value)
-        if not (promise := gradient @ step) > 0:
+        if not (promise := gradient.dot(step)) > 0:
             break
         # Where it is not concave, a small promise may be the foot of a plateau.
         if concave and promise < 1e-10 + rounding:
             return point, value, slope < 1e-3 + 1e-6 * abs(value)
-        length = min(1.0, longest / np.abs(step).max())
+        limit = reach
         for attempt in range(8):
-            trial = box.clip(point + length * step)
+            step = _shortened(step, limit, information, point, gradient, box)
+            trial = box.clip(point + step)
             move = trial - point
-            (height, new_gradient), expected = objective(trial), gradient @ move
+            (height, new_gradient), expected = objective(trial), float(gradient.dot(move))
             if height - value >= 1e-4 * abs(expected) - 4 * rounding:
-                longest = max(0.5, 2 * np.abs(move).max(), 0.0 if attempt else longest)
+                reach = max(0.5, 2 * longest(move), 0.0 if attempt else reach)
                 break
-            length *= min(max(abs(expected) / (2 * (abs(expected) + value - height)), 0.1), 0.5)
+            limit = longest(step) * min(max(abs(expected) / (2 * (abs(expected) + value - height)), 0.1), 0.5)
         else:
             return point, value, slope < 1e-3
-        change = np.where(box.lower < box.upper, gradient - new_gradient, 0.0)
+        change = (gradient - new_gradient) * moving
         point, value, gradient = trial, height, new_gradient
         if not guessed and change @ move > 0:
             information, guessed = np.eye(point.size) * (change @ move) / (move @ move), True
-        information, concave = updated(information, move, change)
+        information, concave = updated(information, move, change, easing=0.65)
     return point, value, False
 
 

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from bayeshiv.core.outputs import Curve
+from bayeshiv.numerics.threads import one_blas_thread
 
 from .region import End, Linked, Region
 
@@ -15,6 +16,7 @@ _FEW = 12
 _CLOSE_ENOUGH = 0.005
 
 
+@one_blas_thread()
 def band(region: Region, curve: Curve, times: np.ndarray, group: int, sign: int) -> np.ndarray:
     """One edge of the band: the envelope of the curves that are extreme at some time.
 

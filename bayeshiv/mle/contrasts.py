@@ -15,7 +15,7 @@ from bayeshiv.core.parameters import Level, Values
 from bayeshiv.numerics.domains import POSITIVE
 
 from .maximum import Maximum
-from .surface import Surface
+from .surface import Box, Surface
 
 
 def _joined(parts: list[Values]) -> Values:
@@ -48,6 +48,9 @@ class _Pair:
     def loglik(self, values: Values) -> np.ndarray:
         return np.add(*(item.loglik(_part(values, at)) for at, item in self._strata))
 
+    def joined_gradient(self, joined: np.ndarray) -> None:
+        return None
+
     def value_and_gradient(self, values: Values) -> tuple[float, Values] | None:
         one, other = (item.value_and_gradient(_part(values, at)) for at, item in self._strata)
         return one and other and (one[0] + other[0], _joined([one[1], other[1]]))
@@ -60,6 +63,9 @@ def _together(one: Maximum, other: Maximum) -> Maximum:
         one.peak,
         other.peak,
     )
+    if any(own.box is not own.usual_box for own in (one.surface, other.surface)):
+        first, second = one.surface.box, other.surface.box
+        surface.box = Box(np.append(first.lower, second.lower), np.append(first.upper, second.upper))
     rivals = [*(np.append(item, b.point) for item in a.rivals), *(np.append(a.point, item) for item in b.rivals)]
     peak = replace(
         a,

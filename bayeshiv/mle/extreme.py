@@ -75,9 +75,10 @@ class Extreme:
             most = multiplier = min(most, np.sqrt(room / spread) if spread > 0 else multiplier * (room > 0))
             trial = step.copy()
             trial[free] = ways[:, 0] + multiplier * ways[:, 1]
-            if np.array_equal(walled := np.minimum(np.maximum(trial, below), above), trial):
+            walled = np.minimum(np.maximum(trial, below), above)
+            if not len(hit := np.flatnonzero(free & (walled != trial))) or not np.isfinite(trial).all():
                 return trial, multiplier
-            first = np.argmin(np.where(walled != trial, walled / trial, np.inf))
+            first = hit[np.argmin(walled[hit] / trial[hit])]
             step[first], free[first] = walled[first], False
         return step, multiplier
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from .region import End, Linked, Region, drop_for
 from .surface import Surface, tangents
 
 NOT_IDENTIFIED, BOUNDARY = "not identified", "boundary"
+_MOST_TANGENTS = 32
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,15 @@ class Estimate:
     se: float
     lower: float
     upper: float
-    status: str
+    status: str = ""
+
+
+class Tangent(NamedTuple):
+    """A quantity's rows on the linked scale: at the peak, as `point_estimate` gives them, and their gradients."""
+
+    here: np.ndarray
+    estimates: np.ndarray
+    slopes: np.ndarray
 
 
 class Maximum:
@@ -43,10 +52,10 @@ class Maximum:
         self._regions: dict[float, Region] = {}
         self._ends: dict[tuple[str, float, int], End] = {}
         self._estimates: dict[tuple[str, float], Estimate] = {}
-        self._last_tangent: tuple[Quantity | None, Any] = None, None
+        self._tangents: dict[Quantity, Tangent] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_last_tangent": (None, None)}
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_tangents": {}}
 
     @classmethod
     @one_blas_thread()
@@ -93,14 +102,15 @@ class Maximum:
         on_edge = sides.any(axis=1)
         # A quantity that falls to 0 with a rate has an ordinary lower end there, unless the MLE is on an edge.
         harmless = ~sides[:, ~self.surface.attainable].any(axis=1) & (not self.peak.sides.any())
-        found: dict[object, Any] = {}
+        moved = np.any(corners != self.peak.point)
+        found: dict[Quantity, np.ndarray] = {}
         for quantity in dict.fromkeys(row.quantity for row in rows):
             linked = self.linked(quantity, quantity.domain)
-            values = linked(corners)
+            values = linked(corners) if moved else np.tile(self._tangent(quantity).here, (len(corners), 1))
             found[quantity] = (values >= linked.top).any(axis=0)
             if not on_edge.any():
                 continue
-            slopes = np.nan_to_num(linked(self.peak.point + 1e-5 * np.eye(self.surface.size)) - values[0]) / 1e-5
+            slopes = np.nan_to_num(self._tangent(quantity).slopes)
             spread = np.sqrt(np.abs(np.einsum("ik,ij,jk->k", slopes, self.peak.covariance, slopes)))
             far = np.abs(values - values[0]) > np.minimum(
                 3.5 * spread, 2 if quantity.domain is not REAL else np.inf
@@ -118,14 +128,13 @@ class Maximum:
         running = np.vectorize(linked.moved)(here, further, here)
         return np.where(running, np.where(further > here, linked.top, linked.bottom), here)
 
-    def _tangent(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """All its rows on the linked scale: at the peak, as `point_estimate` gives them, and their gradients."""
-        known, found = self._last_tangent
-        if known is not quantity:
+    def _tangent(self, quantity: Quantity) -> Tangent:
+        if (found := self._tangents.get(quantity)) is None:
             linked = self.linked(quantity, quantity.domain)
             here, slopes = tangents(linked, self.peak.point)
-            found = here, self.point_estimate(linked) if self.peak.sides.any() else here, slopes
-            self._last_tangent = quantity, found
+            found = Tangent(here, self.point_estimate(linked) if self.peak.sides.any() else here, slopes)
+            # Quantities that are made for one question, such as a contrast, must not pile up.
+            self._tangents = dict([*self._tangents.items(), (quantity, found)][-_MOST_TANGENTS:])
         return found
 
     def wald(self, row: Row, covariance: np.ndarray | None = None, at_edge: bool = False) -> tuple[float, float]:
@@ -182,7 +191,7 @@ class Maximum:
         if unknown:
             return Estimate(estimate, np.inf, lower, upper, NOT_IDENTIFIED)
         se = (np.inf if np.isinf(estimate) else 0.0) if at_limit else spread * float(domain.slope(np.array(estimate)))
-        return Estimate(estimate, se, lower, upper, "")
+        return Estimate(estimate, se, lower, upper)
 
 
 def find_maxima(study: Study, executor: Executor | None) -> dict[Level, Maximum]:

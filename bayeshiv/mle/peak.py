@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import optimize
@@ -16,11 +17,15 @@ from .surface import IMPOSSIBLE, Box, Surface, curvature, invert
 
 #: Two log-likelihoods closer than this are the same.
 SAME = 1e-6
+#: Rounding in a log-likelihood of this size hides the slope of a ridge.
+SWAMPED = 1e11
 _COSTLY = 2_000_000
 #: A peak with less curvature than this in some direction may be a ridge, and gives later starts no guidance.
 _SHARP = 0.04
 #: A plateau has ended where the log-likelihood has fallen by this much.
 _CLIFF = 10.0
+#: The parameters' `reach` serves up to this many subjects.
+_HEAVY = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +63,9 @@ class Peak:
         def named(points: np.ndarray) -> Values:
             return {name: points[..., places] for name, places in surface.places.items()}
 
-        return {
+        # Only a box that was made wider is stored.
+        wider = {} if surface.box is surface.usual_box else {"reach": named(surface.box.upper - surface.start)}
+        return wider | {
             "linked": named(self.point * surface.scales),
             "beyond": named(self.beyond * surface.scales),
             "rivals": named(self.rivals * surface.scales),
@@ -71,9 +78,13 @@ class Peak:
 
     @classmethod
     def restored(cls, surface: Surface, stored: dict) -> Peak:
+        """It also gives the surface the box that the peak was found in."""
+
         def joined(key: str) -> np.ndarray:
             return np.concatenate([stored[key][name] for name in surface.places], axis=-1)
 
+        if "reach" in stored:
+            surface.box = Box(surface.start - joined("reach"), surface.start + joined("reach"))
         point, beyond, rivals = (joined(key) / surface.scales for key in ("linked", "beyond", "rivals"))
         information = stored["information"] * np.outer(surface.scales, surface.scales)
         flags = stored["converged"], stored["unbounded"]
@@ -81,7 +92,39 @@ class Peak:
 
 
 def find_peak(surface: Surface, hint: np.ndarray | None = None, starts: int | None = None) -> Peak:
-    """Climb from the likelihood's own start, scattered ones around it, and `hint`."""
+    """Climb from the likelihood's own start, scattered ones around it, and `hint`.
+
+    Under enormous weights a bounded likelihood can still be rising fast at the box's edge, or have its peak beyond it.
+    The surface's box is then made wider.
+    """
+    likelihood, peak = surface.likelihood, _find_in_box(surface, hint, starts)
+    for times in (1, 2, 4):
+        if not peak.unbounded or (weight := likelihood.arrays["weight"].sum()) < _HEAVY:
+            break
+        if not likelihood.is_bounded:  # if it has no bound, it gains as much with each further step
+            near, far = (_past_edges(surface, peak.point, share)[1] for share in (0.125, 0.25))
+            if far - near > 0.9 * (near - peak.loglik):
+                break
+        more = times * np.log(weight) * (peak.sides != 0)
+        surface.box = Box(surface.box.lower - more, surface.box.upper + more)
+        peak = _find_in_box(surface, peak.beyond, starts)
+    if surface.box is not surface.usual_box and abs(peak.loglik) > SWAMPED:
+        peak = replace(peak, converged=False)
+    return replace(peak, unbounded=False) if peak.unbounded and likelihood.is_bounded else peak
+
+
+def _past_edges(surface: Surface, point: np.ndarray, share: float) -> tuple[np.ndarray, float]:
+    """The best point, and its height, once the edges that `point` lies on are moved out by a share of the box."""
+    sides, wider = surface.box.sides(point), surface.box.widened(share=share)
+    places = np.flatnonzero(sides)
+    held = wider.holding(places, np.where(sides > 0, wider.upper, wider.lower)[places])
+    beyond, further = creep(surface.value_and_gradient, point, held)
+    # Along a narrow ridge the held search can lose its way; a free one then says whether it still rises.
+    free, rising = creep(surface.value_and_gradient, point, wider)
+    return (free, rising) if rising > further + SAME else (beyond, further)
+
+
+def _find_in_box(surface: Surface, hint: np.ndarray | None, starts: int | None) -> Peak:
     likelihood = surface.likelihood
     count = starts or (min(2, likelihood.starts) if likelihood.cost > _COSTLY else likelihood.starts)
     scatter = np.random.default_rng(0).uniform(-1.5, 1.5, (count - 1, surface.size))
@@ -98,15 +141,15 @@ def find_peak(surface: Surface, hint: np.ndarray | None = None, starts: int | No
 
     sides, beyond, unbounded = surface.box.sides(point), point, False
     if sides.any():
-        wider, places = surface.box.widened(), np.flatnonzero(sides)
-        held = wider.holding(places, np.where(sides > 0, wider.upper, wider.lower)[places])
-        beyond, further = creep(surface.value_and_gradient, point, held)
-        # Along a narrow ridge the held search can lose its way; a free one then says whether it still rises.
-        free, rising = creep(surface.value_and_gradient, point, wider)
-        beyond = free if rising > further + SAME else beyond
-        unbounded = bool(max(further, rising) > value + 0.2)
+        beyond, further = _past_edges(surface, point, 0.125)
+        unbounded = bool(further > value + 0.2)
+    # A rival that can lie in a likelihood region may stand for a ridge, which shows only once it is on an edge.
     rivals = [
-        other for at, (other, height) in enumerate(found[1:]) if found[at][1] - height > 1e-3 and height > value - 20
+        _push_to_edges(surface, other, height, curvature(surface.value_and_gradient, other))[0]
+        if height > value - _CLIFF / 2 and not surface.box.sides(other).any()
+        else other
+        for (_, higher), (other, height) in pairwise(found)
+        if higher - height > 1e-3 and height > value - 20
     ]
     return Peak(point, value, information, sides, beyond, converged, unbounded, np.reshape(rivals, (-1, surface.size)))
 

@@ -19,9 +19,9 @@ from bayeshiv.core.parameters import Values
 from bayeshiv.numerics.domains import FRACTION, REAL, Domain
 from bayeshiv.numerics.threads import one_blas_thread
 
-from .ascent import Enough, climb, creep
+from .ascent import Enough, climb, creep, longest
 from .extreme import SLACK, Extreme
-from .peak import Peak, falls_before, is_noisy
+from .peak import SWAMPED, Peak, falls_before, is_noisy
 from .surface import IMPOSSIBLE, Box, Surface, definite, differences
 
 _FAR = 700.0
@@ -56,7 +56,8 @@ class Linked:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         # At the absurd values that a search probes, a quantity may be undefined: it is then ignored.
         with np.errstate(all="ignore"):
-            return np.clip(self.domain.link(self._function(self._surface.values(points))), self.bottom, self.top)
+            found = self.domain.link(self._function(self._surface.values(points)))
+        return np.minimum(np.maximum(found, self.bottom), self.top)
 
     def shown(self, linked: float) -> float:
         if self.bottom < linked < self.top or np.isnan(linked):
@@ -86,6 +87,8 @@ class Region:
         self._covariance = peak.covariance
         spread = np.sqrt(np.diag(self._covariance))
         self._units = np.where(peak.sides == 0, np.clip(spread, 1e-8, 1.0), 1.0)
+        #: From the peak to the upper end of each coordinate's Wald interval.
+        self._wald_steps = self._covariance * (np.sqrt(2 * drop) / np.where(spread > 0, spread, 1.0))[:, None]
         # Searches start from the peak's curvature. An edge has none to go by.
         inner = peak.sides == 0
         information = np.where(np.outer(inner, inner), peak.information, np.eye(surface.size))
@@ -96,27 +99,26 @@ class Region:
 
     @cached_property
     def searchable(self) -> bool:
-        return self.peak.converged or not is_noisy(self.surface, self.peak.point, self.peak.loglik)
+        peak = self.peak
+        return peak.converged or not (abs(peak.loglik) > SWAMPED or is_noisy(self.surface, peak.point, peak.loglik))
 
     def inside(self, points: np.ndarray) -> np.ndarray:
         return self.surface.loglik(points) >= self.floor - SLACK
 
     def _falls_away(self, place: int, sign: int) -> bool:
         """Whether a coordinate's profile has clearly left the region a little past its Wald end."""
-        surface, peak, covariance = self.surface, self.peak, self._covariance
-        if not 0 < covariance[place, place] < 4 or not peak.converged:
+        surface, peak, variance = self.surface, self.peak, self._covariance[place, place]
+        if not 0 < variance < 4 or not peak.converged:
             return False
-        others = covariance - np.outer(covariance[place], covariance[place]) / covariance[place, place]
         for beyond in (1.5, 2.2):
-            point = surface.box.clip(peak.point + beyond * self._wald_step(place, sign))
+            point = surface.box.clip(peak.point + beyond * sign * self._wald_steps[place])
             value, gradient = surface.value_and_gradient(point)
             # One Newton step in the other coordinates estimates the profile.
-            if value > IMPOSSIBLE and peak.loglik - value - gradient @ others @ gradient / 2 > 0.9 * beyond * self.drop:
+            step = self._covariance.dot(gradient)
+            gain = (gradient.dot(step) - step[place] ** 2 / variance) / 2
+            if value > IMPOSSIBLE and peak.loglik - value - gain > 0.9 * beyond * self.drop:
                 return True
         return False
-
-    def _wald_step(self, place: int, sign: int) -> np.ndarray:
-        return sign * self._covariance[place] * np.sqrt(2 * self.drop / (self._covariance[place, place] or 1.0))
 
     @cached_property
     def doubtful(self) -> list[tuple[int, int]]:
@@ -125,9 +127,8 @@ class Region:
             return []
         surface = self.surface
         pairs = [(place, sign) for place in range(surface.size) for sign in (-1, 1)]
-        values = surface.values(
-            surface.box.clip(self.peak.point + 1.5 * np.array([self._wald_step(*pair) for pair in pairs]))
-        )
+        steps = np.stack([-self._wald_steps, self._wald_steps], axis=1).reshape(len(pairs), -1)
+        values = surface.values(surface.box.clip(self.peak.point + 1.5 * steps))
         with np.errstate(invalid="ignore"):  # an undefined quantity counts as a doubt
             finite = np.all(
                 [np.isfinite(item(values)).all(axis=-1) for item in surface.likelihood.mle_quantities()], axis=0
@@ -142,7 +143,7 @@ class Region:
 
     def _on_edge(self, place: int, sign: int, edge: float) -> tuple[np.ndarray, float]:
         """The best point on an edge, and its height. If the profile leaves the region first, any height below it."""
-        box, peak, step = self.surface.box, self.peak, 2.2 * self._wald_step(place, sign)
+        box, peak, step = self.surface.box, self.peak, 2.2 * sign * self._wald_steps[place]
         if peak.sides.any() or not peak.converged or not step[place]:
             if falls_before(self.surface, peak.point, self.floor, box, place, edge):
                 return peak.point, IMPOSSIBLE
@@ -182,7 +183,7 @@ class Region:
             if self.peak.sides[place] != sign:
                 found.append(self._corner(place, sign, found))
         # On an edge another parameter may stop mattering, as an effect on a rate of 0 does.
-        steps = 4.0 * np.kron(np.eye(size), [[-1], [1]])
+        steps = 4.0 * np.eye(size).repeat(2, axis=0) * np.array([[-1], [1]] * size)
         for point in self._on_edges(np.array(found)):
             moved = box.clip(point + steps)
             for at in np.flatnonzero(self.inside(moved)).tolist():
@@ -197,8 +198,15 @@ class Region:
     def _on_edges(self, points: np.ndarray, which: np.ndarray | bool = True) -> np.ndarray:
         """One of the points for each distinct set of edges that they touch, among `which` coordinates."""
         sides = self.surface.box.sides(points) * which
-        first = np.sort(np.unique(sides, axis=0, return_index=True)[1])
+        first = np.array(sorted({own.tobytes(): at for at, own in reversed([*enumerate(sides)])}.values()))
         return points[first[sides[first].any(axis=1) | self.peak.sides.any()]]
+
+    def _arms(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The few corners on different edges at which a function is highest."""
+        if not (self.surface.box.sides(self.corners).any() or self.peak.sides.any()):
+            return self.corners[:0]
+        ranked = self.corners[np.argsort(-np.fmax(function(self.corners), -np.inf), kind="stable")]
+        return self._on_edges(ranked, ~self.surface.attainable | (self.peak.sides != 0))[:_MOST_ARMS]
 
     def end(self, linked: Linked, sign: int, known: np.ndarray | None = None) -> End:
         """The lowest (−1) or highest (1) value of a quantity over the region. `known` are more points in it."""
@@ -219,12 +227,10 @@ class Region:
             point = max(self.peak.point + steps / lengths, key=signed)
             return End(float(linked(point)), point)
         box = self.surface.box
-        point, found = self._search(
-            signed, self.corners if known is None else np.vstack([self.corners, known]), box, sign * limit
-        )
+        starts = self.corners if known is None else np.vstack([self.corners, known])
+        point, found = self._search(signed, starts, box, sign * limit, neighbours=len(starts) > len(self.corners) + 4)
         # A region that reaches the box is not convex: each of its arms may hold another extreme.
-        ranked = self.corners[np.argsort(-np.nan_to_num(signed(self.corners), nan=-np.inf), kind="stable")]
-        for arm in self._on_edges(ranked, ~self.surface.attainable | (self.peak.sides != 0))[:_MOST_ARMS]:
+        for arm in self._arms(signed):
             if signed(point) < sign * limit and not np.array_equal(box.sides(arm), box.sides(point)):
                 other, settled = self._improve(signed, arm, box, sign * limit)
                 point, found = (other, settled) if signed(other) > signed(point) + 1e-7 else (point, found)
@@ -265,27 +271,33 @@ class Region:
         box: Box,
         limit: float = np.inf,
         near_too: bool = True,
+        neighbours: bool = False,
     ) -> tuple[np.ndarray, bool]:
-        """Maximise a function over the region, from the best known point. Also whether that succeeded."""
-        heights = np.nan_to_num(function(known), nan=-np.inf)
+        """Maximise a function over the region, from the best known point. Also whether that succeeded.
+
+        With `neighbours`, the known points include the extremes of very similar functions.
+        """
+        heights = np.fmax(function(known), -np.inf)
         best, height = known[np.argmax(heights)], heights.max()
         if height >= limit - 1e-9:
             return best, True
-        slope = differences(function, self.peak.point)[1]
-        size = np.sqrt(max(slope @ self._covariance @ slope, 0.0)) if np.isfinite(slope).all() else 0.0
+        # A point on a far plateau can be the best known, and yet only a local extreme.
+        far = np.any(box.sides(best) != self.peak.sides) or longest((best - self.peak.point) / self._units) > 6
         starts = [best]
-        if size > 0 and near_too:
-            guess = self._along(self._covariance @ slope / size * np.sqrt(2 * self.drop), box)
-            # A point on a far plateau can be the best known, and yet only a local extreme.
-            far = np.any(box.sides(best) != self.peak.sides) or np.abs((best - self.peak.point) / self._units).max() > 6
-            starts = [guess, best] if far else [guess if function(guess) > height else best]
+        if near_too and (far or not neighbours):
+            slope = differences(function, self.peak.point)[1]
+            if np.isfinite(slope).all() and (size := np.sqrt(max(slope @ self._covariance @ slope, 0.0))) > 0:
+                guess = self._along(self._covariance @ slope / size * np.sqrt(2 * self.drop), box)
+                starts = [guess, best] if far else [guess if function(guess) > height else best]
+        if len(starts) == 1:
+            return self._improve(function, starts[0], box, limit)
         return max((self._improve(function, start, box, limit) for start in starts), key=lambda end: function(end[0]))
 
     def _improve(
         self, function: Callable[[np.ndarray], np.ndarray], best: np.ndarray, box: Box, limit: float
     ) -> tuple[np.ndarray, bool]:
         """Walk outwards from a point of the region, and say whether an extreme was reached."""
-        centre = float(np.nan_to_num(function(self.peak.point), nan=-1e300))
+        centre = float(np.fmax(function(self.peak.point), -1e300))
         extreme = Extreme(function, self.surface, self._watched, self.floor, box, centre, limit - 1e-9)
         with np.errstate(all="ignore"), one_blas_thread():  # a step that is not finite ends that search
             best, arrived = extreme.search(best, self._information)

@@ -15,6 +15,7 @@ from bayeshiv.numerics.domains import FRACTION, POSITIVE
 
 _STEP = 1e-5
 _FAR = 7.0
+_MOST_KNOWN = 500
 #: Below this, a log-likelihood stands for "impossible".
 IMPOSSIBLE = -1e100
 #: Curvature below this is a flat direction.
@@ -51,28 +52,28 @@ class Surface:
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
         parameters = likelihood.parameters
-        edges = np.cumsum([0, *(parameter.size for parameter in parameters)])
+        edges = np.cumsum([0, *(parameter.size for parameter in parameters)]).tolist()
         self.places = {item.name: slice(edges[at], edges[at + 1]) for at, item in enumerate(parameters)}
         sizes = np.diff(edges)
-        self.size = int(edges[-1])
+        self.size = edges[-1]
         self.scales = np.concatenate([parameter.scales for parameter in parameters])
         self.attainable = np.repeat([parameter.attainable for parameter in parameters], sizes)
         self._positive, self._fractions = (
-            np.flatnonzero(np.repeat([item.domain is domain for item in parameters], sizes))
-            for domain in (POSITIVE, FRACTION)
+            np.repeat([item.domain is domain for item in parameters], sizes) for domain in (POSITIVE, FRACTION)
         )
-        #: The last point whose gradient was taken, as bytes, and the result: searches often ask for it again.
-        self._last: tuple[bytes, tuple[float, np.ndarray]] = b"", (IMPOSSIBLE, np.zeros(self.size))
+        self._has_fractions = bool(self._fractions.any())
+        #: The latest values and gradients, by the point's bytes: a search often starts where another has been.
+        self._known: dict[bytes, tuple[float, np.ndarray]] = {}
         self.start = self.point(likelihood.start())
         reach = np.repeat([float(parameter.reach) for parameter in parameters], sizes)
-        self.box = Box(self.start - reach, self.start + reach)
+        self.box = self.usual_box = Box(self.start - reach, self.start + reach)
 
     def _unlinked(self, points: np.ndarray) -> np.ndarray:
-        found = (points * self.scales).T
-        found[self._positive] = np.exp(found[self._positive])
-        if len(self._fractions):
-            found[self._fractions] = special.expit(found[self._fractions])
-        return found.T
+        found = points * self.scales
+        np.exp(found, out=found, where=self._positive)
+        if self._has_fractions:
+            found[..., self._fractions] = special.expit(found[..., self._fractions])
+        return found
 
     def _named(self, joined: np.ndarray) -> Values:
         return {name: joined[..., places] for name, places in self.places.items()}
@@ -87,10 +88,11 @@ class Surface:
 
     def ways_back(self, point: np.ndarray) -> np.ndarray:
         """Points with one far coordinate brought back towards the start. Only level ones, where searches stall."""
-        back = np.diag(self.start - point)[np.abs(self.start - point) > _FAR]
-        if len(back):
-            heights = self.loglik(np.vstack([point, point + np.sign(back)]))
-            back = back[heights[1:] > heights[0] - 0.25]
+        if not (far := np.abs(self.start - point) > _FAR).any():
+            return np.empty((0, self.size))
+        back = np.diag(self.start - point)[far]
+        heights = self.loglik(np.vstack([point, point + np.sign(back)]))
+        back = back[heights[1:] > heights[0] - 0.25]
         return point + (back[:, None] * np.array([[0.55], [0.75], [0.9]])).reshape(-1, self.size)
 
     def loglik(self, points: np.ndarray) -> np.ndarray:
@@ -100,23 +102,27 @@ class Surface:
         return np.where(np.isfinite(found) & (found > IMPOSSIBLE), found, IMPOSSIBLE)
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        key, (last, found) = point.tobytes(), self._last
-        if key != last:
-            with np.errstate(all="ignore"):
-                found = self._value_and_gradient(point)
-            self._last = key, found
+        if (found := self._known.get(key := point.tobytes())) is None:
+            if len(self._known) >= _MOST_KNOWN:
+                self._known = {}
+            found = self._known[key] = self._value_and_gradient(point)
         return found
 
+    def _by_name(self, joined: np.ndarray) -> tuple[float, np.ndarray] | None:
+        exact = self.likelihood.value_and_gradient(self._named(joined))
+        return exact and (float(exact[0]), np.concatenate([exact[1][name] for name in self.places]))
+
+    @np.errstate(all="ignore")
     def _value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         joined = self._unlinked(point)
-        if (exact := self.likelihood.value_and_gradient(self._named(joined))) is None:
+        if (exact := self.likelihood.joined_gradient(joined) or self._by_name(joined)) is None:
             value, gradient = differences(self.loglik, point)
         else:
-            value, gradient = float(exact[0]), np.concatenate([exact[1][name] for name in self.places]) * self.scales
-            gradient[self._positive] *= joined[self._positive]
-            if len(self._fractions):
+            value, gradient = exact[0], exact[1] * self.scales
+            np.multiply(gradient, joined, out=gradient, where=self._positive)
+            if self._has_fractions:
                 gradient[self._fractions] *= FRACTION.slope(joined[self._fractions])
-        if not (IMPOSSIBLE < value < np.inf and np.abs(gradient).max() < -IMPOSSIBLE):
+        if not (IMPOSSIBLE < value < np.inf and gradient.dot(gradient) < IMPOSSIBLE**2):
             return IMPOSSIBLE, np.zeros(self.size)
         return value, gradient
 
@@ -140,12 +146,8 @@ def tangents(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) ->
 
 def curvature(objective: Objective, point: np.ndarray) -> np.ndarray:
     """Minus the Hessian, by differences of the gradient."""
-
-    def row(place: int, step: float) -> np.ndarray:
-        move = step * np.eye(point.size)[place]
-        return (objective(point - move)[1] - objective(point + move)[1]) / (2 * step)
-
-    rows = np.array([row(place, 2e-4) for place in range(point.size)])
+    moves = 2e-4 * np.eye(point.size)
+    rows = np.array([objective(point - move)[1] - objective(point + move)[1] for move in moves]) / 4e-4
     return (rows + rows.T) / 2
 
 
@@ -157,9 +159,8 @@ def definite(information: np.ndarray, least: float) -> np.ndarray:
 
 def invert(information: np.ndarray, free: np.ndarray) -> np.ndarray:
     """The covariance of the free coordinates, with a huge variance in flat directions and none off them."""
-    covariance = np.zeros_like(information)
-    block = np.ix_(free, free)
-    size = np.sqrt(np.maximum(np.abs(np.diag(information)[free]), 1.0))
-    strengths, directions = np.linalg.eigh(information[block] / np.outer(size, size))
-    covariance[block] = (directions / np.maximum(np.abs(strengths), FLAT)) @ directions.T / np.outer(size, size)
+    covariance, block = np.zeros(information.shape), np.s_[:, :] if free.all() else np.ix_(free, free)
+    size = np.sqrt(np.maximum(np.abs(information.diagonal()[free]), 1.0))
+    strengths, directions = np.linalg.eigh(information[block] / (sizes := size[:, None] * size))
+    covariance[block] = (directions / np.maximum(np.abs(strengths), FLAT)) @ directions.T / sizes
     return covariance

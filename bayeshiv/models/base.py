@@ -22,7 +22,7 @@ from bayeshiv.core.hierarchy import split_priors
 from bayeshiv.core.layout import Layout
 from bayeshiv.core.likelihood import Likelihood
 from bayeshiv.core.parameters import Level, Values
-from bayeshiv.core.presentation import Presentation
+from bayeshiv.core.presentation import PlotAxes, Presentation
 from bayeshiv.core.prior_plan import plan_priors
 from bayeshiv.core.priors import Prior, as_prior
 from bayeshiv.core.study import Study
@@ -31,6 +31,7 @@ from bayeshiv.core.words import TERMS, Terms, Words
 from bayeshiv.errors import DataError, plural
 from bayeshiv.files import Table
 from bayeshiv.files.table import READING, REFERENCES
+from bayeshiv.mcmc.diagnostics import longer_needed
 from bayeshiv.mcmc.nuts import Settings
 from bayeshiv.mcmc.sampling import checked_settings, prior_values, run_strata
 from bayeshiv.mle.surface import IMPOSSIBLE
@@ -54,6 +55,8 @@ if TYPE_CHECKING:
 
 #: No part of the public interface, so notebooks do not offer them.
 _FOR_THE_PACKAGE = {"presentation", "remade", "resampled", "restored", "run", "simulated", "spec_arguments", "study"}
+#: A longer run is made unasked only if it holds fewer values than this.
+_MOST_STORED = 20_000_000
 
 
 class Model[L: Likelihood, S](ABC):
@@ -146,7 +149,7 @@ class Model[L: Likelihood, S](ABC):
     def __dir__(self) -> list[str]:
         return [name for name in super().__dir__() if name not in _FOR_THE_PACKAGE]
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if self.__dict__.get("_settled"):
             raise AttributeError("A model is immutable. Make a new one with other arguments.")
         super().__setattr__(name, value)
@@ -242,7 +245,7 @@ class Model[L: Likelihood, S](ABC):
         """Sample the posterior by NUTS. The same seed gives the same draws.
 
         `draws` is 1,000 a chain, or 800 for a large nowcast. `tune` and `target_accept` default to values that suit the
-        model. Unless `target_accept` is given, a run with divergent transitions is made once more, with smaller steps.
+        model. Unless `target_accept` is given, a run that diverges or mixes slowly is made again.
         Chains run on the local cores; an `executor` runs the levels of `by` side by side, and gives the same draws.
 
         `pymc_model` is a model of your own, to which this one was attached under `name`. It is sampled as a whole.
@@ -283,6 +286,14 @@ class Model[L: Likelihood, S](ABC):
             return self._extended_type.from_trace(self, trace, name, **more)
 
     def run(self, settings: Settings) -> Posterior:
+        """Chains that mixed slowly are run again, for longer."""
+        fit = self._run(settings)
+        longer = longer_needed(fit.convergence, settings.chains * settings.draws)
+        stored = longer * sum(value.size for run in fit.runs.values() for value in run["values"].values())
+        again = settings.retry and longer > 1 and stored < _MOST_STORED
+        return self._run(replace(settings, longer=longer)) if again else fit
+
+    def _run(self, settings: Settings) -> Posterior:
         return self._posterior_type.from_runs(self, run_strata(self.study, settings), settings)
 
     @working("Maximising the likelihood")
@@ -292,8 +303,8 @@ class Model[L: Likelihood, S](ABC):
 
     @working("Prior predictive check")
     def plot_prior_predictive(
-        self, ax: Any = None, *, check: int = 0, level: Any = None, draws: int = 200, seed: int = 0
-    ) -> Any:
+        self, ax: PlotAxes | None = None, *, check: int = 0, level: object = None, draws: int = 200, seed: int = 0
+    ) -> PlotAxes:
         """Draw what data the priors expect, beside the real data, and return the matplotlib axes.
 
         `check` numbers the model's summaries of the data from 0; `level` is one level of `by`.
@@ -356,7 +367,7 @@ class Model[L: Likelihood, S](ABC):
         announce(fit.notes[len(self.notes) :])
         return fit
 
-    def _changed(self, data: Any = None, **arguments: Any) -> Self:
+    def _changed(self, data: object = None, **arguments: Any) -> Self:
         """The same model with other data or arguments."""
         return type(self)(self.data if data is None else data, **{**self.study.arguments, **arguments})  # type: ignore[call-arg]
 
@@ -393,11 +404,11 @@ def _pooling(
     return split_priors(priors)
 
 
-def _private_copy(value: Any) -> Any:
+def _private_copy(value: object) -> Any:
     return value if isinstance(value, Fit) else copy.deepcopy(value)
 
 
-def _rests_on_simulation(value: Any) -> bool:
+def _rests_on_simulation(value: object) -> bool:
     if isinstance(value, Mapping):
         return any(map(_rests_on_simulation, value.values()))
     return isinstance(value, Fit) and value.study.simulated

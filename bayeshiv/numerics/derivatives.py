@@ -9,10 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from types import EllipsisType
 
 import numpy as np
 from scipy import special
+
+from .namespace import Array
 
 type Backward = Callable[[np.ndarray], np.ndarray]
 type Rule = Callable[..., Sequence[Backward | None]]
@@ -34,7 +36,7 @@ def _chosen(first: Callable[[], np.ndarray]) -> list[Backward]:
 
 
 def _only(mask: np.ndarray, slope: np.ndarray) -> np.ndarray:
-    return slope if np.all(mask) else np.where(mask, slope, 0.0)
+    return slope if np.count_nonzero(mask) == np.size(mask) else np.where(mask, slope, 0.0)
 
 
 def _matmul(_: np.ndarray, a: np.ndarray, b: np.ndarray) -> list[Backward]:
@@ -50,7 +52,7 @@ def _matmul(_: np.ndarray, a: np.ndarray, b: np.ndarray) -> list[Backward]:
     ]
 
 
-UFUNCS: dict[Any, Rule] = {
+UFUNCS: dict[np.ufunc, Rule] = {
     np.add: lambda y, a, b: [_same, _same],
     np.subtract: lambda y, a, b: [_same, np.negative],
     np.multiply: lambda y, a, b: [partial(np.multiply, b), partial(np.multiply, a)],
@@ -102,9 +104,25 @@ def _stretch(part: slice, axis: int, slope: np.ndarray) -> np.ndarray:
     return slope[(*[slice(None)] * (axis % slope.ndim), part)]
 
 
-FUNCTIONS: dict[Any, Rule] = {
+def _take(y: np.ndarray, a: np.ndarray, places: np.ndarray, axis: int) -> list[Backward]:
+    if a.size == a.shape[axis] and np.min(places, initial=0) >= 0:
+        return [lambda s: np.bincount(np.ravel(places), s.ravel(), a.size).reshape(a.shape)]
+    return [indexed(a.shape, (*[slice(None)] * (axis % a.ndim), places))]
+
+
+def _clip(y: np.ndarray, a: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[Backward]:
+    """Where two arguments tie, only one of them takes the slope."""
+    return [
+        lambda s: _only(y == a, s),
+        lambda s: _only((y != a) & (y != high), s),
+        lambda s: _only((y != a) & (y == high), s),
+    ]
+
+
+FUNCTIONS: dict[Callable[..., object], Rule] = {
     np.where: lambda y, condition, a, b: [None, *_chosen(lambda: condition)],
-    np.clip: lambda y, a, low, high: [lambda s, own=own: np.where(y == own, s, 0.0) for own in (a, low, high)],
+    np.clip: _clip,
+    np.take: _take,
     np.sum: _sum,
     np.max: _max,
     np.cumsum: lambda y, a, axis: [lambda s: np.flip(np.cumsum(np.flip(s, axis), axis), axis)],
@@ -120,12 +138,12 @@ def reduced_runs(values: np.ndarray, starts: np.ndarray, axis: int) -> list[Back
     return [lambda s: np.repeat(s, np.diff(starts, append=values.shape[axis]), axis)]
 
 
-def indexed(shape: tuple[int, ...], index: Any) -> Backward:
+def indexed(shape: tuple[int, ...], index: Array) -> Backward:
     """Of taking `index` from an array of this shape."""
 
     def backward(slope: np.ndarray) -> np.ndarray:
         parts, size = index if isinstance(index, tuple) else (index,), math.prod(shape)
-        if not any(isinstance(part, np.ndarray | list) for part in parts):
+        if all(isinstance(part, slice | int | EllipsisType | None) for part in parts):
             found = np.zeros(shape)
             found[index] = slope
             return found

@@ -18,7 +18,7 @@ _MOST_TERMS = 100_000
 @kernel
 def _digamma(a: float) -> float:
     shift = 0.0
-    while a < 12.0:
+    while 0.0 < a < 12.0:
         shift -= 1.0 / a
         a += 1.0
     r = 1.0 / (a * a)
@@ -31,8 +31,9 @@ def _log_series(a: float, x: float) -> tuple[float, float]:
     term, slope = 1.0 / a, -1.0 / a
     total, derivative = term, term * slope
     for n in range(1, _MOST_TERMS):
-        term *= x / (a + n)
-        slope -= 1.0 / (a + n)
+        inverse = 1.0 / (a + n)
+        term *= x * inverse
+        slope -= inverse
         total += term
         derivative += term * slope
         if term < total * 1e-17:
@@ -63,15 +64,15 @@ def _log_fraction(a: float, x: float) -> tuple[float, float]:
 
 
 @kernel
-def _one_tail(a: float, x: float, upper: bool) -> tuple[float, float, float]:
+def _one_tail(a: float, x: float, upper: bool, log_gamma: float, digamma: float) -> tuple[float, float, float]:
     if not (0.0 < a < math.inf and x >= 0.0):
         return math.nan, math.nan, math.nan
     x = min(max(x, 1e-300), 1e150)
-    front = a * math.log(x) - x - math.lgamma(a)
+    front = a * math.log(x) - x - log_gamma
     from_above = x >= a + 1.0
     rest, by_shape = _log_fraction(a, x) if from_above else _log_series(a, x)
     value = front + rest
-    by_shape += math.log(x) - _digamma(a)
+    by_shape += math.log(x) - digamma
     if from_above == upper:
         by_x = math.exp(-rest) / x
     else:
@@ -87,8 +88,11 @@ def _one_tail(a: float, x: float, upper: bool) -> tuple[float, float, float]:
 def log_tail(shape: np.ndarray, x: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The log tail probability, and its derivatives in shape and x."""
     value, by_shape, by_x = np.empty(x.size), np.empty(x.size), np.empty(x.size)
+    a = log_gamma = digamma = math.nan
     for i in range(x.size):
-        value[i], by_shape[i], by_x[i] = _one_tail(shape[i], x[i], upper[0])
+        if shape[i] != a:
+            a, log_gamma, digamma = shape[i], math.lgamma(shape[i]), _digamma(shape[i])
+        value[i], by_shape[i], by_x[i] = _one_tail(shape[i], x[i], upper[0], log_gamma, digamma)
     return value, by_shape, by_x
 
 
@@ -102,7 +106,7 @@ def quantile(shape: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
         x = max(math.exp((math.lgamma(a + 1.0) + math.log(p[i])) / a), 1e-300)
         by_shape, by_x = math.nan, math.nan
         for _ in range(200):
-            log_below, by_shape, by_x = _one_tail(a, x, False)
+            log_below, by_shape, by_x = _one_tail(a, x, False, math.lgamma(a), _digamma(a))
             step = (log_below - math.log(p[i])) / (by_x * x)
             x *= math.exp(-step)
             if not abs(step) > 1e-13:

@@ -23,7 +23,7 @@ class KernelOp(Op):
     Parameters
     ----------
     kernel
-        A numba function of C-contiguous arrays, none of them 0-d. It must not write to them.
+        A numba function of C-contiguous arrays, none of them 0-d, and of scalars. It must not write to them.
     differentiable
         How many leading inputs have a gradient. Each gradient has its input's shape.
     elementwise
@@ -44,7 +44,8 @@ class KernelOp(Op):
         return Apply(self, tensors, [value, *(item.type() for item in tensors[: self.differentiable])])
 
     def perform(self, node: Any, inputs: Any, storage: Any) -> None:
-        for cell, result in zip(storage, self.kernel(*map(np.ascontiguousarray, inputs)), strict=True):
+        arguments = (np.ascontiguousarray(item) if np.ndim(item) else item for item in inputs)
+        for cell, result in zip(storage, self.kernel(*arguments), strict=True):
             cell[0] = result
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
@@ -88,7 +89,10 @@ def source_key(kernel: Any) -> int:
 @register_funcify_default_op_cache_key(KernelOp)
 def _funcify(op: KernelOp, node: Any, **_: Any) -> tuple[Any, int]:
     names = [f"x{place}" for place in range(len(node.inputs))]
-    arguments = ", ".join(f"np.ascontiguousarray({name})" for name in names)
+    arguments = ", ".join(
+        f"np.ascontiguousarray({name})" if item.type.ndim else name
+        for name, item in zip(names, node.inputs, strict=True)
+    )
     # numba needs a fixed number of arguments, so the wrapper is written out for this node.
     source = f"def call({', '.join(names)}):\n    return kernel({arguments})\n"
     call = compile_numba_function_src(source, "call", {"np": np, "kernel": op.kernel})

@@ -26,6 +26,9 @@ class SymbolicNamespace(Namespace):
     def softplus(self, x: Array) -> Array:
         return pt.softplus(x)
 
+    def log1mexp(self, x: Array) -> Array:
+        return pt.log1mexp(pt.minimum(x, -1e-300))
+
     def constant(self, x: Array) -> Array:
         return disconnected_grad(x)
 

@@ -6,10 +6,10 @@ Comparisons give plain arrays, so code may branch on values.
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from heapq import heappop, heappush
 from itertools import count
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -43,9 +43,14 @@ def _any_traced(*items: Array) -> bool:
     return any(isinstance(item, Traced) for item in items)
 
 
-def _recorded(value: Any, arguments: Any, backwards: Any) -> Traced:
-    pairs = zip(arguments, backwards, strict=False)
-    return Traced(value, [(item.node, backward) for item, backward in pairs if isinstance(item, Traced)])
+def _recorded(value: np.ndarray, arguments: Iterable[Array], backwards: Iterable[Backward | None]) -> Traced:
+    inputs = []
+    for item, backward in zip(arguments, backwards, strict=False):
+        if type(item) is Traced:
+            if backward is None:
+                raise NotTraceable("this argument has no slope")
+            inputs.append((item.node, backward))
+    return Traced(value, inputs)
 
 
 class Traced(NDArrayOperatorsMixin):
@@ -53,7 +58,7 @@ class Traced(NDArrayOperatorsMixin):
 
     __slots__ = ("node", "value")
 
-    def __init__(self, value: Any, inputs: list[tuple[_Node, Backward]]) -> None:
+    def __init__(self, value: Array, inputs: list[tuple[_Node, Backward]]) -> None:
         self.value = np.asarray(value)
         self.node = _Node(self.value.shape, inputs)
 
@@ -63,58 +68,74 @@ class Traced(NDArrayOperatorsMixin):
     def __len__(self) -> int:
         return len(self.value)
 
-    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
-        raise NotTraceable("a plain array would lose the gradient")
+    def __bool__(self) -> bool:
+        return bool(self.value)
 
-    def __getattr__(self, name: str) -> Any:
+    def __array__(self, *_: object, **__: object) -> NoReturn:
+        raise NotTraceable("a plain value would lose the gradient")
+
+    __float__ = __array__
+
+    def __getattr__(self, name: str) -> Callable[..., Array]:
         if name in ("sum", "max"):
             return lambda *arguments, **options: getattr(np, name)(self, *arguments, **options)
         raise AttributeError(name) if name.startswith("_") else NotTraceable(name)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *arguments: Any, **options: Any) -> Any:
-        values = [plain(item) for item in arguments]
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *arguments: Array, **options: Array) -> Array:
+        values = [item.value if type(item) is Traced else item for item in arguments]
+        if method == "__call__" and not options and (rule := UFUNCS.get(ufunc)):
+            return _recorded(result := ufunc(*values), arguments, rule(result, *values))
+        if "out" in options:
+            raise NotTraceable("an array cannot be changed in place")
         if ufunc in LEVEL:
             return getattr(ufunc, method)(*values, **options)
-        if method == "reduceat" and ufunc is np.add:
-            return _recorded(ufunc.reduceat(*values, **options), arguments, reduced_runs(*values, **options))
-        if ufunc not in UFUNCS or method != "__call__" or options:
-            raise NotTraceable(ufunc.__name__)
-        result = ufunc(*values)
-        return _recorded(result, arguments, UFUNCS[ufunc](result, *values))
+        if method == "reduceat" and ufunc is np.add and list(options) == ["axis"]:
+            return _recorded(
+                ufunc.reduceat(*values, **options), arguments, reduced_runs(values[0], values[1], options["axis"])
+            )
+        raise NotTraceable(ufunc.__name__)
 
-    def __array_function__(self, function: Any, _: Any, arguments: tuple, options: dict[str, Any]) -> Any:
+    def __array_function__(
+        self, function: Callable[..., Array], _: object, arguments: tuple[Array, ...], options: dict[str, Array]
+    ) -> Array:
         if function in LEVEL:
             return function(*map(plain, arguments), **options)
         if function is np.broadcast_arrays:
             shape = np.broadcast_shapes(*(np.shape(item) for item in arguments))
             return [np.broadcast_to(item, shape) for item in arguments]
-        if function not in FUNCTIONS:
+        if function not in FUNCTIONS or _any_traced(*options.values()):
             raise NotTraceable(function.__name__)
-        values = [list(map(plain, item)) if isinstance(item, list) else plain(item) for item in arguments]
+        first, *rest = arguments
+        joins = isinstance(first, list | tuple) and function in (np.concatenate, np.stack)
+        values = [[np.asarray(plain(item)) for item in first] if joins else plain(first), *map(plain, rest)]
         result = function(*values, **options)
-        traced = arguments[0] if isinstance(arguments[0], list) else arguments
-        return _recorded(result, traced, FUNCTIONS[function](result, *values, **options))
+        try:
+            backwards = FUNCTIONS[function](result, *values, **options)
+        except TypeError as error:  # a form of the call that has no rule
+            raise NotTraceable(function.__name__) from error
+        return _recorded(result, first if joins else arguments, backwards)
 
     def reshape(self, *shape: int) -> Array:
         return np.reshape(self, shape)
 
-    def __getitem__(self, index: Any) -> Traced:
-        return _recorded(self.value[index], [self], [indexed(self.shape, index)])
+    def __getitem__(self, index: Array) -> Traced:
+        return Traced(self.value[index], [(self.node, indexed(self.shape, index))])
 
 
 def _slopes(result: Traced, slope: np.ndarray, leaves: Mapping[str, Traced]) -> dict[str, np.ndarray]:
-    nodes, waiting = {result.node}, [result.node]
+    # A node's slope is complete once all later nodes have been passed.
+    slopes, waiting = {result.node: np.broadcast_to(slope, result.shape)}, [(-result.node.time, result.node)]
     while waiting:
-        new = {node for node, _ in waiting.pop().inputs} - nodes
-        nodes |= new
-        waiting += new
-    slopes = {result.node: np.broadcast_to(slope, result.shape)}
-    for node in sorted(nodes, key=operator.attrgetter("time"), reverse=True):
+        node = heappop(waiting)[1]
         slope = slopes.pop(node) if node.inputs else slope
         for earlier, backward in node.inputs:
             if (part := backward(slope)).shape != earlier.shape:
                 part = _summed_to(part, earlier.shape)
-            slopes[earlier] = slopes[earlier] + part if earlier in slopes else part
+            if earlier in slopes:
+                slopes[earlier] = slopes[earlier] + part
+            else:
+                slopes[earlier] = part
+                heappush(waiting, (-earlier.time, earlier))
     return {name: slopes.get(leaf.node, np.zeros(leaf.shape)) for name, leaf in leaves.items()}
 
 

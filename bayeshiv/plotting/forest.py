@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.files.text import for_plot
 
 from .style import finish
@@ -16,7 +16,9 @@ from .style import finish
 MOST_NAMED = 60
 
 
-def draw_forest(ax: Any, tables: Mapping[tuple[str, str], pd.DataFrame], xlabel: str, title: str, log: bool) -> None:
+def draw_forest(
+    ax: PlotAxes, tables: Mapping[tuple[str, str], pd.DataFrame], xlabel: str, title: str, log: bool
+) -> None:
     """`tables` are by (legend, colour), each indexed by group. The first sets the groups and their order.
 
     An interval that runs far past the others ends in an arrow at the panel's edge. One with an open end has no point.

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from bayeshiv.core.goodness import NOT_MADE, POOR, Verdict
 from bayeshiv.core.parameters import for_level
+from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.core.study import Study
 
 from .style import COLOURS, date_axis, finish
@@ -21,7 +20,7 @@ def pictured(verdicts: list[Verdict]) -> list[Verdict]:
     return sorted(having, key=lambda item: (item.word != POOR, item.finding.test.p_value))
 
 
-def draw_verdict(ax: Any, verdict: Verdict, study: Study) -> None:
+def draw_verdict(ax: PlotAxes, verdict: Verdict, study: Study) -> None:
     tally, clock = verdict.finding.tally, study.clock
     assert tally is not None
     shown = tally.shown[np.argsort(tally.at[tally.shown])]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -11,6 +9,7 @@ from bayeshiv.arguments import whole_number
 from bayeshiv.core.likelihood import select
 from bayeshiv.core.outputs import Check
 from bayeshiv.core.parameters import Level, Values
+from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.core.study import Study
 from bayeshiv.errors import DataError
 from bayeshiv.files.text import for_plot
@@ -18,7 +17,7 @@ from bayeshiv.files.text import for_plot
 from .style import COLOURS, date_axis, finish
 
 
-def chosen_check(study: Study, level: Level, place: Any) -> Check:
+def chosen_check(study: Study, level: Level, place: object) -> Check:
     checks = study.strata[level].checks()
     if whole_number("check", place) >= len(checks):
         raise DataError(
@@ -39,7 +38,7 @@ def replicated(check: Check, values: Values, rng: np.random.Generator) -> np.nda
     return np.array(rows)
 
 
-def draw_check(ax: Any, study: Study, level: Level, check: Check, replicas: np.ndarray, kind: str) -> None:
+def draw_check(ax: PlotAxes, study: Study, level: Level, check: Check, replicas: np.ndarray, kind: str) -> None:
     """The observed summary over the middle 50% and 95% of its replicas. `kind` is "prior", "posterior" or "mle"."""
     is_text = np.asarray(check.at).dtype.kind in "UOT"
     at = np.arange(len(check.observed)) if is_text else np.asarray(check.at, dtype=float)

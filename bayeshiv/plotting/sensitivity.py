@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.files.text import for_plot
 from bayeshiv.mcmc.diagnostics import SENSITIVE
 
 from .style import COLOURS, PALETTE, finish
 
 
-def draw_sensitivity(ax: Any, table: pd.DataFrame) -> None:
+def draw_sensitivity(ax: PlotAxes, table: pd.DataFrame) -> None:
     places = np.arange(len(table))[::-1]
     ax.hlines(places, 0, table[["prior", "likelihood"]].max(axis=1), color="0.85", linewidth=1)
     ax.plot(table["likelihood"], places, "s", color=COLOURS["prior"], markersize=4, label="To the likelihood")

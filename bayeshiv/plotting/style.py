@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshiv.core.outputs import Row
+from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.core.study import Study
 from bayeshiv.core.words import Words
 from bayeshiv.files.text import for_plot
@@ -34,7 +35,7 @@ class Drawn(Protocol):
     def label(self) -> str: ...
 
 
-def axes_or_new(ax: Any) -> Any:
+def axes_or_new(ax: PlotAxes | None) -> PlotAxes:
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -52,7 +53,7 @@ def quantity_label(row: Row, clock: Clock) -> str:
     return f"{row.name} ({unit})" if unit else row.name
 
 
-def finish(ax: Any, xlabel: str | None, ylabel: str | None, title: str | None = None) -> None:
+def finish(ax: PlotAxes, xlabel: str | None, ylabel: str | None, title: str | None = None) -> None:
     """Label and style one panel. Labels are shown as plain text."""
     ax.set_xlabel(for_plot(xlabel or ""))
     ax.set_ylabel(for_plot(ylabel or ""))
@@ -63,7 +64,7 @@ def finish(ax: Any, xlabel: str | None, ylabel: str | None, title: str | None = 
     ax.set_axisbelow(True)
 
 
-def reword(ax: Any, words: Words) -> Any:
+def reword(ax: PlotAxes, words: Words) -> PlotAxes:
     """Put the user's `labels` into a panel's title and the names of its axes."""
     safe = replace(words, labels={term: for_plot(word) for term, word in words.labels.items()})
     if words.labels:
@@ -149,7 +150,7 @@ class _Band:
             self.artists += ax.plot(marked, height, "^", color=colour, markersize=3.5, transform=across)
 
 
-def fit_height(ax: Any, lines: list[pd.DataFrame], least: float = 0.0) -> None:
+def fit_height(ax: PlotAxes, lines: list[pd.DataFrame], least: float = 0.0) -> None:
     """Show every estimate, and the bands as far as three times the highest estimate, or up to `least`."""
     numbers = pd.concat([line[["estimate", "lower", "upper"]] for line in lines]).replace([np.inf, -np.inf], np.nan)
     highest, top = numbers["estimate"].max(), numbers.max().max()
@@ -168,7 +169,7 @@ def bound_of(frame: pd.DataFrame, line: pd.DataFrame) -> str | None:
     return frame.attrs.get("bounds", {}).get(level)
 
 
-def shade(ax: Any, frame: pd.DataFrame, level: str | None = None) -> None:
+def shade(ax: PlotAxes, frame: pd.DataFrame, level: str | None = None) -> None:
     """Mark the stretch of a curve that the data do not inform: for one level, or for any."""
     starts = frame.attrs["shade_from"]
     start = starts.get(level, max(starts.values(), default=None))
@@ -183,7 +184,7 @@ def shade(ax: Any, frame: pd.DataFrame, level: str | None = None) -> None:
     ax.margins(x=0.01)
 
 
-def date_axis(ax: Any) -> None:
+def date_axis(ax: PlotAxes) -> None:
     from matplotlib import dates
 
     locator = dates.AutoDateLocator(minticks=3, maxticks=7)
@@ -197,7 +198,7 @@ def lines_of(frame: pd.DataFrame) -> dict[tuple[str, ...], pd.DataFrame]:
     return dict(iter(frame.groupby(keys, sort=False))) if keys else {(): frame}
 
 
-def draw_curve(ax: Any, frame: pd.DataFrame, fit: Drawn) -> Any:
+def draw_curve(ax: PlotAxes, frame: pd.DataFrame, fit: Drawn) -> PlotAxes:
     """All of a curve's lines on one panel: in the estimator's colour if there is one, or else a colour each."""
     lines, about = lines_of(frame), frame.attrs
     earlier_top = ax.get_ylim()[1] if ax.has_data() else 0.0

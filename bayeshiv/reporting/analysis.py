@@ -208,7 +208,7 @@ def _diagnostics(fit: Posterior) -> list[Block]:
 
 
 def reproduction_block(model: Fittable, seed: int | None, versions: Mapping[str, str]) -> Block:
-    def shown(value: Any) -> str:
+    def shown(value: object) -> str:
         return value.heading() if isinstance(value, Fit) else " ".join(repr(value).split())[:400]
 
     arguments = ", ".join(

@@ -8,7 +8,7 @@ from string import ascii_lowercase
 
 import pandas as pd
 
-from bayeshiv.core.parameters import Level, for_level, row_listing
+from bayeshiv.core.parameters import for_level
 from bayeshiv.errors import listing
 from bayeshiv.notes import Note
 from bayeshiv.results.fit import Fit
@@ -26,27 +26,20 @@ def urgent_first(notes: Iterable[Note]) -> list[Note]:
     return sorted(dict.fromkeys(notes), key=lambda note: (*URGENT, note.kind).index(note.kind))
 
 
-def merged(notes: Iterable[Note], levels: Iterable[Level]) -> list[Note]:
+def merged(notes: Iterable[Note]) -> list[Note]:
     """Notes that say the same of several levels, as one."""
-    names = sorted(filter(None, levels), key=len, reverse=True)
-    alike: dict[tuple[str, ...], list[tuple[str, Note]]] = {}
+    alike: dict[tuple[str, ...], list[Note]] = {}
     for note in dict.fromkeys(notes):
-        level = next((name for name in names if for_level(name) in note.message), None)
-        parts = [note.message] if level is None else note.message.split(for_level(level))
-        alike.setdefault((note.kind, *parts), []).append((level or "", note))
+        parts = [note.message] if note.level is None else note.message.split(for_level(note.level))
+        alike.setdefault((note.kind, *parts), []).append(note)
     return [
         Note(
             kind,
-            for_level(listing(dict.fromkeys(level for level, _ in found))).join(parts),
-            tuple(name for _, note in found for name in note.quantities),
+            for_level(listing(dict.fromkeys(note.level or "" for note in found))).join(parts),
+            tuple(name for note in found for name in note.quantities),
         )
         for (kind, *parts), found in alike.items()
     ]
-
-
-def _lists_rows(note: Note) -> bool:
-    """Such a note is for the table of estimates, where those names stand."""
-    return bool(note.quantities) and row_listing(note.quantities) in note.message
 
 
 def split_notes(
@@ -59,7 +52,7 @@ def split_notes(
     for note in notes:
         rows = [name for name in shown if name in note.quantities]
         sources = {kind for kind, fit in fits.items() if note in fit.notes}
-        if note.kind in _PLAIN and rows and sources - {"npmle"} and _lists_rows(note):
+        if note.kind in _PLAIN and rows and sources - {"npmle"} and note.lists_rows:
             flagged[note.kind] |= dict.fromkeys(rows)
             rest.append(note)
         elif note.kind in ("not_converged", "poor_fit") or (note.kind in _PLAIN and rows and "mle" in sources):
@@ -79,7 +72,7 @@ def split_notes(
     words = dict(_PLAIN)
     words["not_identified"] += " The posterior's range rests on the prior." * (main.kind == "posterior")
     first += [Note(kind, words[kind], tuple(rows)) for kind, rows in flagged.items() if rows]
-    return urgent_first(merged(first, main.study.strata)), urgent_first(merged(rest, main.study.strata))
+    return urgent_first(merged(first)), urgent_first(merged(rest))
 
 
 def lettered(cautions: Sequence[Note]) -> list[tuple[str, Note]]:

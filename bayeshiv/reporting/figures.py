@@ -13,6 +13,7 @@ from bayeshiv.components.group_effects import GroupEffects
 from bayeshiv.core.goodness import Verdict, failures, verdict_table
 from bayeshiv.core.outputs import Exhibit
 from bayeshiv.core.parameters import row_label
+from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.errors import plural
 from bayeshiv.mcmc.diagnostics import linked
 from bayeshiv.numerics.domains import FRACTION, POSITIVE
@@ -28,11 +29,11 @@ from .page import Block, grid, picture
 
 #: The most panels of one figure; the curves' CSV files and the fits have the rest.
 MOST_PANELS = 12
-_BAND = "Points outside the grey band are counts that the fit does not explain."
+_BAND = "Points outside the grey band, or a run of them on one side of 1, are counts that the fit does not explain."
 Curves = Mapping[str, tuple[Fit, pd.DataFrame]]
 
 
-def overlay(ax: Any, curves: Curves, key: tuple[str, ...], by_estimator: bool, title: str = "") -> None:
+def overlay(ax: PlotAxes, curves: Curves, key: tuple[str, ...], by_estimator: bool, title: str = "") -> None:
     drawn = []
     for place, (label, (fit, frame)) in enumerate(curves.items()):
         if (line := lines_of(frame).get(key)) is not None:
@@ -181,7 +182,7 @@ def sensitivity_block(fit: Posterior) -> Block:
     return Block("Power-scaling", [text], pictures=pictures)
 
 
-def _trace(ax: Any, fit: Posterior, name: str) -> None:
+def _trace(ax: PlotAxes, fit: Posterior, name: str) -> None:
     row, draws = fit.row_draws()[name]
     step = max(1, draws.shape[1] // 250)
     for place, chain in enumerate(linked(draws, row.quantity.domain)[:8]):

@@ -114,7 +114,7 @@ def picture(
     return Picture(f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}", alt, size[0] > 5)
 
 
-def cell(value: Any) -> Cell:
+def cell(value: object) -> Cell:
     if isinstance(value, Cell):
         return value
     if isinstance(value, bool | np.bool_):
@@ -160,7 +160,7 @@ def grid(table: pd.DataFrame, exact: bool = False) -> Grid:
     return Grid(header, rows + [[Cell(f"… and {len(table) - _MOST_ROWS:,} more rows")]] * (len(table) > _MOST_ROWS))
 
 
-def _label(key: Any) -> Cell:
+def _label(key: object) -> Cell:
     return Cell(f"{key:.6g}" if isinstance(key, float) else cell(key).text)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from bayeshiv.core.outputs import Row
 from bayeshiv.errors import DataError, listing
 from bayeshiv.families import FAMILIES
+from bayeshiv.units import Times
 
 from .fit import COLUMNS, Fit, curve_frame
 from .intervals import contrast_of_draws, describe_draws, quantiles
@@ -80,7 +81,7 @@ class Average(Fit):
         rows = {name: describe_draws(self._row_mixed(name), prob) for name in self.rows()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
 
-    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+    def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
         found = {key: list(fit._curve_draws(name, at, options)) for key, fit in self._fits.items()}
         pieces: list[Any] = []
         for place, (level, curve, times, _) in enumerate(next(iter(found.values()))):
@@ -98,7 +99,7 @@ class Average(Fit):
     def table(self, name: str, **options: Any) -> pd.DataFrame:
         raise DataError("An average has no tables of its own. Ask one of its fits.")
 
-    def cdf_draws(self, at: Any, draws: int = 200, seed: int | None = None, **options: Any) -> np.ndarray:
+    def cdf_draws(self, at: Times, draws: int = 200, seed: int | None = None, **options: Any) -> np.ndarray:
         """Draws of the delay's distribution function from the mixture; with `draws=0`, its weighted point estimate."""
         each = np.array([fit.cdf_draws(at, draws, seed, **options) for fit in self._fits.values()])
         weights = self.weights.to_numpy()

@@ -17,9 +17,11 @@ from bayeshiv.core.parameters import Level, base_name
 from bayeshiv.errors import DataError
 from bayeshiv.mcmc.accuracy import mesh_error, mesh_notes, telling_draws
 from bayeshiv.mcmc.diagnostics import convergence, convergence_notes
+from bayeshiv.mcmc.runs import Run
 from bayeshiv.notes import Note
 from bayeshiv.numerics.domains import POSITIVE, REAL
 from bayeshiv.progress import working
+from bayeshiv.units import Times
 
 from .fit import COLUMNS, Fittable
 from .posterior import Posterior
@@ -58,7 +60,7 @@ class ExtendedPosterior(Posterior):
         check_same_model(layout, trace, values)
         shape = trace["posterior"].sizes["chain"], trace["posterior"].sizes["draw"]
         diverging = trace["sample_stats"].get("diverging") if "sample_stats" in trace else None
-        runs: dict[Level, dict[str, Any]] = {}
+        runs: dict[Level, Run] = {}
         errors = sampled.pop("errors", {})
         for at, (level, likelihood) in enumerate(study.strata.items()):
             # The strata were sampled together, so their divergences are counted with the first.
@@ -149,7 +151,7 @@ class ExtendedPosterior(Posterior):
             found |= {row.name: (row, draws[..., row.place]) for row in own.rows(None)}
         return found
 
-    def draws(self, name: str, at: Any = None, **options: Any) -> xr.DataArray:
+    def draws(self, name: str, at: Times | None = None, **options: Any) -> xr.DataArray:
         """As for any posterior. Your own variables keep their dimensions."""
         own = self._theirs("posterior") if at is None and not options else {}
         if name in own and name not in self._layout().own:
@@ -182,7 +184,7 @@ class ExtendedPosterior(Posterior):
                 others[name] = {"r_hat": own["r_hat"].max(), **own[["ess_bulk", "ess_tail"]].min()}
         divergences = sum(int(run["stats"]["diverging"].sum()) for run in self.runs.values())
         everything = pd.DataFrame.from_dict(table.to_dict("index") | others, "index")
-        return convergence_notes(everything, divergences, list(table.index), "")
+        return convergence_notes(everything, divergences, list(table.index))
 
     @cached_property
     def _densities(self) -> tuple[np.ndarray, np.ndarray] | None:

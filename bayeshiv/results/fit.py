@@ -16,7 +16,7 @@ from bayeshiv.components.predictor import profiles_in
 from bayeshiv.core.goodness import Finding, Verdict, judged, verdict_table
 from bayeshiv.core.outputs import Axes, Row
 from bayeshiv.core.parameters import Level, level_name, row_label
-from bayeshiv.core.presentation import Presentation
+from bayeshiv.core.presentation import PlotAxes, Presentation
 from bayeshiv.core.study import Study
 from bayeshiv.core.totals import TOTAL
 from bayeshiv.errors import DataError, one_of
@@ -24,11 +24,13 @@ from bayeshiv.mcmc.nuts import Settings
 from bayeshiv.notes import Note, announce
 from bayeshiv.numerics.domains import POSITIVE
 from bayeshiv.numerics.rounding import bound_text
+from bayeshiv.numerics.threads import one_blas_thread
 from bayeshiv.plotting.forest import draw_forest
 from bayeshiv.plotting.goodness import draw_verdict, pictured
 from bayeshiv.plotting.style import COLOURS, axes_or_new, draw_curve, reword, unit_text
 from bayeshiv.progress import counted, working
 from bayeshiv.software import current_versions
+from bayeshiv.units import Times
 
 from .display import html_block
 from .saving import own_index, save
@@ -86,7 +88,9 @@ class Fittable(Protocol):
 
     def mle(self) -> Any: ...
 
-    def plot_prior_predictive(self, ax: Any = None, *, check: int = 0, level: Any = None) -> Any: ...
+    def plot_prior_predictive(
+        self, ax: PlotAxes | None = None, *, check: int = 0, level: object = None
+    ) -> PlotAxes: ...
 
 
 class Fit(ABC):
@@ -127,7 +131,7 @@ class Fit(ABC):
         """Indexed by row label, with `COLUMNS` first."""
 
     @abstractmethod
-    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+    def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
         """Made by `curve_frame`. `at` is the user's own; `study.times` reads it."""
 
     @abstractmethod
@@ -151,7 +155,9 @@ class Fit(ABC):
     def _tables(self) -> Mapping[str, Callable[..., pd.DataFrame]]:
         return self.model.presentation.tables
 
-    def _plot_forest(self, ax: Any, quantity: str | None = None, apart: Fit | None = None, prob: float = 0.95) -> None:
+    def _plot_forest(
+        self, ax: PlotAxes, quantity: str | None = None, apart: Fit | None = None, prob: float = 0.95
+    ) -> None:
         """One quantity in each level of `by`, beside the same from the fit `apart`."""
         if not isinstance(apart, Fit | None):
             raise DataError(f"`apart` takes another fit, such as model.mle(), not {str(apart)[:60]!r}.")
@@ -197,7 +203,7 @@ class Fit(ABC):
         """They are quick and hold large arrays, so they are not kept."""
         return judged({level: self._findings(level) for level in self.study.strata})
 
-    def _plot_check(self, ax: Any, check: str | None = None, level: Any = None) -> None:
+    def _plot_check(self, ax: PlotAxes, check: str | None = None, level: object = None) -> None:
         """One of `goodness_of_fit`; by default the one that is most off."""
         own = [item for item in pictured(self.verdicts()) if level is None or item.level == self.study.level(level)]
         if not own:
@@ -222,6 +228,7 @@ class Fit(ABC):
         return self.study.clock.unit
 
     @working("Summary")
+    @one_blas_thread()
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """A row for each quantity, with `estimate`, `se` and an interval; an open end is `inf`."""
         table = self._summary(probability("prob", prob)).rename_axis("quantity").copy()
@@ -229,7 +236,8 @@ class Fit(ABC):
         return table
 
     @working("Curve")
-    def curve(self, name: str, at: Any = None, *, prob: float = 0.95, **options: Any) -> pd.DataFrame:
+    @one_blas_thread()
+    def curve(self, name: str, at: Times | None = None, *, prob: float = 0.95, **options: Any) -> pd.DataFrame:
         """A curve with pointwise intervals: `at`, `estimate`, `lower`, `upper`, and a column for each grouping.
 
         With a DataFrame as `covariates`, there is a curve for each of its rows, named in the column `row`.
@@ -280,7 +288,7 @@ class Fit(ABC):
         return tables[name](self, **options)
 
     @working("Plot")
-    def plot(self, name: str | None = None, ax: Any = None, **options: Any) -> Any:
+    def plot(self, name: str | None = None, ax: PlotAxes | None = None, **options: Any) -> PlotAxes:
         """Draw a curve, by default the model's main one, and return the matplotlib axes.
 
         `level` keeps one level of `by`, in the estimator's own colour, so that several fits can share the axes.
@@ -298,7 +306,7 @@ class Fit(ABC):
             frame = frame[levels == one_of("level", level_name(level, list(levels)), list(levels.unique()))]
         return reword(draw_curve(axes_or_new(ax), frame, self), self.study.words)
 
-    def cdf_draws(self, at: Any, draws: int = 200, seed: int | None = None, **options: Any) -> np.ndarray:
+    def cdf_draws(self, at: Times, draws: int = 200, seed: int | None = None, **options: Any) -> np.ndarray:
         """Draws of the delay's distribution function, shape (draws, len(at)), to use as an incubation."""
         raise DataError(f"This {self.label} fit cannot serve as a delay distribution. Use sample() or mle().")
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import astuple
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, overload
 
 import numpy as np
 import pandas as pd
@@ -25,11 +26,14 @@ from bayeshiv.mle.maximum import BOUNDARY, NOT_IDENTIFIED, Estimate, Maximum, fi
 from bayeshiv.mle.surface import Surface, curvature, invert
 from bayeshiv.notes import Note, announce
 from bayeshiv.progress import counted, working
+from bayeshiv.units import Times
 
 from .bootstrap import bootstrap
 from .fit import COLUMNS, Fittable, curve_frame
 from .parametric import ParametricFit
 from .profiles import Contour, Profile
+
+_COLUMNS = pd.Index(COLUMNS)
 
 
 class MLE(ParametricFit):
@@ -96,36 +100,36 @@ class MLE(ParametricFit):
                 f"No finite MLE exists{where}: the likelihood grows without limit, as it does with too few distinct "
                 "observations. Do not quote these estimates; fit a simpler model, or use sample()."
             )
-            return [Note("not_identified", message, names)]
+            return [Note("not_identified", message, names, level=level)]
         notes = []
         runaway = not maximum.is_finite
         if not peak.converged and not runaway:
             message = (
                 f"The optimiser did not reach a maximum{where}. Do not quote these estimates; fit a simpler model."
             )
-            notes.append(Note("not_converged", message, names))
+            notes.append(Note("not_converged", message, names, level=level))
         found = {row.name: maximum.status(row, 0.95) for row in maximum.may_be_open(rows)}
         if edge := tuple(name for name, status in found.items() if status == BOUNDARY):
             message = (
                 f"The MLE of {row_listing(edge)} lies at the edge of its range, so it has no standard error. "
                 "Quote the other end of its profile interval."
             )
-            notes.append(Note("boundary", message, edge))
+            notes.append(Note("boundary", message, edge, lists_rows=True))
         loose = tuple(name for name, status in found.items() if status == NOT_IDENTIFIED)
         if runaway:
             message = f"No finite MLE exists{where}: the likelihood is highest in the limit of a parameter's range."
             message += f" The data do not identify {row_listing(loose)}; quote only the bounds." * bool(loose)
-            notes.append(Note("not_identified", message, loose or ("",)))
+            notes.append(Note("not_identified", message, loose or ("",), level=level, lists_rows=bool(loose)))
         elif loose:
             message = (
                 f"The data do not identify {row_listing(loose)}: the 95% profile interval has an open end, so values "
                 "however far out fit about as well as the estimate. Quote the bound, not the estimate."
             )
-            notes.append(Note("not_identified", message, loose))
+            notes.append(Note("not_identified", message, loose, lists_rows=True))
         rivals = maximum.surface.loglik(peak.rivals) if len(peak.rivals) else np.empty(0)
         if peak.converged and not peak.sides.any() and len(close := rivals[rivals > peak.loglik - 1.92]) and not loose:
             message = f"The likelihood{where} has another local maximum, only {peak.loglik - close.max():.2g} lower."
-            notes.append(Note("several_maxima", message))
+            notes.append(Note("several_maxima", message, level=level))
         return notes
 
     def _quadrature_notes(self, level: Level) -> list[Note]:
@@ -135,7 +139,7 @@ class MLE(ParametricFit):
             f"The integral over the groups' effects{for_level(level)} is off by {error:.2g} in the log-likelihood. "
             "Use sample()."
         )
-        return [Note("not_converged", message)] * (error > 0.02)
+        return [Note("not_converged", message, level=level)] * (error > 0.02)
 
     def _estimates(self, prob: float) -> dict[str, Estimate]:
         return {name: self.maxima[row.level].estimate(row, prob) for name, row in counted(self.rows().items(), "row")}
@@ -166,7 +170,7 @@ class MLE(ParametricFit):
             "p_value": special.chdtrc(1, 2 * np.maximum(drop, 0)),
         }
 
-    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+    def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
         pieces = []
         shades = {}
         for level, curve, times in self._curves(name, at, options):
@@ -174,7 +178,7 @@ class MLE(ParametricFit):
             maximum = self.maxima[level]
             linked = maximum.linked(lambda values, c=curve, t=times: c(values, t), curve.domain)  # type: ignore[misc]
             estimates = np.vectorize(linked.shown)(maximum.point_estimate(linked))
-            groups: Any = curve.groups or [None]
+            groups: Sequence[str | None] = curve.groups or [None]
             for place, (group, estimate) in enumerate(zip(groups, estimates, strict=True)):
                 lower, upper = (band(maximum.region(prob), curve, times, place, sign) for sign in (-1, 1))
                 pieces.append((level, group, times, estimate, np.fmin(lower, estimate), np.fmax(upper, estimate)))
@@ -233,8 +237,8 @@ class MLE(ParametricFit):
             centre, spread = maximum.wald(row, covariances[row.level])
             estimate = maximum.linked(row, domain).shown(centre)
             se = spread * float(domain.slope(np.array(estimate))) if np.isfinite(spread) else np.inf
-            rows[name] = [estimate, se, *domain.unlink(centre + z * spread * np.array([-1, 1]))]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS).rename_axis("quantity")
+            rows[name] = Estimate(estimate, se, *domain.unlink([centre - z * spread, centre + z * spread]))
+        return _frame(rows, "quantity")
 
     @working("Testing")
     def tests(self, information: str = "observed") -> pd.DataFrame:
@@ -249,7 +253,7 @@ class MLE(ParametricFit):
         *,
         prob: float = 0.95,
         executor: Executor | None = None,
-        checkpoint: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         progress: bool = True,
     ) -> pd.DataFrame:
         """The summary with standard errors and percentile intervals from resampling subjects.
@@ -270,7 +274,7 @@ class MLE(ParametricFit):
             progress,
         )
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "maxima"}
 
     def row(self, name: str) -> Row:
@@ -279,8 +283,12 @@ class MLE(ParametricFit):
             raise DataError(unknown("quantity", name, rows))
         return rows[name]
 
+    @overload
+    def profile(self, name: str, other: None = None, *, prob: float = 0.95) -> Profile: ...
+    @overload
+    def profile(self, name: str, other: str, *, prob: float = 0.95) -> Contour: ...
     @working("Profiling")
-    def profile(self, name: str, other: str | None = None, *, prob: float = 0.95) -> Any:
+    def profile(self, name: str, other: str | None = None, *, prob: float = 0.95) -> Profile | Contour:
         """The profile likelihood of a summary row, or the joint confidence region of two."""
         row, prob = self.row(name), probability("prob", prob)
         if other is None:
@@ -299,6 +307,8 @@ class MLE(ParametricFit):
         )
 
 
-def _frame(estimates: dict[str, Estimate]) -> pd.DataFrame:
-    rows = {name: astuple(item)[: len(COLUMNS)] for name, item in estimates.items()}
-    return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS, dtype=float)
+def _frame(estimates: dict[str, Estimate], axis: str | None = None) -> pd.DataFrame:
+    rows = np.array([(item.estimate, item.se, item.lower, item.upper) for item in estimates.values()], dtype=float)
+    return pd.DataFrame(
+        rows.reshape(-1, len(COLUMNS)), pd.Index(list(estimates), dtype=str, name=axis), _COLUMNS.copy(), copy=False
+    )

@@ -11,6 +11,7 @@ import pandas as pd
 from bayeshiv.arguments import probability
 from bayeshiv.core.origins import Windows
 from bayeshiv.core.outputs import Exhibit
+from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.core.subjects import plain_ids
 from bayeshiv.errors import DataError
 from bayeshiv.files.cells import label_text
@@ -58,7 +59,7 @@ def origins_table(
     return frame
 
 
-def plot_origins(fit: Fit, ax: Any, prob: float = 0.95, subject: object = None) -> None:
+def plot_origins(fit: Fit, ax: PlotAxes, prob: float = 0.95, subject: object = None) -> None:
     """The subjects with the longest windows, or one subject."""
     table = fit.table("subjects", prob=prob, subject=subject).dropna(subset="estimate")
     shown = table.loc[(table["latest"] - table["earliest"]).nlargest(_MOST_DRAWN).index].sort_values("estimate")

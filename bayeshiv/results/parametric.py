@@ -14,6 +14,7 @@ from bayeshiv.components.group_effects import GroupEffects
 from bayeshiv.core.likelihood import in_batches
 from bayeshiv.core.outputs import Curve, Quantity
 from bayeshiv.core.parameters import Level, Values
+from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.limits import within_limit
 from bayeshiv.mle.ascent import climb
 from bayeshiv.mle.surface import Surface
@@ -21,6 +22,7 @@ from bayeshiv.plotting.forest import draw_forest
 from bayeshiv.plotting.predictive import chosen_check, draw_check, replicated
 from bayeshiv.plotting.style import COLOURS
 from bayeshiv.progress import working
+from bayeshiv.units import Times
 
 from .fit import Fit
 
@@ -69,7 +71,7 @@ class ParametricFit(Fit):
     def _group_effects(self, level: Level, prob: float) -> pd.DataFrame:
         return self.interval(level, Quantity.of(self.study.strata[level].recorded[-1], "the group's effect"), prob)
 
-    def _plot_groups(self, ax: Any, prob: float = 0.95) -> None:
+    def _plot_groups(self, ax: PlotAxes, prob: float = 0.95) -> None:
         table = self.table("groups", prob=prob).sort_values("estimate")
         if self.study.by:
             table.index = table.iloc[:, -1] + ", " + table.index
@@ -82,7 +84,9 @@ class ParametricFit(Fit):
             {"groups": ParametricFit._plot_groups} if "groups" in self._tables else {}
         )
 
-    def _plot_predictive(self, ax: Any, check: int = 0, level: Any = None, draws: int = 200, seed: int = 0) -> None:
+    def _plot_predictive(
+        self, ax: PlotAxes, check: int = 0, level: object = None, draws: int = 200, seed: int = 0
+    ) -> None:
         """One of the model's checks: at posterior draws, or at the MLE itself."""
         level, rng, count = self.study.level(level), np.random.default_rng(seed), whole_number("draws", draws, least=2)
         if self.kind == "posterior":
@@ -92,7 +96,9 @@ class ParametricFit(Fit):
         chosen = chosen_check(self.study, level, check)
         draw_check(ax, self.study, level, chosen, replicated(chosen, values, rng), self.kind)
 
-    def _curves(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, np.ndarray]]:
+    def _curves(
+        self, name: str, at: Times | None, options: dict[str, Any]
+    ) -> Iterator[tuple[Level, Curve, np.ndarray]]:
         subject = options.get("subject")
         for level in self.study.strata if subject is None else [self.study.level_of(subject)]:
             likelihood = self.study.strata[level]
@@ -103,7 +109,7 @@ class ParametricFit(Fit):
 
     @working("Drawing the distribution")
     def cdf_draws(
-        self, at: Any, draws: int = 200, seed: int | None = None, *, level: Any = None, **options: Any
+        self, at: Times, draws: int = 200, seed: int | None = None, *, level: object = None, **options: Any
     ) -> np.ndarray:
         """Draws of the delay's distribution function, shape (draws, len(at)), to use as an incubation.
 

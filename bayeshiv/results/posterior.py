@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -21,10 +22,11 @@ from bayeshiv.limits import within_limit
 from bayeshiv.mcmc.accuracy import mesh_notes
 from bayeshiv.mcmc.diagnostics import PowerScaling, convergence, convergence_notes, rests_on_prior
 from bayeshiv.mcmc.nuts import Settings
-from bayeshiv.mcmc.sampling import Run
+from bayeshiv.mcmc.runs import Run
 from bayeshiv.notes import Note
 from bayeshiv.plotting.sensitivity import draw_sensitivity
 from bayeshiv.progress import working
+from bayeshiv.units import Times
 
 from .fit import COLUMNS, Fittable, curve_frame
 from .intervals import contrast_of_draws, describe_draws, quantiles
@@ -34,6 +36,12 @@ from .sensitivity import refit_table, sensitivity_table
 if TYPE_CHECKING:
     import xarray as xr
 
+#: ArviZ's groups, and the part of a run that each holds.
+_DRAWN: list[tuple[str, Literal["values", "prior", "log_prior"]]] = [
+    ("posterior", "values"),
+    ("prior", "prior"),
+    ("log_prior", "log_prior"),
+]
 _DIAGNOSTICS = ["r_hat", "ess_bulk", "ess_tail"]
 
 
@@ -46,7 +54,7 @@ class Posterior(ParametricFit):
     additions: ClassVar[Note | None] = None
 
     @classmethod
-    def from_runs(cls, model: Fittable, runs: Mapping[Level, dict[str, Any]], settings: Settings, **more: Any) -> Self:
+    def from_runs(cls, model: Fittable, runs: Mapping[Level, Run], settings: Settings, **more: Any) -> Self:
         """From what `run_chains` gave for each stratum, with its notes."""
         fit = cls(model, {"strata": dict(runs), "settings": settings.recorded, **more})
         fit.notes += [*fit._convergence_notes(), *fit._prior_notes()]
@@ -68,7 +76,7 @@ class Posterior(ParametricFit):
         return xr.DataTree.from_dict({name: group for name, group in groups.items() if group.data_vars})
 
     @working("Gathering the draws")
-    def draws(self, name: str, at: Any = None, **options: Any) -> xr.DataArray:
+    def draws(self, name: str, at: Times | None = None, **options: Any) -> xr.DataArray:
         """The draws of a quantity such as "median", of one row of the summary, or of a curve at the times `at`.
 
         The dimensions are chain and draw, then `by`, then a quantity's elements or a curve's groups and `at`.
@@ -141,7 +149,7 @@ class Posterior(ParametricFit):
         from .arviz_data import data_groups, parameter_group, quantity_group
 
         runs, groups = self.runs, {}
-        for group, key in [("posterior", "values"), *[("prior", "prior")] * self._has_prior]:
+        for group, key in _DRAWN[: 1 + self._has_prior]:
             values = [run[key] | self.values_of(level, key == "prior") for level, run in runs.items()]
             rows = quantity_group(layout, self.row_draws(key == "prior"), parameter_group(layout, values))
             groups[group] = xr.Dataset(rows)
@@ -153,16 +161,18 @@ class Posterior(ParametricFit):
         from .arviz_data import common_group, parameter_group, prior_variable_group, statistics_group
 
         runs, groups = self.runs.values(), self._derived_groups(layout)
-        for group, key in (("posterior", "values"), ("prior", "prior")):
+        for group, key in _DRAWN[:2]:
             groups[group] = groups[group].assign(prior_variable_group(layout, [run[key] for run in runs]))
         groups["log_prior"] = xr.Dataset(parameter_group(layout, [run["log_prior"] for run in runs]))
         if self._common is not None:
-            for group, key in (("posterior", "values"), ("prior", "prior"), ("log_prior", "log_prior")):
+            for group, key in _DRAWN:
                 groups[group] = groups[group].assign(common_group(layout, self._common[key], key == "log_prior"))
         return groups | {"sample_stats": xr.Dataset(statistics_group(layout, [run["stats"] for run in runs]))}
 
     @working("Sensitivity")
-    def sensitivity(self, priors: Any = None, *, prob: float = 0.95, executor: Any = None) -> pd.DataFrame:
+    def sensitivity(
+        self, priors: object = None, *, prob: float = 0.95, executor: Executor | None = None
+    ) -> pd.DataFrame:
         """How much each summary row rests on the prior. ``plot("sensitivity")`` draws it.
 
         The columns `prior` and `likelihood` say how far the row moves when that density is raised to a power near 1
@@ -247,7 +257,9 @@ class Posterior(ParametricFit):
     def prior_summary(self, prob: float) -> pd.DataFrame:
         return _describe(self.row_draws(prior=True), prob)
 
-    def _curve_draws(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, Any, Any]]:
+    def _curve_draws(
+        self, name: str, at: Times | None, options: dict[str, Any]
+    ) -> Iterator[tuple[Level, Curve, Any, Any]]:
         """For each level and any total: the curve, its times, and draws of shape (draws, groups, times)."""
         parts, weights = [], []
         for level, curve, times in self._curves(name, at, options):
@@ -263,7 +275,7 @@ class Posterior(ParametricFit):
         if parts:
             yield TOTAL, curve, times, added_up(parts, weights)
 
-    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+    def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
         pieces: list[Any] = []
         shades = {}
         for level, curve, times, draws in self._curve_draws(name, at, options):
@@ -291,7 +303,7 @@ class Posterior(ParametricFit):
             }
             table = pd.DataFrame.from_dict(self.convergence.loc[rows].to_dict("index") | others, orient="index")
             divergences = int(self.runs[levels[0]]["stats"]["diverging"].sum())
-            notes += convergence_notes(table, divergences, rows, "" if together else for_level(levels[0]))
+            notes += convergence_notes(table, divergences, rows, None if together else levels[0])
         return notes
 
     def log_likelihood(self, level: Level) -> np.ndarray:
@@ -323,7 +335,7 @@ class Posterior(ParametricFit):
             f"The prior shapes the posterior of {row_listing(driven)}: other reasonable priors would give other "
             "answers. State the prior when you quote them, and set `priors` from outside knowledge if you have it."
         )
-        return [Note("prior_driven", message, driven)] if driven else []
+        return [Note("prior_driven", message, driven, lists_rows=True)] if driven else []
 
     def method_text(self) -> str:
         settings = self._results["settings"]
@@ -332,7 +344,15 @@ class Posterior(ParametricFit):
             "{tune:,} tuning steps, at a target acceptance of {target_accept:g}. Its estimates are medians, with "
             "equal-tailed credible intervals."
         ).format(**settings)
-        highest = max(np.max(run["stats"].get("target_accept", 0)) for run in self.runs.values())
+        targets = {level: np.max(run["stats"].get("target_accept", 0)) for level, run in self.runs.items()}
+        highest = max(np.nan_to_num(list(targets.values())))
+        if (longer := settings.get("longer", 1)) > 1:
+            text += f" They mixed slowly, so they were run again for {longer} times as long, and thinned."
+        for level in (level for level, target in targets.items() if np.isnan(target)):
+            text += (
+                f" Its chains stalled{for_level(level)}, so independence Metropolis chains took over, with a "
+                "mixture of t distributions fitted to the posterior as their proposal."
+            )
         text += (self.study.pool is not None) * (
             " The groups are pooled: each draws its parameters from normal distributions on their log, logit or "
             "plain scales, whose centres and standard deviations are estimated. The chains were thinned."

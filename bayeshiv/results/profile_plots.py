@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshiv.core.outputs import Row
+from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.errors import DataError
 from bayeshiv.mle.region import drop_for
 from bayeshiv.numerics.domains import POSITIVE
@@ -18,7 +19,9 @@ from bayeshiv.units import Clock
 _MOST_POINTS = 1500
 
 
-def draw_profile(ax: Any, table: pd.DataFrame, row: Row, clock: Clock, prob: float, criterion: str) -> Any:
+def draw_profile(
+    ax: PlotAxes | None, table: pd.DataFrame, row: Row, clock: Clock, prob: float, criterion: str
+) -> PlotAxes:
     ax = axes_or_new(ax)
     ax.plot(table["value"], -table["drop"], color=COLOURS["mle"])
     ax.axhline(-drop_for(prob), color="0.4", ls=":", label=f"{prob * 100:g}% limit")
@@ -55,7 +58,7 @@ def draw_region(
     return ax
 
 
-def _log_if_wide(ax: Any, axis: str, row: Row) -> None:
+def _log_if_wide(ax: PlotAxes, axis: str, row: Row) -> None:
     lowest, highest = getattr(ax.dataLim, f"interval{axis}")
     if row.quantity.domain is POSITIVE and highest > 20 * lowest > 0:
         getattr(ax, f"set_{axis}scale")("log")

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayeshiv.core.outputs import Row
+from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.mle.maximum import Maximum
 from bayeshiv.mle.region import Linked, Region
 from bayeshiv.progress import working
@@ -91,7 +91,7 @@ class Profile:
             point = found
         return float(region.peak.loglik - region.surface.loglik(point))
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: PlotAxes | None = None) -> PlotAxes:
         """Draw the profile with the level that sets its interval, and return the axes."""
         return draw_profile(ax, self.table, self._row, self._clock, self.prob, "Profile log-likelihood")
 
@@ -136,7 +136,7 @@ class Contour:
                 return float(second(point))
         return np.nan
 
-    def plot(self, ax: Any = None, posterior: Any = None) -> Any:
+    def plot(self, ax: PlotAxes | None = None, posterior: object = None) -> PlotAxes:
         """Draw the region, over a posterior's draws if one is given, and return the axes."""
         table = self.table.dropna()
         edges = [(table["value"], table[side]) for side in ("lower", "upper")]

@@ -35,13 +35,13 @@ class Savable(Protocol):
     def saved(self) -> dict[str, object]: ...
 
 
-def _reduce(value: Any) -> tuple[str, Any]:
+def _reduce(value: object) -> tuple[str, Any]:
     if isinstance(value, Prior):
         return "prior", [value.distribution, value.parameters]
     if isinstance(value, Family):
         return "family", [value.name, value.parameters, value.unit]
     if isinstance(value, Note):
-        return "note", [value.kind, value.message, value.quantities]
+        return "note", [value.kind, value.message, value.quantities, value.level, value.lists_rows]
     if isinstance(value, os.PathLike):
         return "path", os.fspath(value)
     if isinstance(value, Savable):
@@ -54,7 +54,7 @@ def own_index(ids: pd.Index | pd.Series | None) -> np.ndarray | None:
     return plain_ids(ids) if isinstance(ids, pd.Index) and not ids.equals(pd.RangeIndex(len(ids))) else None
 
 
-def digest(value: Any) -> str:
+def digest(value: object) -> str:
     """A hash of anything that can be saved."""
     arrays: dict[str, np.ndarray] = {}
     text = json.dumps([encode(value, arrays, _reduce), [item.shape for item in arrays.values()]])

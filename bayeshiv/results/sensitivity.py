@@ -39,7 +39,7 @@ def with_priors(model: Fittable, priors: object) -> Fittable:
 
 
 def _refit(model: Fittable, settings: Settings) -> Fit:
-    return model.run(settings)
+    return model.run(dataclasses.replace(settings, longer=1))
 
 
 def refit_table(fit: Fit, settings: Settings, alternatives: Any, prob: float, executor: Any) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bayeshiv as bh
+from bayeshiv.checks.replicates import _drawn_truth
 from bayeshiv.checks.uniformity import rank_ecdf, simultaneous_band, uniformity_p
 from tests.examples import small_model
 from validation.designs import DESIGNS
@@ -27,6 +28,13 @@ def test_every_model_is_calibrated(name):
 
 def test_pooled_levels_have_their_common_rows_ranked():
     assert {"population[median]", "between_sd[median]"} < set(calibrate(DESIGNS["pooling"].model(), 2).ranks)
+
+
+def test_what_a_posterior_holds_at_an_estimate_is_drawn_from_its_prior():
+    """`cohort` is independent normal values, whose standard deviation has the prior LogNormal(log 0.1, 0.7)."""
+    model, rng = DESIGNS["Nowcast"].model(), np.random.default_rng(0)
+    logs = [np.log(_drawn_truth(model, rng)[0][None]["cohort"].std()) for _ in range(100)]
+    assert np.mean(logs) == pytest.approx(np.log(0.1), abs=0.25) and np.std(logs) == pytest.approx(0.7, abs=0.15)
 
 
 def test_a_fixed_truth_is_fitted_with_the_priors_that_a_user_would_get(monkeypatch):

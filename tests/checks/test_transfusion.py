@@ -61,7 +61,7 @@ def test_the_report_says_it_in_words_and_needs_no_network(fits, tmp_path):
     page = bh.report(*fits, path=tmp_path / "report.html").read_text(encoding="utf-8")
     text = html.unescape(re.sub(r"<[^>]+>", "", page))
     assert "The median delay is at least 4.63 years for adults" in text
-    notes = merged([note for fit in fits for note in fit.notes], fits[0].study.strata)
+    notes = merged([note for fit in fits for note in fit.notes])
     assert [text.count(note.message.replace("`", "")) for note in notes] == [1] * len(notes)
     for part in (
         "Nonparametric",

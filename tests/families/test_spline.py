@@ -115,6 +115,18 @@ def test_the_default_follows_two_modes(make):
     assert fit.aic < make(cases(1500), family="lognormal").mle().aic - 100
 
 
+def test_a_window_of_origin_is_integrated_closely_across_the_knots():
+    knots = [1.67, 3.26, 4.85, 6.46, 8.98, 12.34, 15.1, 18.23]
+    own = {"local_shape": [6.9, 2.67, 2.04, 0.28, 0.08, 1.72, 4.16], "cumulative_hazard": 0.98}
+    cdf = bh.Spline(knots, **own).cdf
+    for day in range(1, 12):
+        model = bh.DoublyCensored(
+            pd.DataFrame({"a": [0], "b": 2, "c": day, "d": day + 1}), ("a", "b"), ("c", "d"), "spline", knots=knots
+        )
+        exact = integrate.quad(lambda s, c=day: (cdf(c + 1 - s) - cdf(c - s)) / 2, 0, 2, epsabs=0, epsrel=1e-11)[0]
+        assert model.loglik(own) == approx(np.log(exact), abs=5e-8)
+
+
 def test_a_plane_takes_no_rounding_error_for_a_fit():
     likelihood = plane(cases(50), "generalised_gamma").study.first
     far = [likelihood.start() | {"mu": np.array([mu]), "sigma": np.array([0.01]), "Q": -np.ones(1)} for mu in (4, 6, 9)]
@@ -187,7 +199,8 @@ def test_the_posterior_follows_two_modes(make, tmp_path):
     fit = make(cases(600)).sample(seed=1)
     band = fit.curve("cdf", at=AT, prob=0.999)
     assert ((band["lower"] < TWO_MODES) & (band["upper"] > TWO_MODES)).all() and has_two_modes(fit)
-    assert {note.kind for note in fit.notes} <= {"prior_driven"}
+    # The truth is a mixture and no spline, so the check of the shape may rightly ask for more knots.
+    assert all(note.kind == "prior_driven" or note.message.endswith("Try more `knots`.") for note in fit.notes)
     fit.save(tmp_path / "fit.nc")
     assert bh.load(tmp_path / "fit.nc").curve("hazard", at=80).equals(fit.curve("hazard", at=80))
 

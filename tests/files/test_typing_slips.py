@@ -96,3 +96,13 @@ def test_percentages_wide_digits_and_spaced_text(tmp_path):
     assert read(from_text(tmp_path, "a\n95%\n０．５\n"), "numbers")[0] == [0.95, 0.5]
     assert read(from_text(tmp_path, '"b" "a"\n"1" "x y" 4\n"2" NA 5\n'), "numbers")[0] == [4, 5]
     assert Table(pd.DataFrame({"Last Negative": [3]}), ["last_negative"]).numbers("last_negative") == [3]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_sample_never_clears_a_column_that_has_a_stray(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    values = rng.uniform(size=rng.integers(8, 3000))
+    values[rng.integers(0, len(values), 1 + seed % 3)] = rng.choice([-1, 1]) * rng.uniform(2, 8)
+    found = strays(values)
+    monkeypatch.setattr("bayeshiv.files.strays._is_compact", lambda known: False)
+    assert np.array_equal(found, strays(values))

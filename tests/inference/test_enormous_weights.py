@@ -30,3 +30,38 @@ def test_one_enormous_weight_still_reaches_the_maximum():
 
     assert fit.loglik == pytest.approx(-optimize.minimize(loss, [-1, 3], method="Nelder-Mead").fun, abs=0.1)
     assert "row 30" in fit.notes[0].message
+
+
+def test_a_maximum_far_from_the_start_is_found_and_kept(tmp_path):
+    table = pd.DataFrame({"origin": 0.0, "well": [*TIMES, 6.0], "ill": [*TIMES, np.inf], "n": [*[1] * 30, 1e12]})
+    fit = bh.DoublyCensored(table, "origin", ("well", "ill"), family="exponential", weight="n").mle()
+    assert "not_identified" not in [note.kind for note in fit.notes]
+    rate = fit.summary().loc["rate"]
+    assert rate["estimate"] == pytest.approx(30 / (TIMES.sum() + 6e12), rel=1e-4)
+    ratios = rate[["lower", "upper"]].to_numpy(dtype=float) / rate["estimate"]
+    np.testing.assert_allclose(60 * (ratios - 1 - np.log(ratios)), stats.chi2.ppf(0.95, 1), rtol=1e-3)
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(bh.load(tmp_path / "fit.nc").summary(), fit.summary())
+
+
+@pytest.mark.parametrize("family", ["weibull", "lognormal"])
+def test_equal_exact_times_have_no_maximum_however_many_they_are(family):
+    table = pd.DataFrame({"origin": [0.0], "event": 3.0, "n": 1e12})
+    fit = bh.DoublyCensored(table, "origin", "event", family=family, weight="n").mle()
+    assert fit.loglik == np.inf
+
+
+def test_a_product_of_probabilities_never_grows_without_limit():
+    table = pd.DataFrame({"origin": 0.0, "well": [*TIMES, 0], "ill": [*TIMES + 1, 0.2], "n": [*[1] * 30, 1e12]})
+    fit = bh.DoublyCensored(table, "origin", ("well", "ill"), family="gamma", weight="n").mle()
+    assert fit.loglik < 0 and not any("without limit" in note.message for note in fit.notes)
+
+
+def test_a_contrast_reaches_a_maximum_far_from_the_start():
+    table = pd.DataFrame({"origin": 0.0, "well": [*TIMES, 6.0], "ill": [*TIMES, np.inf], "n": [*[1] * 30, 1e12]})
+    table = pd.concat([table.assign(arm="a"), table.assign(arm="b", n=1)], ignore_index=True)
+    fit = bh.DoublyCensored(table, "origin", ("well", "ill"), family="exponential", weight="n", by="arm").mle()
+    found = fit.contrast("rate[a]", "rate[b]", "ratio")
+    assert found["estimate"] == pytest.approx((TIMES.sum() + 6) / (TIMES.sum() + 6e12), rel=1e-4)
+    ratios = found[["lower", "upper"]].to_numpy() / found["estimate"]
+    np.testing.assert_allclose(60 * np.log((1 + ratios) ** 2 / (4 * ratios)), stats.chi2.ppf(0.95, 1), rtol=1e-3)

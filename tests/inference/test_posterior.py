@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from arviz_stats.base import array_stats
 from scipy import stats
 
 import bayeshiv as bh
 from bayeshiv.mcmc import compiling
+from bayeshiv.mcmc.diagnostics import convergence
 
 TIMES = np.array([0.4, 1.1, 1.1, 1.1, 2.5, 0.2, 3.3, 0.9])
 
@@ -142,3 +144,13 @@ def test_ctrl_c_stops_sampling_and_returns_no_partial_fit():
         finally:
             process.kill()
     assert "finished" not in out and "KeyboardInterrupt" in errors
+
+
+@pytest.mark.parametrize("shape", [(4, 200), (3, 101), (1, 203)])
+@pytest.mark.parametrize("digits", [0, 8])
+def test_diagnostics_are_those_of_arviz_with_ties_and_odd_lengths(shape, digits):
+    draws = np.round(np.random.default_rng(1).normal(size=shape).cumsum(axis=1) / 3, digits)
+    halves = draws if len(draws) > 1 else draws[:, :-1].reshape(2, -1)
+    found = convergence(draws)
+    assert found["r_hat"] == pytest.approx(array_stats.rhat(halves), rel=1e-10)
+    assert found["ess_bulk"] == pytest.approx(array_stats.ess(draws, method="bulk"), rel=1e-10)

@@ -25,6 +25,7 @@ def surface_of(function, size):
             start=lambda: {"x": np.zeros(size)},
             loglik=lambda values: function(values["x"]),
             value_and_gradient=lambda values: None,
+            joined_gradient=lambda joined: None,
             cost=1,
             starts=5,
         )
@@ -62,6 +63,18 @@ def test_the_extreme_of_a_curved_function_over_an_ellipsoid_is_found_from_a_wron
     assert point @ direction == pytest.approx(2 * np.sqrt(direction @ np.linalg.solve(root.T @ root, direction)), 1e-5)
 
 
+def test_a_search_for_an_extreme_ends_when_its_model_overflows():
+    surface = surface_of(lambda x: -np.sum(x**2, axis=-1), 2)
+
+    def loglik(point):
+        return 0.0, np.array([1e300, -1e300])
+
+    extreme = Extreme(lambda points: points.sum(axis=-1), surface, loglik, -2.0, surface.box, 0.0, np.inf)
+    with np.errstate(all="ignore"):
+        point, arrived = extreme.search(np.zeros(2), 1e-20 * np.eye(2))
+    assert not arrived and not point.any()
+
+
 @pytest.mark.parametrize("other", [-1.0, 1.0])
 def test_later_starts_still_find_a_second_peak(other):
     def two_peaks(x):
@@ -69,6 +82,16 @@ def test_later_starts_still_find_a_second_peak(other):
 
     peak = find_peak(surface_of(two_peaks, 2))
     np.testing.assert_allclose([peak.point, *peak.rivals], [[0.2, 0.2], [-1, -1]][:: -int(other)], atol=1e-4)
+
+
+def test_a_close_rival_on_a_ridge_is_followed_to_the_edge():
+    def peak_and_ridge(x):
+        ridge = -1 - np.exp(-3 * x[..., 0]) - 8 * (x[..., 1] - 2) ** 2
+        return np.logaddexp(-8 * np.sum(x**2, axis=-1), ridge)
+
+    surface = surface_of(peak_and_ridge, 2)
+    peak = find_peak(surface, hint=np.array([1.0, 2.0]))
+    assert not peak.sides.any() and surface.box.sides(peak.rivals).tolist() == [[1, 0]]
 
 
 def test_a_plateau_that_rises_towards_the_peak_is_no_rival():

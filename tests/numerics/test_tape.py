@@ -1,5 +1,7 @@
 """Recorded gradients, against differences of the same likelihoods in plain NumPy. The data are simulated."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -80,6 +82,27 @@ def test_a_gradient_that_is_recorded_a_chunk_at_a_time_is_the_same(monkeypatch):
 def test_an_operation_with_no_rule_is_refused_and_not_taken_for_a_constant(function):
     with pytest.raises(NotTraceable):
         trace(lambda values: function(values["x"]), {"x": np.ones(2)})
+
+
+@pytest.mark.parametrize("function", [np.sum, np.cumsum, lambda x: math.exp(x[0]), lambda x: np.clip(1.0, min=x)])
+def test_a_call_in_a_form_with_no_rule_is_refused_too(function):
+    with pytest.raises(NotTraceable):
+        trace(lambda values: function(values["x"]), {"x": np.ones(2)})
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda x: np.concatenate((x, 2 * x, [1.0])), [3, 3]),
+        (lambda x: x[..., (0, 0, 1)], [2, 1]),
+        (lambda x: np.clip(x, x, 5.0), [1, 1]),
+        (lambda x: x * (3 if x[:1] else 1), [1, 1]),
+    ],
+    ids=["a tuple", "a repeated place", "a tie", "a branch on 0"],
+)
+def test_slopes_in_awkward_forms(function, expected):
+    result, pullback = trace(lambda values: function(values["x"]), {"x": np.array([0.0, 2.0])})
+    assert pullback(np.ones(result.shape))["x"].tolist() == expected
 
 
 def panel_model(kind, **options):

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import bayeshiv as bh
 from bayeshiv.core.likelihood import ROW_EFFECT
@@ -72,6 +72,24 @@ def test_any_options_against_a_sum_over_all_paths(seed, options):
     now = np.bincount(paths[:, -1], weights, 5) / weights.sum()
     future = now @ plain.chances(last["x"], last["time"], last["time"] + 1.5) @ np.eye(4)[STATE_OF]
     assert likelihood.curve("occupancy", subject=1)(own, np.array([1.5]))[:, 0] == approx(future, abs=1e-9)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 10**6), st.sampled_from([0.01, 0.05, 0.2, 30.0]), st.sampled_from([1e-6, 1e6]))
+def test_a_long_history_whose_states_differ_by_many_powers_of_ten(seed, sd, unit):
+    rng = np.random.default_rng(seed)
+    times, marks = np.cumsum(rng.uniform(0.1, 1, 150)), unit * rng.uniform(-0.2, 1.2, 150)
+    frame = pd.DataFrame({"subject": 1, "time": times, "y": marks})
+    arguments = {"marker": "y", "marker_order": "rising", "start_probabilities": {1: 0.5, 2: 0.5}}
+    model = bh.StagedMarkov(frame, state=None, transitions=[(1, 2)], **arguments)
+    values = {"rate": 0.05, "marker_mean": [0, unit], "marker_sd": sd * unit}
+    # A path is the number of visits in state 1.
+    early, late = (np.append(0, np.cumsum(stats.norm.logpdf(marks, mean, sd * unit))) for mean in (0, unit))
+    staying = np.exp(-0.05 * (times - times[0]))
+    paths = np.log(0.5 * np.array([1, *-np.diff(staying), staying[-1]])) + early + late[-1] - late
+    assert model.loglik(values) == approx(special.logsumexp(paths), rel=1e-11)
+    exact, numerical = gradients(model, values)
+    assert exact == approx(numerical, rel=1e-5, abs=1e-4)
 
 
 def test_a_rows_own_effect_acts_as_a_covariate_does():

@@ -144,11 +144,11 @@ def _share_out(entry: list[Any], drawn: list[int]) -> None:
         entry[at] *= (1 - taken) / rest if plain else 1 / taken
 
 
-def _is_prior(given: Any) -> bool:
+def _is_prior(given: object) -> bool:
     return isinstance(given, Prior) or (isinstance(given, Mapping) and bool({"between", "distribution"} & set(given)))
 
 
-def _plain(given: Any, key: object = None) -> Any:
+def _plain(given: object, key: object = None) -> Any:
     """A copy in dicts and lists, with each uptake as pairs."""
     if isinstance(given, Mapping) and not _is_prior(given):
         if key == "uptake" and "data" not in given:
@@ -163,7 +163,7 @@ def _at(given: Any, path: Path) -> Any:
     return _at(given[path[0]], path[1:]) if path else given
 
 
-def _paths(given: Any, path: Path) -> Iterator[Path]:
+def _paths(given: object, path: Path) -> Iterator[Path]:
     if _is_prior(given):
         yield path
     elif isinstance(given, dict | list):

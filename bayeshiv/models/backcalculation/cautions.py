@@ -9,9 +9,10 @@ import numpy as np
 from bayeshiv.core.parameters import Level, Values, for_level, row_label
 from bayeshiv.errors import DataError, listing, plural
 from bayeshiv.notes import Note
+from bayeshiv.periods import Periods
 
 from .course import Course
-from .data import Periods, Series
+from .data import Series
 from .delays import Continuous
 from .likelihood import CountLikelihood
 from .outputs import RECENT
@@ -87,7 +88,7 @@ def emulation_notes(
         f"The chances of diagnosis{for_level(level)} are approximated over the assumptions' priors, and too roughly "
         "where the fit ended up. Do not quote these estimates. Give fewer priors, or narrower ones about the estimates."
     )
-    return [Note("not_converged", message)]
+    return [Note("not_converged", message, level=level)]
 
 
 def assumption_notes(courses: list[Course], unit_stated: bool) -> Iterator[Note]:

@@ -66,7 +66,7 @@ def _maximise(name: str, loglik: Callable[[np.ndarray], float], start: np.ndarra
     return point, np.linalg.inv(information)
 
 
-def fit_uptake(name: str, given: Any, stages: int, clock: Clock) -> tuple[np.ndarray, np.ndarray, Regression]:
+def fit_uptake(name: str, given: object, stages: int, clock: Clock) -> tuple[np.ndarray, np.ndarray, Regression]:
     """Logistic regression of the share on treatment on calendar time and stage.
 
     Returns times, the shares at them by stage, and the regression.
@@ -101,7 +101,7 @@ def fit_uptake(name: str, given: Any, stages: int, clock: Clock) -> tuple[np.nda
     return first + steps * (last - first), shares, Regression(estimates, _cleaned(given, table))
 
 
-def fit_times(name: str, given: Any, stages: int, clock: Clock) -> tuple[dict[str, np.ndarray], float, Regression]:
+def fit_times(name: str, given: object, stages: int, clock: Clock) -> tuple[dict[str, np.ndarray], float, Regression]:
     """Interval-censored Gumbel regression: an intercept for each leg, and stage effects and a scale that all share.
 
     Returns each leg's locations by stage, the scale, and the regression.

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from bayeshiv.errors import DataError
 from bayeshiv.files import Table
+from bayeshiv.periods import Periods
 from bayeshiv.units import Clock
 
-from .data import Periods
 from .delays import Continuous, Discrete, period_matrix, read_delay
 from .mixture import DownWeighting, staged_mixture
 from .stages import ECDC, ECDC_SURVIVAL, Stages
@@ -28,8 +27,8 @@ class Course:
     def __init__(
         self,
         incubation: Continuous | Discrete,
-        treatment: Any,
-        survival: Any,
+        treatment: object,
+        survival: object,
         table: Table,
         periods: Periods,
         until: float,
@@ -95,7 +94,7 @@ class Course:
         return matrix * (1 - later) + self.later_survival.matrix(self.periods) * later
 
 
-def _fixed_delay(name: str, given: Any, clock: Clock, periods: Periods) -> Continuous | Discrete:
+def _fixed_delay(name: str, given: object, clock: Clock, periods: Periods) -> Continuous | Discrete:
     delay = read_delay(name, given, clock)
     if delay.uncertain:
         raise DataError(f"`{name}` is taken as known, so it cannot be a fit. Give a distribution at the estimates.")

@@ -2,85 +2,16 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bayeshiv.cadence import are_days, named_by
 from bayeshiv.core.parameters import Level, for_level
 from bayeshiv.errors import DataError, listing
 from bayeshiv.files import Table
 from bayeshiv.limits import within_limit
-from bayeshiv.units import Clock
-
-#: Edges that differ by less than this share of a period are one: files round twelfths of a year.
-SLACK = 1e-3
-
-
-@dataclass(frozen=True, eq=False)
-class Periods:
-    """`edges` bound the periods. `before` of them precede the table's rows, and `after` follow them."""
-
-    edges: np.ndarray
-    clock: Clock
-    before: int = 0
-    after: int = 0
-
-    def __len__(self) -> int:
-        return len(self.edges) - 1
-
-    @property
-    def starts(self) -> np.ndarray:
-        return self.edges[:-1]
-
-    @property
-    def lengths(self) -> np.ndarray:
-        return np.diff(self.edges)
-
-    @cached_property
-    def labels(self) -> tuple[str, ...]:
-        """Each period's start as text, with as many digits as tell them apart."""
-        texts = tuple(self.clock.text(start) for start in self.starts)
-        return texts if len(set(texts)) == len(texts) else tuple(map(repr, self.starts.tolist()))
-
-    def edge_text(self, place: int) -> str:
-        return self.clock.text(self.edges[place])
-
-    def containing(self, times: np.ndarray) -> np.ndarray:
-        """The period that each time falls in."""
-        places = np.searchsorted(self.edges, times + SLACK * self.lengths.min(), side="right") - 1
-        if np.any((places < 0) | (places >= len(self))):
-            raise DataError(
-                f"`at` must lie from {self.edge_text(0)} up to, but not at, {self.edge_text(-1)}. "
-                "Give the model `infections_from` or `forecast_until` to reach further."
-            )
-        return places
-
-    def reaching(self, time: float, argument: str, forward: bool) -> Periods:
-        """With as many more periods, each like the last (or first), as it takes to cover `time`."""
-        near, inner = self.edges[[-1, -2] if forward else [0, 1]]
-        steps = (time - near) / (near - inner)
-        within_limit("periods", len(self) + steps, f"Bring `{argument}` closer to the counts.")
-        longer = self.extended(math.ceil(max(steps, 0) * 1.15) + 1, forward)
-        added = longer.edges[len(self) :] if forward else longer.edges[: -len(self)][::-1]
-        return self.extended(int(np.sum((time - added) / (near - inner) > SLACK)), forward)
-
-    def extended(self, count: int, forward: bool) -> Periods:
-        """With `count` more periods. Calendar months, quarters and years go on as such."""
-        near, inner = self.edges[[-1, -2] if forward else [0, 1]]
-        added = near + (near - inner) * np.arange(1, count + 1)
-        if self.clock.dated:
-            dates = self.clock.show([near, inner])
-            months = dates.astype("datetime64[M]")
-            if np.all(months == dates):
-                later = months[0] + (months[0] - months[1]) * np.arange(1, count + 1)
-                added = self.clock.from_microseconds(later.astype("datetime64[us]").astype(float))
-        if forward:
-            return replace(self, edges=np.append(self.edges, added), after=self.after + count)
-        return replace(self, edges=np.append(added[::-1], self.edges), before=self.before + count)
+from bayeshiv.periods import SLACK, Periods, are_days, named_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +91,7 @@ def _named_periods(table: Table, left: np.ndarray, right: np.ndarray) -> tuple[n
         return left, right
     if clock.dated and (cadence := named_by(clock, left)):
         table.inferred.append(
-            f"Each date names a period of {cadence}{'' if cadence.monthly else ' that starts with it'}."
+            f"Each date names a period of {cadence}{'' if cadence.ticks.monthly else ' that starts with it'}."
         )
         return tuple(cadence.around(left).T)
     table.inferred.append(f"Each time starts a period of {clock.duration(usual)}.")

@@ -12,10 +12,10 @@ from scipy import interpolate, linalg
 
 from bayeshiv.errors import DataError, one_of
 from bayeshiv.families import Family, family_named
+from bayeshiv.periods import Periods
 from bayeshiv.results.fit import Fit
 from bayeshiv.units import Clock, conversion
 
-from .data import Periods
 from .mappings import finite_array, keyed
 from .stages import ECDC, Stages, read_stages
 
@@ -143,7 +143,7 @@ def read_delay(name: str, given: Any, clock: Clock) -> Continuous | Discrete:
     return Continuous(given, conversion(given.unit, clock.units) if given.unit else 1.0, options)
 
 
-def _discrete(name: str, given: Any) -> Discrete:
+def _discrete(name: str, given: object) -> Discrete:
     wanted = 'a distribution such as bh.Weibull(shape=2.5, scale=11), a fit, "cd4", or probabilities by delay'
     values = finite_array(name, given, wanted)
     if values.ndim not in (1, 2):

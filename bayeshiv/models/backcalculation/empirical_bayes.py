@@ -98,12 +98,12 @@ class EmpiricalBayes(PenalisedFit):
         names = tuple(dict.fromkeys([*(row.name for row in item.rows(level)), *lines]))
         if not item.counts.any():
             message = f"No finite MLE exists{where}: every count is 0. Use sample() for an upper limit."
-            return [Note("not_identified", message, names)]
+            return [Note("not_identified", message, names, level=level)]
         notes = []
         recent = tuple(name for name in lines if base_name(name) in RECENT)
         if not mode.converged:
             message = f"The optimiser did not reach a maximum{where}. Do not quote these estimates; lower `order`."
-            notes.append(Note("not_converged", message, names))
+            notes.append(Note("not_converged", message, names, level=level))
         if loose := tuple(name for name, line in lines.items() if np.isinf(self._moments(line)[1][0])):
             message = f"The counts do not identify {listing(loose)} with a walk of this order. Lower `order`."
             notes.append(Note("not_identified", message, loose))
@@ -112,11 +112,11 @@ class EmpiricalBayes(PenalisedFit):
                 f"The counts{where} allow far more recent infections than these intervals show, because the likelihood "
                 "is far from normal there. Use profile() for a row, or sample()."
             )
-            notes.append(Note("approximation", message, recent))
+            notes.append(Note("approximation", message, recent, level=level))
         notes += self._near_zero_notes(level, recent)
         if self._results["strata"][level]["gap_to_rival"] < 1.92:
             message = f"Another infection curve{where} is a local maximum too, and fits about as well. Use sample()."
-            notes.append(Note("several_maxima", message, names))
+            notes.append(Note("several_maxima", message, names, level=level))
         scale = (row_label("walk_scale", level), row_label("precision", level))
         meanings = [
             (scale, f"with no variation about a polynomial of degree {item.walk.order - 1} in the log rate"),
@@ -129,12 +129,12 @@ class EmpiricalBayes(PenalisedFit):
                     f"The marginal likelihood{where} is highest {meaning}, so {rows[0]} lies at the edge of its range. "
                     "The intervals take that as known and may be too narrow; prefer sample()."
                 )
-                notes.append(Note("boundary", message, rows))
+                notes.append(Note("boundary", message, rows, level=level))
             elif self._settings(level)[place] > highest - 0.01:
                 message = (
                     f"The marginal likelihood{where} keeps rising with {rows[0]}. Fix `precision`, or use sample()."
                 )
-                notes.append(Note("not_identified", message, names))
+                notes.append(Note("not_identified", message, names, level=level))
         return notes
 
     def _near_zero_notes(self, level: Level, names: tuple[str, ...]) -> list[Note]:
@@ -147,7 +147,7 @@ class EmpiricalBayes(PenalisedFit):
             f"No diagnosis{for_level(level)} follows the infections of {plural(periods, 'period')}, where normal "
             "limits on the log scale fail. The upper ones are cut to the most that the counts allow. Prefer sample()."
         )
-        return [Note("approximation", message, names)] * bool(periods)
+        return [Note("approximation", message, names, level=level)] * bool(periods)
 
     def _ceiling(self, line: Line, estimate: np.ndarray, variance: np.ndarray, prob: float) -> np.ndarray:
         """The most that the counts allow, wherever the normal limits may fail; elsewhere inf."""

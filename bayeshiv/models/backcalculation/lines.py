@@ -11,6 +11,7 @@ from bayeshiv.core.outputs import Curve
 from bayeshiv.core.totals import Line, lines_of
 from bayeshiv.errors import DataError
 from bayeshiv.notes import Note, announce
+from bayeshiv.units import Times
 
 from .outputs import MORTAL
 from .stages import ECDC_SURVIVAL
@@ -18,7 +19,7 @@ from .study import CountStudy
 
 
 def curve_lines(
-    study: CountStudy, name: str, at: Any, options: dict[str, Any]
+    study: CountStudy, name: str, at: Times, options: dict[str, Any]
 ) -> tuple[Curve, np.ndarray, list[Line], bool]:
     """A curve's description, its times and lines, and whether prediction limits are wanted."""
     predictive = flag("predictive", options.get("predictive", False))

@@ -11,7 +11,7 @@ from bayeshiv.core.parameters import Level
 from bayeshiv.errors import DataError, listing, unknown
 
 
-def keyed(name: str, given: Any, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Any]:
+def keyed(name: str, given: object, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Any]:
     """A mapping with all the required keys and no unknown one; an optional key that is absent holds None."""
     if not isinstance(given, Mapping):
         raise DataError(f"`{name}` must be a mapping with the keys {listing([*required, *optional])}.")
@@ -23,7 +23,7 @@ def keyed(name: str, given: Any, required: Sequence[str], optional: Sequence[str
     return dict.fromkeys(optional) | dict(given)
 
 
-def finite_array(name: str, given: Any, wanted: str) -> np.ndarray:
+def finite_array(name: str, given: object, wanted: str) -> np.ndarray:
     try:
         values = np.array(given, dtype=float)
     except (TypeError, ValueError):
@@ -33,7 +33,7 @@ def finite_array(name: str, given: Any, wanted: str) -> np.ndarray:
     return values
 
 
-def by_stage(name: str, given: Any, stages: int) -> np.ndarray:
+def by_stage(name: str, given: object, stages: int) -> np.ndarray:
     """One number for each stage, from as many or from one for all."""
     wanted = f"one number, or one for each of the {stages} stages" if stages > 1 else "one number"
     values = finite_array(name, given, wanted)
@@ -43,7 +43,7 @@ def by_stage(name: str, given: Any, stages: int) -> np.ndarray:
     return np.broadcast_to(values, stages).copy()
 
 
-def for_levels(name: str, given: Any, levels: Sequence[Level]) -> dict[Level, Any]:
+def for_levels(name: str, given: object, levels: Sequence[Level]) -> dict[Level, Any]:
     """An argument for each group: the same for all, or their own from ``{"by_level": {level: value}}``."""
     if not (isinstance(given, Mapping) and "by_level" in given):
         return dict.fromkeys(levels, given)

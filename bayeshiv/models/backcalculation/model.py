@@ -17,18 +17,20 @@ from bayeshiv.core.parameters import Level, Values, row_listing
 from bayeshiv.core.totals import TOTAL, levels_to_add
 from bayeshiv.core.words import INFECTION_TERMS
 from bayeshiv.errors import DataError, one_of, plural
-from bayeshiv.files import Table, column_names
+from bayeshiv.files import Table, TableSource, column_names
 from bayeshiv.limits import within_limit
 from bayeshiv.mcmc.nuts import Settings
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
+from bayeshiv.numerics.threads import one_blas_thread
 from bayeshiv.parallel import checked_executor
+from bayeshiv.periods import Periods
 from bayeshiv.progress import working
 
 from .assumptions import Assumptions
 from .cautions import assumption_notes, design_notes, informed_periods
 from .course import Course
-from .data import Periods, Series, read_counts
+from .data import Series, read_counts
 from .delays import Discrete, read_delay
 from .empirical_bayes import EmpiricalBayes
 from .feedback import check_size
@@ -132,7 +134,7 @@ class BackCalculation(Model[CountLikelihood, Setup]):
 
     def __init__(
         self,
-        data: Any,
+        data: TableSource,
         start: str,
         end: str,
         count: str,
@@ -217,10 +219,11 @@ class BackCalculation(Model[CountLikelihood, Setup]):
         arguments, setup = columns | reach | disease | options, Setup(periods, assumptions)
         self._settle(table, arguments, strata, setup, tuple(CURVES), notes, record="period", added=added)
 
-    def run(self, settings: Settings) -> CurvePosterior:
+    def _run(self, settings: Settings) -> CurvePosterior:
         return CurvePosterior._sample(self, settings)
 
     @working("Maximising the marginal likelihood")
+    @one_blas_thread()
     def mle(self, precision: float | None = None, *, executor: Executor | None = None) -> EmpiricalBayes:
         """The empirical-Bayes fit. The walk's `precision` is chosen by marginal likelihood unless it is given."""
         fixed = None if precision is None else number("precision", precision, least=1e-6, most=1e30)
@@ -266,7 +269,7 @@ def _check_feedback(courses: dict[Level, Course]) -> None:
 
 
 def _make_room(
-    periods: Periods, groups: dict[Level, Series], incubation: Any, reach: dict[str, Any]
+    periods: Periods, groups: dict[Level, Series], incubation: object, reach: dict[str, Any]
 ) -> tuple[Periods, list[Note]]:
     """Start earlier if the first diagnoses come sooner than the shortest delay that has any probability."""
     needed, clock = 0, periods.clock

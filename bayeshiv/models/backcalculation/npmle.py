@@ -17,6 +17,7 @@ from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
 from bayeshiv.numerics import NUMPY
 from bayeshiv.results.fit import COLUMNS, Fit, curve_frame
+from bayeshiv.units import Times
 
 from .ceilings import ceiling
 from .likelihood import CountLikelihood
@@ -43,16 +44,16 @@ class BackProjection(Fit):
             names = tuple(name for name, (_, line) in model.study.added_rows.items() if level in line.parts)
             if not found[level][1]:
                 message = f"EM did not converge{where}. Do not quote these estimates; raise `smoothing`."
-                fit.notes.append(Note("not_converged", message, names))
+                fit.notes.append(Note("not_converged", message, names, level=level))
             if not item.counts.any():
                 message = f"Every count{where} is 0, so the bootstrap gives no upper limit. Use sample() for one."
-                fit.notes.append(Note("not_identified", message, names))
+                fit.notes.append(Note("not_identified", message, names, level=level))
             elif not smoothing and np.count_nonzero(chance) > np.count_nonzero(item.design.any(axis=1)):
                 message = (
                     f"There are more periods of infection than counts{where}, so other curves may fit as well as this "
                     "one. Give `smoothing`."
                 )
-                fit.notes.append(Note("not_identified", message, names))
+                fit.notes.append(Note("not_identified", message, names, level=level))
         return fit
 
     @property
@@ -125,7 +126,7 @@ class BackProjection(Fit):
         rows = {name: np.concatenate(self._describe(lines[name][1], prob)) for name in self.rows()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
 
-    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+    def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
         if at is None:
             at = self.study.clock.show(self.study.setup.periods.starts[: self.study.first.outputs.studied])
         curve, times, lines, predictive = curve_lines(self.study, name, at, options)

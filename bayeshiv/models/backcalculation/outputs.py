@@ -10,9 +10,10 @@ import numpy as np
 from bayeshiv.core.outputs import Axes, Curve, Quantity
 from bayeshiv.core.parameters import Values
 from bayeshiv.numerics.domains import POSITIVE
+from bayeshiv.periods import Periods
 
 from .course import Course
-from .data import Periods, Series
+from .data import Series
 from .varying import Varying
 
 #: Each curve's title and the label of its vertical axis.

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import batched
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,8 @@ from bayeshiv.core.parameters import Values
 from bayeshiv.core.study import Study
 from bayeshiv.mcmc.diagnostics import convergence
 from bayeshiv.mcmc.nuts import Settings
-from bayeshiv.mcmc.sampling import Run, run_chains, with_working_values
+from bayeshiv.mcmc.runs import Run, with_working_values
+from bayeshiv.mcmc.sampling import run_chains
 from bayeshiv.parallel import run_each
 from bayeshiv.progress import counted
 
@@ -77,10 +79,10 @@ def run_pooled(
     return pooled | {"within": within, "divergences": divergences, "incubation_draw": order}
 
 
-def _deal(pooled: Run, run: Run, slots: np.ndarray, kept: np.ndarray) -> None:
+def _deal(pooled: Any, run: Mapping[str, object], slots: np.ndarray, kept: np.ndarray) -> None:
     for name, value in run.items():
         if isinstance(value, dict):
             _deal(pooled.setdefault(name, {}), value, slots, kept)
-        else:
+        elif isinstance(value, np.ndarray):
             target = pooled.setdefault(name, np.empty((*slots.shape, *value.shape[2:]), value.dtype))
             target[slots] = value.reshape(-1, *value.shape[2:])[kept]

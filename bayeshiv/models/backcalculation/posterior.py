@@ -17,7 +17,8 @@ from bayeshiv.core.parameters import Level, for_level, row_label, row_listing
 from bayeshiv.limits import within_limit
 from bayeshiv.mcmc.diagnostics import convergence, convergence_notes
 from bayeshiv.mcmc.nuts import Settings
-from bayeshiv.mcmc.sampling import run_strata, with_working_values
+from bayeshiv.mcmc.runs import with_working_values
+from bayeshiv.mcmc.sampling import run_strata
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
 from bayeshiv.numerics import NUMPY
@@ -47,7 +48,7 @@ class CurvePosterior(Posterior):
     @classmethod
     def _sample(cls, model: Model[CountLikelihood, Setup], settings: Settings) -> Self:
         total, first = settings.chains * settings.draws, model.study.first
-        thin = first.thin if first.joint or model.study.pool is not None else 2 if model.study.hierarchy else 1
+        thin = first.thin if first.joint or model.study.pool is not None else 1
         within_limit(
             "stored values",
             4 * total * len(model.study.setup.periods) * (thin + len(model.study.strata)),
@@ -70,7 +71,7 @@ class CurvePosterior(Posterior):
         for level, own in matrices.items():
             with working("Incubation draws" + for_level(level)):
                 runs[level] = run_pooled(model.study.alone(level), parts[level], own, order)
-        fit = cls.from_runs(model, {level: runs[level] for level in model.study.strata}, settings, thin=thin)
+        fit = cls.from_runs(model, {level: runs[level] for level in model.study.strata}, settings)
         for level, item in model.study.strata.items():
             if item.varying:
                 drawn, point = fit.value_draws(level, 10, np.random.default_rng(0)), item.varying.assumptions.point
@@ -87,7 +88,7 @@ class CurvePosterior(Posterior):
             f"The counts do not settle {row_listing(loose)}: the posterior is over half as wide as the prior. The "
             "intervals carry that uncertainty, and are only as good as that prior."
         )
-        return super()._prior_notes() + [Note("prior_driven", message, loose)] * bool(loose)
+        return super()._prior_notes() + [Note("prior_driven", message, loose, lists_rows=True)] * bool(loose)
 
     def values_of(self, level: Level, prior: bool = False) -> dict[str, Any]:
         return self.runs[level]["prior" if prior else "values"]
@@ -132,7 +133,6 @@ class CurvePosterior(Posterior):
         for level, run in self.runs.items():
             own = [*(row.name for row in self.study.strata[level].rows(level)), *self.study.setup.assumptions.rows()]
             affected = [*own, *(name for name, (_, line) in lines.items() if len(line.parts) > 1)]
-            where = for_level(level)
             if "within" in run:
                 table, divergences = (
                     run["within"].rename(lambda name, at=level: _with_level(name, at)),
@@ -147,18 +147,19 @@ class CurvePosterior(Posterior):
                 }
                 table = pd.concat([self.convergence.loc[own], pd.DataFrame.from_dict(periods, orient="index")])
                 divergences = int(run["stats"]["diverging"].sum())
-            notes += convergence_notes(table, divergences, affected, where)
+            notes += convergence_notes(table, divergences, affected, level)
         return notes
 
     def method_text(self) -> str:
         text = super().method_text()
         pooled = [run["incubation_draw"] for run in self.runs.values() if "within" in run]
+        saved = self._results.get("thin", self.study.first.thin)  # by releases whose runs did not record it
         if pooled:
             text += (
                 f" The draws are pooled from {pooled[0].max() + 1} runs, each of two chains half as long, under "
                 "one draw of the incubation; the counts do not update it. R-hat compares draws within those runs."
             )
-        elif (thin := self._results.get("thin", self.study.first.thin)) > 1:
+        elif (thin := next(iter(self.runs.values())).get("thin", saved)) > 1:
             text += f" The sampler made {thin} times as many draws, and they were thinned."
         return text + " The incubation was sampled jointly with the infections." * self.study.first.joint
 

@@ -15,6 +15,7 @@ from scipy import stats
 from bayeshiv.arguments import probability
 from bayeshiv.core.outputs import Row
 from bayeshiv.core.parameters import Values, row_listing
+from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.core.totals import Line
 from bayeshiv.errors import DataError
 from bayeshiv.mle.region import drop_for
@@ -168,7 +169,7 @@ class ProfiledBayes(EmpiricalBayes):
                 f"The counts do not settle {row_listing(loose)}: they allow values up to an end of the range that the "
                 f"prior gives {1 - 2 * TAIL:.1%}."
             )
-            yield Note("not_identified", message, loose)
+            yield Note("not_identified", message, loose, lists_rows=True)
             message = (
                 f"These intervals span the range of the prior on {row_listing(loose)} as far as the counts allow it, "
                 "and no further. Another range would give other limits."
@@ -220,7 +221,7 @@ class AssumedProfile:
     def open(self) -> bool:
         return bool(self.table["drop"].iloc[[0, -1]].min() < _depth(self.prob))
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: PlotAxes | None = None) -> PlotAxes:
         """Draw the profile with the level that sets its interval, and return the axes."""
         return draw_profile(ax, self.table, self._row, self._clock, self.prob, "Log marginal likelihood")
 

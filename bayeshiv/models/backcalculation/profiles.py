@@ -12,6 +12,7 @@ from scipy import linalg, optimize, stats
 
 from bayeshiv.core.outputs import Row
 from bayeshiv.core.parameters import Level, Values
+from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.errors import DataError
 from bayeshiv.limits import within_limit
 from bayeshiv.results.profile_plots import draw_profile, draw_region
@@ -186,7 +187,7 @@ class Profile:
         logs = np.union1d(np.linspace(lower, upper, 30), surface.centre)
         return pd.DataFrame({"value": np.exp(logs), "drop": [surface.drop(np.array([value])) for value in logs]})
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: PlotAxes | None = None) -> PlotAxes:
         """Draw the profile with the level that sets its interval, and return the axes."""
         surface = self._surface
         return draw_profile(ax, self.table, surface.rows[0], surface.fit.study.clock, self.prob, surface.criterion)
@@ -211,7 +212,7 @@ class Region:
         table = pd.DataFrame(np.exp([point for point, _ in found]), columns=list(self.names))
         return table.assign(open=[is_open for _, is_open in found])
 
-    def plot(self, ax: Any = None, posterior: Any = None) -> Any:
+    def plot(self, ax: PlotAxes | None = None, posterior: Any = None) -> PlotAxes:
         """Draw the region, over a posterior's draws if one is given, and return the axes."""
         surface, closed = self._surface, pd.concat([self.table, self.table[:1]])
         x, y = (closed[name].mask(closed["open"]) for name in self.names)

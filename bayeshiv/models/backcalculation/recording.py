@@ -11,9 +11,10 @@ from bayeshiv.core.parameters import Level, for_level
 from bayeshiv.errors import DataError, plural
 from bayeshiv.files import Table
 from bayeshiv.notes import Note
+from bayeshiv.periods import Periods
 
 from .course import Course
-from .data import Periods, Series
+from .data import Series
 
 #: A value this many times above or below all its neighbours, which agree among themselves, looks mistyped.
 _JUMP = 5.0
@@ -37,7 +38,7 @@ def table_notes(
                 f"The counts in column {count!r}{for_level(level)} never fall, and look like running totals. They are "
                 "fitted as each period's new diagnoses. If they are cumulative, give each one less the one before."
             )
-            yield Note("check_design", message)
+            yield Note("check_design", message, level=level)
         odd["count"][series.rows] = _jumps((series.counts + 1) / exposure, _LEAST_COUNT / exposure)
         odd["at_risk"][series.rows] = _jumps(series.at_risk, 0 * lengths)
         if len(lengths) > 4:

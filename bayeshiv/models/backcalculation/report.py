@@ -12,7 +12,7 @@ import pandas as pd
 from bayeshiv.components.walk import TREND_SD
 from bayeshiv.core.outputs import Exhibit
 from bayeshiv.core.parameters import base_name, row_label
-from bayeshiv.core.presentation import Presentation, prior_lines
+from bayeshiv.core.presentation import PlotAxes, Presentation, prior_lines
 from bayeshiv.errors import DataError, one_of, plural
 from bayeshiv.numerics import NUMPY
 from bayeshiv.plotting.style import PALETTE, draw_curve, finish, lines_of
@@ -79,7 +79,7 @@ def treatment_table(fit: Fit) -> pd.DataFrame:
     return _stacked(fit, tables)
 
 
-def plot_counts(fit: Fit, ax: Any, prob: float = 0.95) -> None:
+def plot_counts(fit: Fit, ax: PlotAxes, prob: float = 0.95) -> None:
     """The counts over the fitted and forecast diagnoses."""
     frame = diagnoses_table(fit, prob)
     draw_curve(ax, frame, fit)
@@ -95,7 +95,7 @@ def plot_counts(fit: Fit, ax: Any, prob: float = 0.95) -> None:
     ax.legend(frameon=False, fontsize="small")
 
 
-def plot_incubation(fit: Fit, ax: Any, level: Any = None) -> None:
+def plot_incubation(fit: Fit, ax: PlotAxes, level: object = None) -> None:
     """The chance of having been diagnosed, for those infected in a few periods (the paper's Figure 2)."""
     strata, periods = _at_estimate(fit).strata, fit.study.setup.periods
     level = next(iter(strata)) if level is None else one_of("level", str(level), [name for name in strata if name])

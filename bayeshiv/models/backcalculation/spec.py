@@ -9,7 +9,7 @@ from typing import Any
 from bayeshiv.results.loading import load
 
 
-def with_files(value: Any, folder: Path) -> Any:
+def with_files(value: object, folder: Path) -> Any:
     """Open each saved `fit`, and place each cohort's `data` relative to the spec."""
     if not isinstance(value, Mapping):
         return value

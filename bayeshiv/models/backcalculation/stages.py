@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -12,7 +11,7 @@ from bayeshiv.arguments import number
 from bayeshiv.errors import DataError
 from bayeshiv.families import Exponential
 from bayeshiv.limits import within_limit
-from bayeshiv.units import unit_name
+from bayeshiv.units import Times, unit_name
 
 from .mappings import finite_array, keyed
 
@@ -50,7 +49,7 @@ class Stages:
             rates[0], first = first / self.primary, np.eye(len(rates))[0]
         return first, rates - np.diag(rates.sum(axis=1))
 
-    def cdf_draws(self, at: Any, draws: int | None = None, seed: int | None = None) -> np.ndarray:
+    def cdf_draws(self, at: Times, draws: int | None = None, seed: int | None = None) -> np.ndarray:
         first, rates = self.chain()
         return (linalg.expm(np.asarray(at)[:, None, None] * rates)[..., -1] @ first)[None]
 
@@ -67,7 +66,7 @@ ECDC = Stages(
 ECDC_SURVIVAL = Exponential(rate=1 / 1.89, unit="years")
 
 
-def read_stages(name: str, given: Any) -> Stages:
+def read_stages(name: str, given: object) -> Stages:
     given = keyed(name, given, ["mean_stay"], ["entry", "primary", "unit"])
     stay = np.atleast_1d(finite_array(f"{name}.mean_stay", given["mean_stay"], "a list of times, one for each stage"))
     if stay.ndim != 1 or np.any(stay <= 0):

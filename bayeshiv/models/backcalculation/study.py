@@ -9,10 +9,10 @@ import numpy as np
 
 from bayeshiv.core.parameters import Level
 from bayeshiv.core.study import Study
+from bayeshiv.periods import Periods
 
 from .assumptions import Assumptions
 from .chosen_draws import chosen_draws
-from .data import Periods
 from .likelihood import CountLikelihood
 
 

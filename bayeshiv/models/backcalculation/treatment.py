@@ -99,7 +99,7 @@ def _stage_rows(part: str, term: str, values: np.ndarray) -> list[tuple[Any, ...
     return [(part, f"{term}, stage {stage}", value, np.nan) for stage, value in enumerate(values, start=1)]
 
 
-def read_treatment(given: Any, stages: int | None, table: Table) -> Treatment:
+def read_treatment(given: object, stages: int | None, table: Table) -> Treatment:
     """`stages` is the incubation's number of them, or None if it has none."""
     given = keyed("treatment", given, ["classes"], ["times", "convolution", "kappa", "survival"])
     kappa = None if given["kappa"] is None else number("treatment.kappa", given["kappa"], least=0)
@@ -137,7 +137,7 @@ def read_treatment(given: Any, stages: int | None, table: Table) -> Treatment:
     return treatment
 
 
-def _read_uptake(name: str, given: Any, stages: int, table: Table) -> tuple[np.ndarray, np.ndarray]:
+def _read_uptake(name: str, given: object, stages: int, table: Table) -> tuple[np.ndarray, np.ndarray]:
     pairs = list(given.items()) if isinstance(given, Mapping) else given
     sequence = list | tuple | np.ndarray
     if not (isinstance(pairs, sequence) and len(pairs) and all(isinstance(p, sequence) and len(p) == 2 for p in pairs)):
@@ -154,7 +154,7 @@ def _read_uptake(name: str, given: Any, stages: int, table: Table) -> tuple[np.n
 def _read_pathways(
     name: str, own: dict[str, Any], stages: int, fitted: dict[str, np.ndarray]
 ) -> tuple[tuple[float, np.ndarray], ...]:
-    def location(leg: Any) -> np.ndarray:
+    def location(leg: object) -> np.ndarray:
         if isinstance(leg, str):
             return fitted[one_of(f"leg of `treatment.times` in `{name}`:", leg, list(fitted))]
         return by_stage(f"{name}.location", leg, stages)

@@ -22,7 +22,7 @@ _MOST_CELLS = 5000
 
 
 def counted_cases(
-    cases: Any, columns: Mapping[str, Any], step: str, reading: Mapping[str, Any]
+    cases: object, columns: Mapping[str, Any], step: str, reading: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, list[Note]]:
     """`columns` names `diagnosed`, `cd4`, `late`, `died` and `by`. Times that are numbers are calendar years."""
     months = _MONTHS[one_of("`step`:", step, list(_MONTHS))]

@@ -40,7 +40,7 @@ def design_notes(strata: Mapping[Level, CD4Likelihood], arguments: Mapping[str, 
                 f"The first count{where} is already high, but nobody diagnosed before {first} is among the living, so "
                 "the undiagnosed share may be far too high. Give `diagnosed_at_start`, even if it is 0."
             )
-            yield Note("check_design", message, living)
+            yield Note("check_design", message, living, level=level)
         if records.change is not None and not np.isnan(records.total).any():
             short = np.flatnonzero(records.diagnosed(records.total / np.maximum(records.reported, 1e-9)) < -1)
             if len(short):
@@ -49,20 +49,20 @@ def design_notes(strata: Mapping[Level, CD4Likelihood], arguments: Mapping[str, 
                     "left than were diagnosed. The diagnosed are counted as 0 while that lasts. Check that the deaths "
                     "are of diagnosed people and not running totals, or give `diagnosed_at_start`."
                 )
-                yield Note("check_design", message, living)
+                yield Note("check_design", message, living, level=level)
         if under_way and records.form[:, 1].any():
             message = (
                 f"The first count{where} is already high, but the AIDS diagnoses are fitted as if nobody had been "
                 f"diagnosed before {first}. Leave `aids` out, or start the table when the epidemic did."
             )
-            yield Note("check_design", message)
+            yield Note("check_design", message, level=level)
         if len(sparse := np.flatnonzero((records.staged >= 10) & (records.staged < _FEW * records.counts[:, STAGES]))):
             message = (
                 f"In {plural(len(sparse), 'period')}{where} ({listing(item.periods.labels[at] for at in sparse)}), "
                 "under a quarter of the diagnoses have a CD4 count. The model takes those few as typical. If the ill "
                 "were measured first, it dates infections too early: empty the strata of those periods."
             )
-            yield Note("check_design", message)
+            yield Note("check_design", message, level=level)
         columns = [*zip(arguments["cd4"], records.strata.T, strict=True), (arguments["late"], records.late)]
         empty = [repr(name) for name, own in columns if np.nansum(own) == 0 and records.staged[own == 0].sum() > _MANY]
         if empty:
@@ -70,10 +70,10 @@ def design_notes(strata: Mapping[Level, CD4Likelihood], arguments: Mapping[str, 
                 f"Column {listing(empty)} is 0 throughout{where}, and is fitted so. If those diagnoses were not "
                 "recorded apart, the estimates are wrong."
             )
-            yield Note("check_design", message)
+            yield Note("check_design", message, level=level)
         if (early := np.nansum((records.total - records.late)[~records.tested])) > 0:
             message = f"{early:,.0f} diagnoses without AIDS{where} come before `testing_from`, and are not fitted."
-            yield Note("left_out", message)
+            yield Note("left_out", message, level=level)
 
 
 def fit_notes(item: CD4Likelihood, level: Level) -> Iterator[Note]:
@@ -85,4 +85,4 @@ def fit_notes(item: CD4Likelihood, level: Level) -> Iterator[Note]:
             f"({listing(periods.labels[item.informed :])}) have been diagnosed so far. Those infections rest mostly on "
             "the prior, which carries on the earlier trend, and plots shade them."
         )
-        yield Note("prior_driven", message, (row_label("yearly_infections", level),))
+        yield Note("prior_driven", message, (row_label("yearly_infections", level),), level=level)

@@ -14,10 +14,11 @@ from bayeshiv.arguments import number
 from bayeshiv.core.parameters import Level, for_level
 from bayeshiv.errors import DataError, plural
 from bayeshiv.files import Table
-from bayeshiv.models.backcalculation.data import SLACK, Periods, Series, read_counts
+from bayeshiv.models.backcalculation.data import Series, read_counts
 from bayeshiv.models.backcalculation.mappings import for_levels
 from bayeshiv.models.backcalculation.recording import table_notes
 from bayeshiv.notes import Note
+from bayeshiv.periods import SLACK, Periods
 from bayeshiv.units import conversion
 
 from .history import STAGES
@@ -193,7 +194,7 @@ def _check_sums(
         )
 
 
-def _end_of(table: Table, periods: Periods, name: str, value: Any, named: bool) -> float:
+def _end_of(table: Table, periods: Periods, name: str, value: object, named: bool) -> float:
     """Where one column names the periods, a time that names one of them stands for all of it."""
     start = table.moment(name, value, end=False)
     (same,) = np.nonzero(np.abs(periods.starts - start) < SLACK * periods.lengths)
@@ -201,7 +202,7 @@ def _end_of(table: Table, periods: Periods, name: str, value: Any, named: bool) 
     return max(periods.edges[same[0] + 1], end) if named and len(same) else end
 
 
-def _tested(table: Table, periods: Periods, since: Any) -> np.ndarray:
+def _tested(table: Table, periods: Periods, since: object) -> np.ndarray:
     if since is None:
         return np.ones(len(periods))
     shares = np.clip((periods.edges[1:] - table.moment("testing_from", since, end=False)) / periods.lengths, 0, 1)

@@ -16,7 +16,7 @@ from bayeshiv.core.parameters import Level, Values, for_level
 from bayeshiv.core.totals import Line, lines_of
 from bayeshiv.errors import DataError
 from bayeshiv.mcmc.nuts import Settings
-from bayeshiv.mcmc.sampling import with_working_values
+from bayeshiv.mcmc.runs import Run, with_working_values
 from bayeshiv.notes import Note
 from bayeshiv.numerics.domains import Domain
 from bayeshiv.parallel import run_each
@@ -25,6 +25,7 @@ from bayeshiv.results.fit import COLUMNS, Fit, Fittable, curve_frame
 from bayeshiv.results.parametric import ParametricFit
 from bayeshiv.results.penalised import Moves, PenalisedFit
 from bayeshiv.results.posterior import Posterior
+from bayeshiv.units import Times
 
 from .cautions import fit_notes
 from .history import STAGES
@@ -40,7 +41,7 @@ _STAYS = ("mean_stay",)
 
 
 class _SaysWhatIsMissing(Fit):
-    def curve(self, name: str, at: Any = None, *, prob: float = 0.95, **options: Any) -> pd.DataFrame:
+    def curve(self, name: str, at: Times | None = None, *, prob: float = 0.95, **options: Any) -> pd.DataFrame:
         if name in LIVING and name not in self.curve_names:
             raise DataError(f"The curve {name} counts the living, so the model needs the column of `deaths`.")
         return super().curve(name, at, prob=prob, **options)
@@ -53,7 +54,7 @@ class CD4Posterior(_SaysWhatIsMissing, Posterior):
     study: CD4Study
 
     @classmethod
-    def from_runs(cls, model: Fittable, runs: Mapping[Level, dict[str, Any]], settings: Settings, **more: Any) -> Self:
+    def from_runs(cls, model: Fittable, runs: Mapping[Level, Run], settings: Settings, **more: Any) -> Self:
         runs = {level: with_working_values(model.study.strata[level], run) for level, run in runs.items()}
         fit = super().from_runs(model, runs, settings, **more)
         fit.notes += [x for at, item in fit.study.strata.items() for x in fit_notes(item, at)]
@@ -88,10 +89,10 @@ class CD4EmpiricalBayes(_SaysWhatIsMissing, PenalisedFit, ParametricFit):
             rows, where = tuple(row.name for row in item.rows(level)), for_level(level)
             if not modes[level].converged:
                 message = f"The optimiser did not reach a maximum{where}. Do not quote these estimates; use sample()."
-                fit.notes.append(Note("not_converged", message, rows))
+                fit.notes.append(Note("not_converged", message, rows, level=level))
             if not np.any(item.records.counts > 0):
                 message = f"Every count{where} is 0, so the estimates are those of the smoothing alone."
-                fit.notes.append(Note("not_identified", message, rows))
+                fit.notes.append(Note("not_identified", message, rows, level=level))
             fit.notes += fit_notes(item, level)
         return fit
 
@@ -159,7 +160,7 @@ class CD4EmpiricalBayes(_SaysWhatIsMissing, PenalisedFit, ParametricFit):
             [self.interval(row.level, row.quantity, prob) for row in self.rows().values() if not row.place]
         )
 
-    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+    def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
         found = list(self._curves(name, at, options))
         (_, curve, times), pieces = found[0], list[Any]()
         parts = {level: partial(own, at=times) for level, own, _ in found}

@@ -80,7 +80,7 @@ class History:
         return f"{self.stages.description}; {known}"
 
 
-def read_history(given: Any, progression_sd: float, clock: Clock) -> History:
+def read_history(given: object, progression_sd: float, clock: Clock) -> History:
     """From the argument `incubation`."""
     year = conversion("years", clock.units)
     if isinstance(given, ParametricFit) or (isinstance(given, Mapping) and "fit" in given):

@@ -15,7 +15,7 @@ from bayeshiv.core.parameters import Level, Values
 from bayeshiv.core.totals import levels_to_add
 from bayeshiv.core.words import INFECTION_TERMS
 from bayeshiv.errors import DataError, listing, one_of
-from bayeshiv.files import Table, column_names
+from bayeshiv.files import Table, TableSource, column_names
 from bayeshiv.files.table import READING
 from bayeshiv.models.backcalculation.spec import with_files
 from bayeshiv.models.base import Model
@@ -107,7 +107,7 @@ class CD4BackCalculation(Model[CD4Likelihood, Calendar]):
 
     def __init__(
         self,
-        data: Any,
+        data: TableSource,
         start: str = "year",
         end: str = "year",
         count: str = "hiv",
@@ -228,7 +228,7 @@ class CD4BackCalculation(Model[CD4Likelihood, Calendar]):
         return {name: with_files(value, folder) for name, value in arguments.items()}
 
 
-def _checked_columns(required: dict[str, Any], cd4: Any, optional: dict[str, Any]) -> dict[str, Any]:
+def _checked_columns(required: dict[str, Any], cd4: object, optional: dict[str, Any]) -> dict[str, Any]:
     for name, column in (required | optional).items():
         if not isinstance(column, str) and (column is not None or name in required):
             raise DataError(f"`{name}` takes one column name, not {str(column)[:40]!r}.")
@@ -247,11 +247,11 @@ def _checked_columns(required: dict[str, Any], cd4: Any, optional: dict[str, Any
     return columns
 
 
-def _as_list(given: Any) -> list[Any]:
+def _as_list(given: object) -> list[Any]:
     return [] if given is None else list(given) if isinstance(given, list | tuple | range | np.ndarray) else [given]
 
 
-def _as_text(table: Table, name: str, value: Any) -> Any:
+def _as_text(table: Table, name: str, value: object) -> Any:
     """Times, in lists to any depth, as they read back without `date_format`."""
     if isinstance(value, list):
         return [_as_text(table, name, item) for item in value]

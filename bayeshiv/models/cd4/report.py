@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshiv.core.outputs import Exhibit
-from bayeshiv.core.presentation import Presentation, prior_lines
+from bayeshiv.core.presentation import PlotAxes, Presentation, prior_lines
 from bayeshiv.errors import listing, plural
 from bayeshiv.numerics.rounding import interval_text
 from bayeshiv.results.fit import Fit
@@ -54,7 +54,7 @@ def diagnoses_table(fit: ParametricFit) -> pd.DataFrame:
     return table
 
 
-def plot_target(fit: Fit, ax: Any, **options: Any) -> None:
+def plot_target(fit: Fit, ax: PlotAxes, **options: Any) -> None:
     """The undiagnosed share, with the most that the 95% target allows."""
     fit.curve("undiagnosed_share", at=fit.study.clock.show(fit.study.setup.periods.starts[-1:]))
     fit.plot("undiagnosed_share", ax, **options)

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bayeshiv.arguments import number
 from bayeshiv.errors import DataError, one_of
+from bayeshiv.files import TableSource
 from bayeshiv.models.staged_markov.constraints import key_text, mapping
-from bayeshiv.models.staged_markov.graph import Graph
+from bayeshiv.models.staged_markov.graph import Graph, Move, State, States
 from bayeshiv.models.staged_markov.model import StagedMarkov, plain
 from bayeshiv.models.staged_markov.outputs import PASSAGE_CURVES
 from bayeshiv.models.staged_markov.terms import by_transition
 from bayeshiv.units import unit_name
 
-from .data import add_the_papers
-from .likelihood import TRANSITIONS, MortalityLikelihood, MortalityScheme
+from .likelihood import MortalityLikelihood
 from .numerics.deaths import DEAD, matched_rate
+from .published import add_the_papers
 from .report import PRESENTATION
+from .scheme import TRANSITIONS, MortalityScheme
 
 
 class CompetingMortality(StagedMarkov):
@@ -66,18 +68,18 @@ class CompetingMortality(StagedMarkov):
 
     def __init__(
         self,
-        data: Any = None,
+        data: TableSource | None = None,
         subject: str = "subject",
         time: str = "time",
         state: str = "state",
         death: str = "constant",
         *,
-        exact_entry: Any = (3, 4),
-        state_sets: Mapping[Any, Sequence[Any]] | None = None,
-        covariates: Any = None,
+        exact_entry: States = (3, 4),
+        state_sets: Mapping[State, Sequence[State]] | None = None,
+        covariates: Iterable[str] | Mapping[Move, Iterable[str]] | None = None,
         missing: str = "error",
-        fixed: Mapping[Any, float] | None = None,
-        published: Mapping[Any, Sequence[float]] | None = None,
+        fixed: Mapping[Move, float] | None = None,
+        published: Mapping[Move, Sequence[float]] | None = None,
         group_effects: str | None = None,
         by: str | None = None,
         pool: bool = False,

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from bayeshiv.core.outputs import Exhibit
+from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.errors import DataError
 from bayeshiv.models.staged_markov import report
 from bayeshiv.models.staged_markov.study import StagedStudy
@@ -15,12 +16,12 @@ from bayeshiv.results.fit import Fit
 from bayeshiv.results.parametric import ParametricFit
 
 from .goodness import findings
-from .likelihood import MATCHED_YEARS, MortalityScheme
+from .scheme import MATCHED_YEARS, MortalityScheme
 
 STATE_NAMES = ("asymptomatic", "ARC", "AIDS", "other death")
 
 
-def _curve(fit: Fit, name: str, level: Any, options: dict[str, Any], deaths: bool = True) -> Any:
+def _curve(fit: Fit, name: str, level: object, options: dict[str, Any], deaths: bool = True) -> Any:
     if not isinstance(fit, ParametricFit):
         raise DataError("This plot needs fitted rates. Ask the result of mle() or sample() for it.")
     frame = fit.curve(name, **(options | {"deaths": deaths}))
@@ -40,7 +41,7 @@ def _finish(ax: Any, fit: Fit, frame: Any, title: str) -> None:
     ax.legend(frameon=False, fontsize="small")
 
 
-def draw_occupancy(fit: Fit, ax: Any, level: Any = None, **options: Any) -> None:
+def draw_occupancy(fit: Fit, ax: PlotAxes, level: object = None, **options: Any) -> None:
     """The share in each state, with and without other deaths."""
     real, spared = (_curve(fit, "occupancy", level, options, deaths) for deaths in (True, False))
     for state, name, colour in zip("1234", STATE_NAMES, PALETTE, strict=False):
@@ -51,7 +52,7 @@ def draw_occupancy(fit: Fit, ax: Any, level: Any = None, **options: Any) -> None
     _finish(ax, fit, real, "Occupancy with and without other deaths")
 
 
-def draw_hazards(fit: Fit, ax: Any, level: Any = None, **options: Any) -> None:
+def draw_hazards(fit: Fit, ax: PlotAxes, level: object = None, **options: Any) -> None:
     """The hazard of AIDS, with and without other deaths."""
     real, spared = (_curve(fit, "hazard", level, options, deaths) for deaths in (True, False))
     _band(ax, spared, PALETTE[0], "with no other deaths (also the cause-specific hazard)")

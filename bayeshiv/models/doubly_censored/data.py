@@ -47,7 +47,7 @@ class Records:
     def __len__(self) -> int:
         return len(self.weight)
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: slice | np.ndarray) -> Self:
         return type(self)(*(getattr(self, field.name)[index] for field in fields(self)))
 
     def distinct(self) -> Self:
@@ -183,7 +183,7 @@ def read_records(table: Table, arguments: Mapping[str, Any], zero_delays: bool) 
     return records
 
 
-def is_column(value: Any, date_format: str | None = None) -> bool:
+def is_column(value: object, date_format: str | None = None) -> bool:
     """Whether `entry` or `observed_until` names a column; text such as "2020-06-30" is a date."""
     if not isinstance(value, str):
         return False

@@ -117,7 +117,7 @@ def stratum_notes(masses: Masses, level: Level, terms: tuple[str, ...], units: s
     notes = []
 
     def note(kind: str, message: str, quantities: tuple[str, ...] = rows) -> None:
-        notes.append(Note(kind, message, quantities))
+        notes.append(Note(kind, message, quantities, level))
 
     if stored["moved"]:
         note(
@@ -148,7 +148,7 @@ def stratum_notes(masses: Masses, level: Level, terms: tuple[str, ...], units: s
     if stored["earliest_entry"] > step * 1e-6:
         message = f"Nobody{where} entered before a delay of {stored['earliest_entry']:.4g} {units}"
         note("not_identified", f"{message}, so the estimate is for those who had no event by then.", rows[:2])
-    notes += _ambiguity_notes(masses, where, rows, units)
+    notes += _ambiguity_notes(masses, level, rows, units)
     loose = best["loose"][len(best["loose"]) - len(terms) :]
     if names := tuple(name for name, is_loose in zip(ratios, loose, strict=True) if is_loose):
         note("not_identified", f"The self-consistent likelihood does not bound {listing(names)}.", names)
@@ -160,8 +160,8 @@ def stratum_notes(masses: Masses, level: Level, terms: tuple[str, ...], units: s
     return notes
 
 
-def _ambiguity_notes(masses: Masses, where: str, rows: tuple[str, ...], units: str) -> list[Note]:
-    stored, best, step, notes = masses.stored, masses.best, masses.step, []
+def _ambiguity_notes(masses: Masses, level: Level, rows: tuple[str, ...], units: str) -> list[Note]:
+    stored, best, step, where, notes = masses.stored, masses.best, masses.step, for_level(level), []
     wide = (masses.end - masses.first > 1) & (masses.end < NEVER) & (best["delay_masses"] > NOTHING)
     if wide.any():
         stretches = [
@@ -173,26 +173,26 @@ def _ambiguity_notes(masses: Masses, where: str, rows: tuple[str, ...], units: s
             "within each stretch. The estimate spreads it evenly, and the bounds allow any place."
         )
         reached = np.searchsorted(np.cumsum(best["delay_masses"]), 0.5 - 1e-6)
-        notes.append(Note("not_identified", message, rows[:1] if wide[reached] else ("",)))
+        notes.append(Note("not_identified", message, rows[:1] if wide[reached] else ("",), level))
     if len(masses.solutions) > 1 or best["loose"][len(masses.origins) :][: len(masses.first)].any():
         message = (
             f"The self-consistent estimate{where} is not unique: other masses fit exactly as well, as when earlier "
             "origins can be traded for longer delays. The bounds cover all such maxima that were found."
         )
-        notes.append(Note("not_identified", message, rows[:2]))
-    notes += _several_maxima(stored, where)
+        notes.append(Note("not_identified", message, rows[:2], level))
+    notes += _several_maxima(stored, level)
     return notes
 
 
-def _several_maxima(stored: Mapping[str, Any], where: str) -> list[Note]:
+def _several_maxima(stored: Mapping[str, Any], level: Level) -> list[Note]:
     heights = np.sort(stored["start_logliks"])[::-1]
     levels = heights[np.append(True, -np.diff(heights) > 10 * _SAME_HEIGHT)]
     if len(levels) == 1:
         return []
     reached = int(np.sum(heights > heights[0] - 10 * _SAME_HEIGHT))
     message = (
-        f"The {len(heights)} starts{where} reached different maxima, with log-likelihoods "
-        f"{listing((f'{level:.4f}' for level in levels), 4)}. The estimate is the highest, which "
+        f"The {len(heights)} starts{for_level(level)} reached different maxima, with log-likelihoods "
+        f"{listing((f'{height:.4f}' for height in levels), 4)}. The estimate is the highest, which "
         f"{plural(reached, 'start')} reached; more `starts` may find a higher one."
     )
-    return [Note("several_maxima", message)]
+    return [Note("several_maxima", message, level=level)]

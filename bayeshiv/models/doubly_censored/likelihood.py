@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
@@ -79,6 +80,7 @@ class WindowLikelihood(Likelihood):
             lattice = None
         self.pieces, links = cut(integrals, origins.edges, isinstance(origins, Growth), lattice)
         self.runs = batches(self.pieces)
+        self.is_bounded = not (isinstance(origins, Growth) or np.any(integrals.low == integrals.high))
         self.arrays = {
             "weight": rows.weight,
             "design": rows.design[kept],
@@ -119,7 +121,7 @@ class WindowLikelihood(Likelihood):
         """The delay, the origins' growth and the number of draws, as the integrals take them."""
         batch = next(iter(values.values())).shape[:-1]
         flat = {name: value.reshape(-1, 1, value.shape[-1]) for name, value in values.items()}
-        draws, design = int(np.prod(batch)), self.arrays["design"]
+        draws, design = math.prod(batch), self.arrays["design"]
         growth = self.origins.growth(values, self.arrays)
 
         def members(profile: np.ndarray) -> Family:
@@ -129,7 +131,7 @@ class WindowLikelihood(Likelihood):
 
     def _adaptive(self, xp: Namespace, values: Values) -> Array:
         batch = next(iter(values.values())).shape[:-1]
-        draws = int(np.prod(batch))
+        draws = math.prod(batch)
 
         def logs(runs: list[tuple[int, slice]], own: Values) -> Array:
             return integrate(self.pieces, runs, *self._batched(own, xp), self.arrays["weight"].max())

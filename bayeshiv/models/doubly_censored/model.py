@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
+from datetime import date
 from typing import Any, Self
 
 import numpy as np
@@ -23,7 +24,7 @@ from bayeshiv.components.spline_delay import make_delay, stated_knots, without_k
 from bayeshiv.core.parameters import Level, Values
 from bayeshiv.errors import DataError, one_of
 from bayeshiv.families import family_named
-from bayeshiv.files import Table
+from bayeshiv.files import Table, TableSource
 from bayeshiv.files.table import column_names
 from bayeshiv.limits import within_limit
 from bayeshiv.models.base import Model
@@ -95,18 +96,18 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
 
     def __init__(
         self,
-        data: Any,
+        data: TableSource,
         origin: Time,
         event: Time,
         family: str = "gompertz",
         origin_model: str = "uniform",
-        observed_until: Any = None,
-        entry: Any = None,
+        observed_until: float | date | str | None = None,
+        entry: float | date | str | None = None,
         *,
         knots: int | Sequence[float] | None = None,
         growth_rate: float | None = None,
-        origin_bins: int | Sequence[Any] | None = None,
-        origins_from: Any = None,
+        origin_bins: int | Sequence[float | date | str] | None = None,
+        origins_from: float | date | str | None = None,
         benchmark: str | None = None,
         covariates: Sequence[str] | None = None,
         missing: str = "error",
@@ -197,7 +198,7 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
         within_limit("grid points", starts, "Lower `starts`.")
         return self._announced(SelfConsistent._fit(self, step, starts, whole_number("seed", seed)))
 
-    def _changed(self, data: Any = None, **arguments: Any) -> Self:
+    def _changed(self, data: pd.DataFrame | None = None, **arguments: Any) -> Self:
         """Another origin model or family does not inherit this one's own arguments."""
         arguments = without_knots(arguments)
         same = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -18,6 +19,7 @@ from bayeshiv.limits import within_limit
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note, announce
 from bayeshiv.results.fit import COLUMNS, Fit, curve_frame
+from bayeshiv.units import Times
 
 from .data import Records
 from .estimation import estimate_stratum, shares_origins, stratum_notes, too_large
@@ -146,11 +148,13 @@ class SelfConsistent(Fit):
         origins = ("origin_cdf",) * all(map(shares_origins, self.study.strata.values()))
         return (*DELAY_CURVES, "relative_cdf", *origins)
 
-    def _design(self, level: Level, covariates: Any = None) -> np.ndarray:
+    def _design(self, level: Level, covariates: Mapping[str, object] | None = None) -> np.ndarray:
         design = self.study.strata[level].delay.profile(covariates)
         return np.zeros(0) if design is None else design[0]
 
-    def _quantile(self, level: Level, p: float, prob: float, covariates: Any = None) -> list[float]:
+    def _quantile(
+        self, level: Level, p: float, prob: float, covariates: Mapping[str, object] | None = None
+    ) -> list[float]:
         """`COLUMNS`; the standard error is that which the bounds imply."""
         masses = self._masses[level]
         estimate, lower, upper = masses.quantile(p, self._design(level, covariates), prob)
@@ -184,7 +188,7 @@ class SelfConsistent(Fit):
                 rows[row_label("hazard_ratio", level, term)] = [ratio, se, lower, upper]
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS, dtype=float)
 
-    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+    def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
         check_options(options, [] if name == "origin_cdf" else ["covariates"])
         if name == "origin_cdf" and "known_origins" in self._results:
             return self._with_origins._curve(name, at, prob)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshiv.core.outputs import Exhibit
-from bayeshiv.core.presentation import Presentation
+from bayeshiv.core.presentation import PlotAxes, Presentation
 from bayeshiv.errors import listing, plural
 from bayeshiv.plotting.style import COLOURS, PALETTE, draw_curve
 from bayeshiv.results.fit import Fit
@@ -104,7 +104,7 @@ def data_summary(study: CohortStudy) -> pd.DataFrame:
     return table.loc[:, table.any()]
 
 
-def plot_assa600(fit: Fit, ax: Any, **options: Any) -> None:
+def plot_assa600(fit: Fit, ax: PlotAxes, **options: Any) -> None:
     """The delay's distribution beside the ASSA600 curve."""
     frame = fit.curve("cdf", **options)
     at = np.linspace(0, frame["at"].max(), 200)
@@ -112,7 +112,7 @@ def plot_assa600(fit: Fit, ax: Any, **options: Any) -> None:
     draw_curve(ax, frame, fit)
 
 
-def plot_second_stage(fit: Fit, ax: Any, family: str | None = None) -> None:
+def plot_second_stage(fit: Fit, ax: PlotAxes, family: str | None = None) -> None:
     """The self-consistent distribution, and a family fitted to its masses, read at the grid's own times."""
     fit = self_consistent(fit, "The second stage")
     members = second_stage_members(fit, family)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from bayeshiv.components.delay import Delay
@@ -103,7 +103,7 @@ def two_sample_test(first: np.ndarray, second: np.ndarray) -> tuple[float, float
     return gap / size, min(2 * float(terms[::2].sum() - terms[1::2].sum()), 1.0)
 
 
-def fit_masses(ends: Any, masses: Any, family: str = "gompertz") -> Family:
+def fit_masses(ends: ArrayLike, masses: ArrayLike, family: str = "gompertz") -> Family:
     """Fit a family to published masses by maximum likelihood, as if they were uncensored data.
 
     Parameters

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayeshiv.arguments import number, probability
 from bayeshiv.core.outputs import Quantity
@@ -38,7 +39,7 @@ def second_stage_members(fit: SelfConsistent, family: str | None) -> dict[Level,
     announce(
         Note("left_out", NO_SPLINE)
         if kind is Spline
-        else Note("not_identified", f"No {kind.name} distribution fits the masses{for_level(level)} best.")
+        else Note("not_identified", f"No {kind.name} distribution fits the masses{for_level(level)} best.", level=level)
         for level, member in members.items()
         if member is None
     )
@@ -49,8 +50,8 @@ def _intervals(
     fit: Fit,
     level: Level,
     name: str,
-    function: Callable[[Family], Any],
-    covariates: Any,
+    function: Callable[[Family], np.ndarray],
+    covariates: Mapping[str, object] | None,
     prob: float,
     label: Any = None,
 ) -> pd.DataFrame:
@@ -64,8 +65,11 @@ def _intervals(
 
 
 def quantiles_table(
-    fit: Fit, p: Any = (0.05, 0.25, 0.5, 0.75, 0.95), prob: float = 0.95, covariates: Any = None
-) -> Any:
+    fit: Fit,
+    p: ArrayLike = (0.05, 0.25, 0.5, 0.75, 0.95),
+    prob: float = 0.95,
+    covariates: Mapping[str, object] | None = None,
+) -> pd.DataFrame:
     """The delays by which shares `p` have had the event."""
     shares, prob = [probability("p", share) for share in np.atleast_1d(p).tolist()], probability("prob", prob)
     if not shares:
@@ -81,7 +85,7 @@ def quantiles_table(
     return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS).rename_axis("quantity")
 
 
-def moments_table(fit: Fit, within: float | None = None, prob: float = 0.95, family: str | None = None) -> Any:
+def moments_table(fit: Fit, within: float | None = None, prob: float = 0.95, family: str | None = None) -> pd.DataFrame:
     """Mean, median and mode: overall, and of the delays up to `within` (by default the longest observed)."""
     study, prob, parts = fit.study, probability("prob", prob), []
     if isinstance(fit, SelfConsistent) or family is not None:

@@ -2,47 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bayeshiv.arguments import whole_number
-from bayeshiv.cadence import Cadence, Ticks
 from bayeshiv.errors import DataError, plural
+from bayeshiv.periods import Cadence
 from bayeshiv.units import DAYS
 
 
 @dataclass(frozen=True)
-class Calendar:
-    """Periods of `length` ticks. Period 0 starts at the tick `first`, and `count` of them run up to the present."""
+class Calendar(Cadence):
+    """`count` periods run up to the present."""
 
-    ticks: Ticks
-    first: int
-    length: int
-    count: int
-
-    def __str__(self) -> str:
-        clock = self.ticks.clock
-        if not clock.dated:
-            return clock.duration(self.step)
-        return str(Cadence(clock, self.ticks.monthly, self.first, self.length))
+    count: int = field(kw_only=True)
 
     @property
     def daily(self) -> bool:
         clock = self.ticks.clock
         return clock.unit is not None and abs(self.step * DAYS[clock.unit] - 1) < 1e-6
-
-    @property
-    def step(self) -> float:
-        """A period's length, in the clock's unit."""
-        return self.length * self.ticks.duration
-
-    def starts(self, periods: np.ndarray) -> np.ndarray:
-        return self.ticks.times(self.first + self.length * np.asarray(periods))
-
-    def periods(self, times: np.ndarray) -> np.ndarray:
-        """Those that hold these times."""
-        return (self.ticks.of(times) - self.first) // self.length
 
     def text(self, period: int) -> str:
         return self.ticks.clock.text(float(self.starts(np.array([period]))[0]))

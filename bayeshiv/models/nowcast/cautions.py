@@ -36,7 +36,7 @@ def fit_notes(item: NowcastLikelihood, level: Level) -> list[Note]:
             f"The series{where} has {plural(calendar.count, 'period')}, under twice `max_delay`. So long delays have "
             "hardly been seen, and the nowcast rests on the priors. Quote its interval and not its median."
         )
-        notes.append(Note("prior_driven", message))
+        notes.append(Note("prior_driven", message, level=level))
     events = reporting_events(item)
     for at, _, share in (event for event in events if event[1] == "hold-up"):
         message = (
@@ -44,18 +44,18 @@ def fit_notes(item: NowcastLikelihood, level: Level) -> list[Note]:
             "origins alike. The nowcast expects the rest soon. It is too high if a source has stopped for good, or if "
             "these are holidays, which `holidays` takes."
         )
-        notes.append(Note("check_data", message))
+        notes.append(Note("check_data", message, level=level))
     recent = [at for at, kind, _ in events if kind not in ("closed", "hold-up") and at >= calendar.count - 3]
     if recent:
         message = (
             f"Reporting{where} changed abruptly in {listing(map(calendar.text, dict.fromkeys(recent)))}. It is too "
             "early to tell whether that will last, so the latest periods may be revised by more than usual."
         )
-        notes.append(Note("check_data", message))
+        notes.append(Note("check_data", message, level=level))
     if (sd := np.quantile(item.outlook["unforeseen"], 0.1)) > _POOR:
         message = (
             f"Earlier nowcasts of this series{where} missed the cases to come by a factor of {np.exp(sd):.1f} or more, "
             "beyond what the model expected. The intervals are widened for that. Run `backtest` before you quote them."
         )
-        notes.append(Note("poor_fit", message))
+        notes.append(Note("poor_fit", message, level=level))
     return notes

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from bayeshiv.arguments import number, whole_number
-from bayeshiv.cadence import Cadence, Ticks, named_by, spanned_by
 from bayeshiv.core.parameters import Level, for_level
 from bayeshiv.core.totals import levels_to_add
 from bayeshiv.errors import DataError, listing, one_of, plural
@@ -20,6 +19,7 @@ from bayeshiv.files.read import read_source
 from bayeshiv.files.table import READING
 from bayeshiv.limits import within_limit
 from bayeshiv.notes import Note
+from bayeshiv.periods import Cadence, Ticks, named_by, spanned_by
 from bayeshiv.units import DAYS
 
 from .calendar import Calendar
@@ -91,7 +91,7 @@ def _columns_in_their_unit(data: object, given: Mapping[str, Any]) -> _Columns:
         return columns
     if (cadence := columns.cadence) is None:
         return _read_columns(data, given, "days")
-    unit = {3: "quarters", 12: "years"}.get(cadence.length, "months") if cadence.monthly else "weeks"
+    unit = {3: "quarters", 12: "years"}.get(cadence.length, "months") if cadence.ticks.monthly else "weeks"
     columns = _read_columns(data, given, unit)
     in_days = given["delay"] is not None and columns.second.any() and not np.any(columns.second % 7)
     if in_days or not (isinstance(given["step"], str) or given["step"] in (None, 1)):
@@ -109,7 +109,7 @@ def _periods(columns: _Columns, step: object) -> tuple[Ticks, int]:
         size = 1.0 if step is None else number("step", step, above=0)
         ticks = Ticks(clock, size=1.0 if size.is_integer() else size)
         return ticks, round(size / ticks.size)
-    own = (False, 1) if cadence is None else (cadence.monthly, cadence.length)
+    own = (False, 1) if cadence is None else (cadence.ticks.monthly, cadence.length)
     if isinstance(step, str):
         monthly, length = _STEPS[one_of("step", step.lower().removesuffix("s"), list(_STEPS))]
     elif step is None:
@@ -138,7 +138,7 @@ def _in_ticks(columns: _Columns, ticks: Ticks, given: Mapping[str, Any]) -> tupl
         table.problem(second < origin - 1e-6, both, "the report comes before its origin", "Correct it.")
         return ticks.of(origin), ticks.of(second)
     second = np.minimum(second, 1e6 * ticks.duration)
-    if ticks.monthly and not (columns.cadence and columns.cadence.monthly):
+    if ticks.monthly and not (columns.cadence and columns.cadence.ticks.monthly):
         return ticks.of(origin), ticks.of(origin + second)
     return ticks.of(origin), ticks.of(origin) + np.floor(second / ticks.duration + 0.02).astype(np.int64)
 
@@ -146,10 +146,10 @@ def _in_ticks(columns: _Columns, ticks: Ticks, given: Mapping[str, Any]) -> tupl
 def _end(columns: _Columns, ticks: Ticks, length: int, now: int, by_delay: bool) -> int:
     """The tick after the last whole period. Periods end with `now`, unless the dates name them."""
     cadence, clock = columns.cadence, ticks.clock
-    if cadence is None or cadence.monthly != ticks.monthly or length % cadence.length:
+    if cadence is None or cadence.ticks.monthly != ticks.monthly or length % cadence.length:
         if not ticks.monthly:
             return now + 1
-        cadence = Cadence(clock, True, 0, length if 12 % length == 0 else 1)
+        cadence = Cadence(ticks, 0, length if 12 % length == 0 else 1)
     start = now - (now - cadence.first) % cadence.length
     reports = columns.second + columns.origin * by_delay
     latest = reports.max() if columns.now is None else columns.now
@@ -207,7 +207,7 @@ def _check_history(history: np.ndarray, level: Level, calendar: Calendar, notes:
             f"The counts{for_level(level)} hardly ever fall as the delay grows, so they look like running totals. Give "
             "the new cases of each delay, or use Nowcast.from_triangle with cumulative=True."
         )
-        notes.append(Note("check_data", message))
+        notes.append(Note("check_data", message, level=level))
 
 
 def read_records(data: object, given: Mapping[str, Any]) -> Records:
@@ -242,7 +242,7 @@ def read_records(data: object, given: Mapping[str, Any]) -> Records:
         raise DataError(f"Every case reported by `now` has a delay above `max_delay` ({longest}). Raise it.")
     count, size = -int(origin[used].min()), _window(given["history"], longest)
     within_limit("grid points", count, "Correct the earliest origins, or give a longer `step`.")
-    calendar = Calendar(ticks, end - count * length, length, count)
+    calendar = Calendar(ticks, end - count * length, length, count=count)
     window = np.arange(count - size, count + longest)
     weekday = (calendar.first + window + 3 * ticks.clock.dated) % 7 if calendar.daily else None
     holidays, holiday = _holidays(table, given["holidays"], calendar, window)

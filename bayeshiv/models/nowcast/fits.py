@@ -19,7 +19,7 @@ from bayeshiv.core.parameters import Level, Values, for_level, row_label
 from bayeshiv.limits import within_limit
 from bayeshiv.mcmc.diagnostics import convergence, convergence_notes
 from bayeshiv.mcmc.nuts import Settings
-from bayeshiv.mcmc.sampling import with_working_values
+from bayeshiv.mcmc.runs import Run, with_working_values
 from bayeshiv.notes import Note
 from bayeshiv.parallel import run_each
 from bayeshiv.results.extended import ExtendedPosterior
@@ -28,6 +28,7 @@ from bayeshiv.results.intervals import describe_draws, quantiles
 from bayeshiv.results.parametric import ParametricFit
 from bayeshiv.results.penalised import Moves, PenalisedFit
 from bayeshiv.results.posterior import Posterior
+from bayeshiv.units import Times
 
 from .cautions import fit_notes
 from .laplace import Mode
@@ -68,7 +69,9 @@ class _Predicting(ParametricFit):
             found[level] = recent_finals(item.structure, values, outlooks[level], seed, place)
         return found
 
-    def _curve_draws(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, Any, Any]]:
+    def _curve_draws(
+        self, name: str, at: Times | None, options: dict[str, Any]
+    ) -> Iterator[tuple[Level, Curve, Any, Any]]:
         check_options(options, ["width"] * (name == "origins"))
         if name != "origins":
             for level, curve, times in self._curves(name, at, options):
@@ -83,7 +86,7 @@ class _Predicting(ParametricFit):
         for level, draws in self.study.with_total(sums).items():
             yield level, curve, times, draws[:, None]
 
-    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+    def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
         found = list(self._curve_draws(name, at, options))
         pieces = [(level, None, times, *quantiles(draws, prob)[:, 0]) for level, _, times, draws in found]
         return curve_frame(self.study, found[0][1].axes, pieces)  # type: ignore[arg-type]
@@ -95,7 +98,7 @@ class NowcastPosterior(_Predicting, Posterior):
     _saved_as = "nowcast_posterior"
 
     @classmethod
-    def from_runs(cls, model: Fittable, runs: Mapping[Level, dict[str, Any]], settings: Settings, **more: Any) -> Self:
+    def from_runs(cls, model: Fittable, runs: Mapping[Level, Run], settings: Settings, **more: Any) -> Self:
         strata = model.study.strata
         runs = {at: with_working_values(strata[at], run) | {"outlook": strata[at].outlook} for at, run in runs.items()}
         fit = super().from_runs(model, runs, settings, **more)
@@ -112,7 +115,7 @@ class NowcastPosterior(_Predicting, Posterior):
             expected = in_batches(partial(item.curve("origins", width), at=last), self.values_of(level), item.cost)
             found[row_label("origins", level, f"last {width}")] = convergence(expected[..., 0, 0])
         divergences = sum(int(run["stats"]["diverging"].sum()) for run in self.runs.values())
-        return convergence_notes(pd.DataFrame.from_dict(found, orient="index"), divergences, list(self.rows()), "")
+        return convergence_notes(pd.DataFrame.from_dict(found, orient="index"), divergences, list(self.rows()))
 
     def _own_notes(self) -> list[Note]:
         return [note for level, item in self.study.strata.items() for note in fit_notes(item, level)]
@@ -144,7 +147,7 @@ class NowcastEmpiricalBayes(PenalisedFit, _Predicting):
             results[level] = vars(mode) | {"root": mode.root.astype(np.float32), "outlook": outlook}
             if not mode.converged:
                 message = f"The optimiser did not settle{for_level(level)}. Do not quote these estimates; use sample()."
-                notes.append(Note("not_converged", message, tuple(row.name for row in item.rows(level))))
+                notes.append(Note("not_converged", message, tuple(row.name for row in item.rows(level)), level=level))
             notes += fit_notes(item, level)
         return cls(model, {"strata": results}, notes)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayeshiv.components.count_checks import Counts
 from bayeshiv.components.score_tests import STEP, Residuals, differences
-from bayeshiv.core.goodness import Finding
+from bayeshiv.core.goodness import KEY, Finding
 from bayeshiv.core.parameters import Level
 from bayeshiv.numerics import NUMPY
 from bayeshiv.results.parametric import ParametricFit
@@ -35,13 +35,13 @@ def findings(fit: ParametricFit, level: Level) -> Iterator[Finding]:
     fault = "reports that come in batches which the model does not follow"
     yield Finding("batches", fault, "`holidays`, or a longer `step`", test, tally)
 
-    since = triangle.size - np.unique(np.geomspace(2, max(triangle.max_delay, 3), 8).round().astype(int))
+    since = triangle.size - np.unique(np.geomspace(2, max(triangle.max_delay, 3), 40).round().astype(int))
     recent = counts.reach * (origin[:, None] >= since)
     directions = np.hstack([recent * sooner[:, None], recent * (sooner**2 - 1 / 3)[:, None]])
     test = residuals.scan(directions, "Their shortest delays are about {} too {} in number")
     first = since[test.worst % len(since)]
     when = "" if test.why_not else f" from about {calendar.text(first + calendar.count - triangle.size)}"
-    delays = np.arange(triangle.max_delay + 1.0)
-    tally = counts.tally("delay in periods", "", delays, np.where(origin >= first, delay, -1), "recent cases")
+    delays, bins = np.arange(triangle.max_delay + 1.0), np.where(origin >= first, delay, -1)
+    tally = counts.unswayed(residuals, directions, test).tally("delay in periods", "", delays, bins, "recent cases")
     remedy = "`backtest` before you quote the latest periods; no argument mends this"
-    yield Finding("latest", f"delays that changed for the latest origins{when}", remedy, test, tally)
+    yield Finding("latest", f"delays that changed for the latest origins{when}", remedy, test, tally, KEY)

@@ -46,7 +46,7 @@ class NowcastLikelihood(Likelihood):
     about ten times as long.
     """
 
-    alternatives = ("effect_sd",)
+    alternatives = held = ("effect_sd",)
     unpooled = ("level",)
 
     def __init__(self, triangle: Triangle, calendar: Calendar) -> None:

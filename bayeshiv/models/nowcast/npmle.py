@@ -13,6 +13,7 @@ from bayeshiv.core.parameters import row_label
 from bayeshiv.notes import Note
 from bayeshiv.numerics import NUMPY
 from bayeshiv.results.fit import COLUMNS, Fit, Fittable, curve_frame
+from bayeshiv.units import Times
 
 from .study import NowcastStudy
 
@@ -106,7 +107,7 @@ class ChainLadder(Fit):
         rows = {row_label("still_to_come", level): _prediction(own, 0, longest, prob) for level, own in strata}
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
 
-    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+    def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
         check_options(options, ["width"])
         curve, calendar, pieces = self.study.first.curve(name, **options), self.study.setup.calendar, []
         times = curve.at if at is None else self.study.times(at, calendar=True)

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import partial
 from operator import methodcaller
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayeshiv.core.outputs import Exhibit
 from bayeshiv.core.parameters import Level, level_name
-from bayeshiv.core.presentation import Presentation
+from bayeshiv.core.presentation import PlotAxes, Presentation
 from bayeshiv.errors import listing, one_of, plural
 from bayeshiv.plotting.style import COLOURS, date_axis, draw_line, finish, fit_height
 from bayeshiv.progress import counted
@@ -98,7 +97,7 @@ def _latest(fit: Fit, level: Level, count: int, width: int = 1, prob: float = 0.
     return own.set_axis(["at", "reported", "estimate", "lower", "upper", "final"], axis=1)
 
 
-def draw_nowcast(fit: Fit, ax: Any, width: int = 1, prob: float = 0.95, level: object = None) -> None:
+def draw_nowcast(fit: Fit, ax: PlotAxes, width: int = 1, prob: float = 0.95, level: object = None) -> None:
     """Reported counts, the nowcast, and any final counts that were held back. With `by`, by default the total."""
     study, levels = fit.study, fit.study.levels
     chosen = levels[-1] if level is None else one_of("level", level_name(level, levels), list(filter(None, levels)))

@@ -44,7 +44,7 @@ class Assembly:
     notes: list[Note]
 
 
-def known_shares(given: Any, levels: list[Level]) -> dict[Level, float | None]:
+def known_shares(given: object, levels: list[Level]) -> dict[Level, float | None]:
     """`cdf_at_horizon` for each level, from one number or a mapping."""
     if not isinstance(given, Mapping):
         return dict.fromkeys(levels, None if given is None else number(AT_HORIZON, given, above=0, most=1))
@@ -183,7 +183,7 @@ def assemble(records: Records, given: dict[str, Any]) -> Assembly:
     return Assembly(plane, grid, strata, notes + _design_notes(everyone, plane, grid))
 
 
-def _shapes_only(priors: Any, plane: Plane) -> str:
+def _shapes_only(priors: object, plane: Plane) -> str:
     bound = "assumes that no delay is longer than the study could see, so its origins are lower bounds."
     if isinstance(priors, Mapping) and AT_HORIZON in map(base_name, priors):
         return (

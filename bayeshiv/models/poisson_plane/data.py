@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from bayeshiv.arguments import number
-from bayeshiv.cadence import Cadence
 from bayeshiv.components.predictor import (
     Covariates,
     check_covariates,
@@ -19,8 +18,9 @@ from bayeshiv.components.predictor import (
 )
 from bayeshiv.core.parameters import Level
 from bayeshiv.errors import DataError, listing, plural
-from bayeshiv.files import Table, column_names
+from bayeshiv.files import Table, TableSource, column_names
 from bayeshiv.notes import Note
+from bayeshiv.periods import Cadence
 
 from .cases import Cases, Plane
 from .recording import by_period, cumulative_notes, far_before, whole_periods
@@ -61,7 +61,7 @@ def _delay_window(table: Table, columns: Any) -> np.ndarray:
     return window
 
 
-def _time_window(table: Table, name: str, columns: Any) -> np.ndarray:
+def _time_window(table: Table, name: str, columns: object) -> np.ndarray:
     # Whether single dates name periods is for `by_period` to say, so the table is not asked to note it.
     window = table.times(columns) if isinstance(columns, str) else None
     if window is None or not table.clock.dated:
@@ -110,7 +110,7 @@ def _plane(
     return plane, max(stated, end)
 
 
-def read_records(data: Any, given: dict[str, Any], revision: int) -> Records:
+def read_records(data: TableSource, given: dict[str, Any], revision: int) -> Records:
     if isinstance(given["weight"], list | tuple):
         raise DataError(
             "`weight` takes one column, with a row for each origin and delay. Make a wide triangle long first, as in "

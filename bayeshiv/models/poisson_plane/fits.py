@@ -13,10 +13,12 @@ from bayeshiv.core.likelihood import in_batches
 from bayeshiv.core.outputs import Curve
 from bayeshiv.core.parameters import Level
 from bayeshiv.mcmc.nuts import Settings
+from bayeshiv.mcmc.runs import Run
 from bayeshiv.results.extended import ExtendedPosterior
 from bayeshiv.results.fit import Fittable
 from bayeshiv.results.mle import MLE
 from bayeshiv.results.posterior import Posterior
+from bayeshiv.units import Times
 
 from .gridded import GridLikelihood
 from .periods import PERIOD_TITLES
@@ -26,7 +28,7 @@ class PlanePosterior(Posterior):
     _saved_as = "poisson_plane_posterior"
 
     @classmethod
-    def from_runs(cls, model: Fittable, runs: Mapping[Level, dict[str, Any]], settings: Settings, **more: Any) -> Self:
+    def from_runs(cls, model: Fittable, runs: Mapping[Level, Run], settings: Settings, **more: Any) -> Self:
         # A walk's coordinates rest on eigenvectors, whose signs differ between machines: keep its levels too.
         for level, run in runs.items():
             for values in (run["values"], run["prior"]):
@@ -58,7 +60,7 @@ class ExtendedPlanePosterior(ExtendedPosterior, PlanePosterior):
 class PlaneMLE(MLE):
     _saved_as = "poisson_plane_mle"
 
-    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+    def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
         frame = super()._curve(name, at, prob, **options)
         if name not in PERIOD_TITLES or self.study.setup.grid is None:
             return frame

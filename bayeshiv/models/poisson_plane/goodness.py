@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,17 +13,26 @@ from scipy import special
 
 from bayeshiv.components.count_checks import Counts, spread_finding
 from bayeshiv.components.delay_checks import (
-    DRIFT,
     SHARES,
     Bendable,
     Delays,
     binned,
     delay_findings,
+    drift_finding,
     quantiles,
     ranks,
     shape_finding,
 )
-from bayeshiv.components.score_tests import STEP, Residuals, Scores, differences, mainly, nudged, smooth_contrasts
+from bayeshiv.components.score_tests import (
+    STEP,
+    Residuals,
+    Scores,
+    differences,
+    nudged,
+    smooth_contrasts,
+    tallied,
+    term_slopes,
+)
 from bayeshiv.core.goodness import ALARM, Finding, Tally, Test
 from bayeshiv.core.likelihood import Likelihood
 from bayeshiv.core.parameters import Level, Values
@@ -54,7 +63,8 @@ def findings(fit: ParametricFit, level: Level) -> Iterator[Finding]:
             yield from (own for own in _of_cells(item, values) if own.name in ("overdispersion", "correlation"))
 
 
-def _intensity_finding(shape: Smooth, test: Test, tally: Tally) -> Finding:
+def _intensity_finding(shape: Smooth, test: Test, tally: Tally | Callable[[], Tally]) -> Finding:
+    test = replace(test, meaning="Their number is typically off by about {}")
     fault = f"origins that do not follow the {shape.name} intensity"
     return Finding("intensity", fault, 'intensity="random_walk" with a `step`, or likelihood="truncated"', test, tally)
 
@@ -130,15 +140,17 @@ def _of_origins(likelihood: Likelihood, item: Any, values: Values) -> Finding:
     stepped, rows, start = copy.copy(item), _rows(item), item.plane.start
     edges = np.unique(quantiles(rows.origin, rows.weight, SHARES)) - start
     stepped.shape = _Stepped(item.shape.name, item.shape.length, edges)
-    factors = {_FACTORS: STEP * np.vstack([np.zeros((2, len(edges) + 1)), np.eye(len(edges) + 1)])}
+    factors = {_FACTORS: STEP * np.eye(len(edges) + 3, len(edges) + 1, -2)}
 
-    def slopes(batch: Values) -> np.ndarray:
-        return differences(_terms(stepped, batch))
+    slopes = term_slopes(likelihood, values, lambda batch: differences(_terms(stepped, batch)), factors, rows.source)
+    own, by_bin = slopes[:, : -len(edges) - 2], slopes[:, -len(edges) - 1 :]
+    scores = Scores(likelihood, own, slopes[:, -len(edges) - 2], rows.source, rows.weight)
 
-    scores = Scores(likelihood, values, slopes, factors, rows.source, rows.weight)
-    by_bin, seen = scores.departures[:, 1:], stepped.shape.bins(rows.origin - start)
-    at = (rows.weight * rows.origin) @ seen / (rows.weight @ seen)
-    tally = Tally("time of origin", "calendar", at, *scores.counts(seen, by_bin), noun="cases")
+    def tally() -> Tally:
+        seen = stepped.shape.bins(rows.origin - start)
+        at = (rows.weight * rows.origin) @ seen / (rows.weight @ seen)
+        return Tally("time of origin", "calendar", at, *tallied(rows.weight, seen, by_bin), noun="cases")
+
     return _intensity_finding(item.shape, scores.smooth_test(by_bin, rows.weight.sum()), tally)
 
 
@@ -198,43 +210,35 @@ def _of_cells(item: GridLikelihood, values: Values) -> Iterator[Finding]:
 
     residuals, events = Residuals.of(counts.pearson, within(of_delay)), float(weight.sum())
     longer, later = ranks(step, weight[:, 0]), ranks(period, weight[:, 0])
+
+    def by_delay() -> Tally:
+        bins, at = binned(grid.step * step, given, 12)
+        return counts.tally("delay", "time", at, bins.argmax(axis=1))
+
+    def by_origin() -> Tally:
+        bins, at = binned(labels[period], given, 12)
+        short = np.where((longer < 0) & (np.bincount(period, longer >= 0) > 0)[period], bins.argmax(axis=1), -1)
+        return counts.tally("time of origin", "calendar", at, short, "cases with a short delay")
+
+    names, scale = [x.name for x in own for _ in range(x.size)], longer
     if family:
         waves = np.cos(np.pi / 2 * np.outer(1 + longer, np.arange(1, 8))) / np.arange(1, 8)
-        bins, at = binned(grid.step * step, given, 12)
-        yield shape_finding(
-            family.delay,
-            mainly(*(residuals.test(within(waves), events, rank) for rank in (1, 4))),
-            counts.tally("delay", "time", at, bins.argmax(axis=1)),
-        )
-    bins, at = binned(labels[period], given, 12)
-    short = np.where(longer < 0, bins.argmax(axis=1), -1)
-    names = [x.name for x in own for _ in range(x.size)]
-    scale = (
-        of_delay[:, names.index(family.delay.family.size)] if family and family.delay.family.size in names else longer
-    )
-    directions = within(np.column_stack([scale * later, longer[:, None] * later[:, None] ** np.arange(1, 4)]))
-    test = mainly(residuals.test(directions[:, :1], events), residuals.test(directions[:, 1:], events))
-    yield Finding(
-        "drift",
-        DRIFT,
-        _DRIFT_REMEDY,
-        test,
-        counts.tally("time of origin", "calendar", at, short, "cases with a short delay"),
-    )
+        yield shape_finding(family.delay, residuals.smooth_test(within(waves), events), by_delay)
+        if names.count(size := family.delay.family.size) == 1:
+            scale = of_delay[:, names.index(size)]
+    # In units of the log of the mean delay, over the delays that can be seen.
+    chances = tables[0].sum(axis=0)[step] / np.bincount(step)[step]
+    scale = scale * (chances @ step) / (chances @ (scale * (step - np.average(step, weights=chances))) + 1e-300)
+    directions = within(scale[:, None] * later[:, None] ** np.arange(1, 4))
+    yield drift_finding(_DRIFT_REMEDY, residuals.test(directions, [events] * 3, lead=True), by_origin)
 
     if item.shape is not None and item.plane.likelihood != "truncated":
-        counts = Counts(observed, means, means + excess * means**2)
+        cells = Counts(observed, means, means + excess * means**2)
         fitted = np.column_stack([np.ones(len(step)), slopes, *[of_delay] * (family is None)])
-        waves = smooth_contrasts(item.periods)[period, :8]
-        test = Residuals.of(counts.pearson, counts.reach * fitted).test(
-            counts.reach * waves, float(np.sum(counts.reach**2)), 3
-        )
-        tally = counts.tally("time of origin", "calendar", labels, period)
-        yield _intensity_finding(item.shape, test, tally)
+        waves = cells.reach * smooth_contrasts(item.periods)[period, :8]
+        test = Residuals.of(cells.pearson, cells.reach * fitted).smooth_test(waves, float(np.sum(cells.reach**2)))
+        tally = cells.tally("time of origin", "calendar", labels, period)
+        yield (finding := _intensity_finding(item.shape, test, tally))
         totals = Counts(tally.observed, tally.expected + 1e-9, tally.variance + 1e-9)
         test = totals.spread(np.full(len(labels), (len(item.shape.parameters) + 1.0) / item.periods))
-        yield replace(
-            _intensity_finding(item.shape, test, tally),
-            name="clusters",
-            fault="periods of origin whose totals vary too much",
-        )
+        yield replace(finding, name="clusters", fault="periods of origin whose totals vary too much", test=test)

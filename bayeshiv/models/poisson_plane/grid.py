@@ -10,6 +10,7 @@ from bayeshiv.arguments import number
 from bayeshiv.errors import DataError
 from bayeshiv.limits import within_limit
 from bayeshiv.numerics.rows import spread
+from bayeshiv.periods import Cadence, Ticks
 from bayeshiv.units import DAYS
 
 from .cases import Cases, Plane
@@ -146,14 +147,12 @@ def _calendar_edges(step: float, plane: Plane) -> np.ndarray | None:
     months = step * DAYS[clock.unit or "years"] / DAYS["months"]
     if not clock.dated or round(months) < 1 or abs(months - round(months)) > 0.085:
         return None
-    first, last = clock.show([plane.start, plane.end])
-    if last != last.astype("datetime64[M]") or (
-        step * DAYS[clock.unit or "years"] < 29 and first != first.astype("datetime64[M]")
-    ):
+    ticks = Ticks(clock, monthly=True)
+    starts_one, ends_one = ticks.begin(np.array([plane.start, plane.end]))
+    if not ends_one or (step * DAYS[clock.units] < 29 and not starts_one):
         return None
-    count = -((first.astype("datetime64[M]") - last.astype("datetime64[M]")).astype(int) // round(months))
-    edges = last.astype("datetime64[M]") - round(months) * np.arange(count, -1, -1)
-    return np.asarray(clock.from_microseconds(edges.astype("datetime64[us]").astype(float)))
+    cadence = Cadence(ticks, int(ticks.of(plane.end)), round(months))
+    return cadence.starts(np.arange(int(cadence.periods(np.array(plane.start))), 1))
 
 
 def make_grid(cases: Cases, plane: Plane, step: float | None) -> Grid:

@@ -56,4 +56,4 @@ def overdispersion_notes(cells: Cells, weight: np.ndarray, grid: Grid, level: Le
         f"{deviance:,.0f} on {df:,.0f} degrees of freedom), so intervals that take them as Poisson are too narrow. "
         'Use counts="negative_binomial" with sample() or mle().'
     )
-    return [Note("poor_fit", message)] if p < _STRONG_EVIDENCE else []
+    return [Note("poor_fit", message, level=level)] if p < _STRONG_EVIDENCE else []

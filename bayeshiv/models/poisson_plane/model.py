@@ -15,6 +15,7 @@ from bayeshiv.components.spline_delay import stated_knots, without_knots
 from bayeshiv.core.parameters import Level, Values, for_level
 from bayeshiv.errors import DataError, one_of
 from bayeshiv.families import FAMILIES
+from bayeshiv.files import TableSource
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
 from bayeshiv.progress import working
@@ -102,7 +103,7 @@ class PoissonPlane(Model[PlaneLikelihood, Setup]):
 
     def __init__(
         self,
-        data: Any,
+        data: TableSource,
         origin: Time,
         delay: Time | None = None,
         *,
@@ -165,7 +166,7 @@ class PoissonPlane(Model[PlaneLikelihood, Setup]):
         record, outcome = "case" if counts == "poisson" else "cell of the triangle", _outcome(setup, built.strata)
         self._settle(records.table, given, built.strata, setup, curves, built.notes, outcome=outcome, record=record)
 
-    def _changed(self, data: Any = None, **arguments: Any) -> Self:
+    def _changed(self, data: pd.DataFrame | None = None, **arguments: Any) -> Self:
         return super()._changed(data, **without_knots(arguments))
 
     def mle(self, *, executor: Executor | None = None) -> PlaneMLE:
@@ -202,7 +203,9 @@ class PoissonPlane(Model[PlaneLikelihood, Setup]):
                         f"Numerical integration is off by {error:.2g} in the "
                         f"log-likelihood{for_level(level)}. Give `step`."
                     )
-                    fit.notes.append(Note("not_converged", message, tuple(row.name for row in likelihood.rows(level))))
+                    fit.notes.append(
+                        Note("not_converged", message, tuple(row.name for row in likelihood.rows(level)), level=level)
+                    )
             elif isinstance(likelihood, GridLikelihood) and isinstance(fit, PlaneMLE) and likelihood.profiled:
                 odds = likelihood.reporting_so_far(fit.point(level))[0]
                 fit.notes += unreported_notes(likelihood.reported, odds, likelihood.grid, self.study.setup.plane, level)

@@ -18,6 +18,7 @@ from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
 from bayeshiv.results.fit import COLUMNS, Fit, curve_frame
 from bayeshiv.results.intervals import describe_draws, quantiles
+from bayeshiv.units import Times
 
 from .delays import horizon_step, step_axes, step_curve, step_times
 from .grid import Cells, Grid, cells_of, make_grid
@@ -70,6 +71,7 @@ def estimate(
                 Note(
                     "rows_left_out",
                     f"On this grid, {lost}{where} would end past `max_delay` or the last period, and are left out.",
+                    level=level,
                 )
             )
         cells, weight = _distinct(cells, cases.weight[placed], grid)
@@ -81,7 +83,7 @@ def estimate(
         }
         strata[level] |= {"hazards": best.hazards[0], "loglik": float(best.loglik[0]), "cdf_at_horizon": known[level]}
         if not best.converged:
-            notes.append(Note("not_converged", f"EM did not converge{where}. Raise `step`."))
+            notes.append(Note("not_converged", f"EM did not converge{where}. Raise `step`.", level=level))
     fit = PlaneNPMLE(model, {"grid": vars(grid), "strata": strata, "seed": seed, "open_ends": True}, notes)
     fit.notes += fit._own_notes()
     return fit
@@ -149,7 +151,7 @@ class PlaneNPMLE(Fit):
                     "delays get probability 0, and the estimate of recent origins is infinite. Raise `step`, or give "
                     "`max_delay`."
                 )
-                notes.append(Note("boundary", message, (row_label("total_origins", level),)))
+                notes.append(Note("boundary", message, (row_label("total_origins", level),), level=level))
             if np.isfinite(plane.max_delay) or self.study.arguments["intensity"] == "random_walk":
                 counts, odds = self._origins(level)
                 notes += unreported_notes(counts[0], odds[0], grid, plane, level)
@@ -188,7 +190,7 @@ class PlaneNPMLE(Fit):
                 rows[row_label(name, level)] = [values[0], se, min(lower, values[0]), max(upper, values[0])]
         return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
 
-    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+    def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
         if options:
             raise DataError(f"The nonparametric curves take no option {next(iter(options))!r}. Use `by` for groups.")
         plane, grid, pieces = self.study.setup.plane, self._grid, []

@@ -47,7 +47,7 @@ def unreported_notes(counts: np.ndarray, odds: np.ndarray, grid: Grid, plane: Pl
         f"{listing(map(plane.clock.text, grid.labels[empty]), 4)}, and most would come later. This fit scales up each "
         "period's own count, so its 0 there is no estimate. Quote the upper limit, or use sample() with a random walk."
     )
-    return [Note("not_identified", message, ("",))]
+    return [Note("not_identified", message, ("",), level=level)]
 
 
 def within_study(plane: Plane) -> str:

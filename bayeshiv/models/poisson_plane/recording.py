@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeshiv.cadence import Cadence, are_days, named_by, spanned_by
 from bayeshiv.files import Table
 from bayeshiv.notes import Note
 from bayeshiv.numerics.rows import collapse
+from bayeshiv.periods import Cadence, are_days, named_by, spanned_by
 from bayeshiv.units import DAYS
 
 from .cases import Cases
@@ -72,7 +72,7 @@ def whole_periods(cadence: Cadence, cases: Cases, start: float, until: float, en
 
     The date that names a period stands for all of it. A last period that is only partly observed is left out.
     """
-    day = 1 / DAYS[cadence.clock.units]
+    day = 1 / DAYS[cadence.ticks.clock.units]
     (first, second), (_, until), (left, right) = cadence.around(np.array([start, until - day / 2, end - day / 2]))
     is_name = abs(end - left - (cadence.named_on + 1) * day) < day / 2
     reached = np.any((cases.event if cases.report is None else cases.report)[cases.weight > 0, 0] > left - day / 2)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayeshiv.core.outputs import Exhibit
 from bayeshiv.core.parameters import Level, row_label
-from bayeshiv.core.presentation import Presentation
+from bayeshiv.core.presentation import PlotAxes, Presentation
 from bayeshiv.errors import DataError, plural
 from bayeshiv.plotting.style import finish
 from bayeshiv.results.fit import Fit
@@ -110,7 +110,7 @@ def _cross_table(counts: pd.DataFrame) -> pd.DataFrame:
     summed = counts.groupby(["event", "origin"])[["observed", "expected"]].sum()
     cells = summed.apply(lambda row: f"{row['observed']:.0f} ({row['expected']:.1f})", axis=1).unstack(fill_value="")
 
-    def name(time: Any) -> str:
+    def name(time: object) -> str:
         return str(time).removesuffix(" 00:00:00") if isinstance(time, pd.Timestamp) else f"{time:g}"
 
     return cells.rename(index=name, columns=name).rename_axis(index="Event from ↓, origin from →", columns=None)
@@ -126,7 +126,7 @@ def _contours(study: PlaneStudy, mle: MLE, posterior: Fit | None) -> Exhibit | N
         return None
 
     def panel(level: Level) -> Callable[[Any], None]:
-        def draw(ax: Any) -> None:
+        def draw(ax: PlotAxes) -> None:
             mle.profile(*pairs[level]).plot(ax, posterior=posterior)
             xlabel = f"Probability of a delay ≤ {study.setup.plane.horizon:.4g} {study.clock.units}"
             finish(ax, xlabel, "Total of origins", level)

@@ -25,7 +25,7 @@ class Slot:
         return row_label(self.name, None, self.label)
 
 
-def key_text(argument: str, key: Any) -> str:
+def key_text(argument: str, key: object) -> str:
     """A row name in a form for comparing; a transition stands for its rate.
 
     >>> key_text("fixed", (1, 2)), key_text("fixed", "hazard_ratio[1 -> 2, Age]")
@@ -39,14 +39,14 @@ def key_text(argument: str, key: Any) -> str:
     return text
 
 
-def _find(argument: str, key: Any, slots: Sequence[Slot]) -> Slot:
+def _find(argument: str, key: object, slots: Sequence[Slot]) -> Slot:
     known = {key_text(argument, str(slot)): slot for slot in slots}
     if key_text(argument, key) not in known:
         raise DataError(unknown(f"name in `{argument}`:", key, known.values()))
     return known[key_text(argument, key)]
 
 
-def mapping(argument: str, given: Any) -> Mapping[Any, Any]:
+def mapping(argument: str, given: object) -> Mapping[Any, Any]:
     if given is not None and not isinstance(given, Mapping):
         example = "0.4" if argument == "fixed" else "(0.4, 0.1)"
         raise DataError(
@@ -55,7 +55,7 @@ def mapping(argument: str, given: Any) -> Mapping[Any, Any]:
     return given or {}
 
 
-def _value(slot: Slot, value: Any, zero: bool = False) -> float:
+def _value(slot: Slot, value: object, zero: bool = False) -> float:
     if slot.name == "marker_mean":
         return number(str(slot), value)
     if slot.name.startswith("late_"):
@@ -65,13 +65,13 @@ def _value(slot: Slot, value: Any, zero: bool = False) -> float:
     return number(str(slot), value, least=0) if zero else number(str(slot), value, above=0)
 
 
-def read_fixed(given: Any, slots: Sequence[Slot]) -> dict[Slot, float]:
+def read_fixed(given: object, slots: Sequence[Slot]) -> dict[Slot, float]:
     """A rate of 0 is said by leaving its transition out, but a model's own named rates may be 0."""
     found = {_find("fixed", key, slots): value for key, value in mapping("fixed", given).items()}
     return {slot: _value(slot, value, zero=slot.name.endswith("_rate")) for slot, value in found.items()}
 
 
-def read_published(given: Any, slots: Sequence[Slot]) -> dict[Slot, tuple[float, float]]:
+def read_published(given: object, slots: Sequence[Slot]) -> dict[Slot, tuple[float, float]]:
     found = {}
     for key, pair in mapping("published", given).items():
         slot = _find("published", key, slots)
@@ -84,7 +84,7 @@ def read_published(given: Any, slots: Sequence[Slot]) -> dict[Slot, tuple[float,
     return found
 
 
-def read_equal(argument: str, given: Any, slots: Sequence[Slot]) -> list[list[Slot]]:
+def read_equal(argument: str, given: object, slots: Sequence[Slot]) -> list[list[Slot]]:
     groups = as_list(given)
     if groups and all(isinstance(item, str) for item in groups):
         groups = [groups]

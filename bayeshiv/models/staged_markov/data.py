@@ -18,6 +18,7 @@ from bayeshiv.notes import Note
 
 from .panel import Panel
 from .recording import Recording
+from .terms import NO_COVARIATES
 
 _SHOWN = 5
 _FLAGS = {"1": 1, "true": 1, "yes": 1, "0": 0, "false": 0, "no": 0}
@@ -78,11 +79,11 @@ class Reader:
         """What stands beside a state in `exact_entry` is ignored: tables often have a code such as 999 there."""
         if self.columns.marker is None:
             return np.full(len(self.table), np.nan)
-        members, exact = self.recording.members[self.codes], self.recording.exact
-        marks = np.where(members @ ~exact, self.table.numbers(self.columns.marker, missing=True), np.nan)
+        members, exact = self.recording.members, self.recording.exact
+        marks = np.where((members @ ~exact)[self.codes], self.table.numbers(self.columns.marker, missing=True), np.nan)
         self.table.overlook(self.columns.marker, np.isnan(marks))
         self.table.problem(
-            np.isfinite(marks) & (members @ exact) & (self.codes >= 0),
+            np.isfinite(marks) & (members @ exact)[self.codes] & (self.codes >= 0),
             self.columns.marker,
             "the row's set has a state in `exact_entry`, where the marker has no distribution",
             "Empty the marker or the state.",
@@ -108,7 +109,9 @@ class Reader:
             remedy = "Give the time since each subject's origin, such as infection."
             table.problem(self.times < 0, self.columns.time, "a Weibull clock has no time before 0", remedy)
         rows = np.flatnonzero((ids >= 0) & np.isfinite(self.times) & (self.codes >= 0) & (self.weights > 0))
-        rows = rows[np.lexsort((self.codes[rows], self.times[rows], ids[rows]))]
+        new_subject = np.diff(ids[rows])
+        if not np.all((new_subject > 0) | (new_subject == 0) & (np.diff(self.times[rows]) > 0)):
+            rows = rows[np.lexsort((self.codes[rows], self.times[rows], ids[rows]))]
         if not len(rows):
             table.finish()
         rows, repeats = self._without_repeats(rows)
@@ -116,9 +119,9 @@ class Reader:
         first = np.diff(ids[rows], prepend=-1) != 0
         covariates, design = self._read_covariates(rows, first)
         conditions, of_misreading = self._read_conditions(rows, first)
-        self._check_repeats(
-            repeats, {"covariates": [design, of_misreading], "markers": [self.marks], "`exact`": [self.flags]}
-        )
+        if len(repeats[0]):
+            kinds = {"covariates": [design, of_misreading], "markers": [self.marks], "`exact`": [self.flags]}
+            self._check_repeats(repeats, kinds)
         times = self.times[rows]
         offset = np.zeros(len(rows))
         if table.clock.dated:
@@ -147,7 +150,8 @@ class Reader:
             notes.append(Note("rows_left_out", message))
         panels = {}
         for level, mask in self.strata.items():
-            panels[level] = panel.take(np.flatnonzero(mask[rows] & ~alone))
+            kept = mask[rows] & ~alone
+            panels[level] = panel if kept.all() else panel.take(np.flatnonzero(kept))
             if not np.any(~panels[level].last & ~self.recording.ends[panels[level].code]):
                 where = "" if level is None else f" in {level!r}"
                 table.fail(f"No subject{where} is seen twice outside an absorbing state, so no rate can be estimated.")
@@ -158,6 +162,8 @@ class Reader:
         """An exact state that is named twice running may have been left unseen and entered again."""
         recording, graph = self.recording, self.recording.graph
         returns = np.any((graph.direct & ~recording.exact) & recording.leads[:, graph.size :].T, axis=1)
+        if not np.any(recording.exact & returns):
+            return []
         doubtful = np.isin(panel.code, np.flatnonzero(recording.exact & returns)) & ~panel.first & ~panel.entry
         message = (
             f"An `exact_entry` state is named again in {self._rows(panel.row[doubtful])}, which is read as an unbroken "
@@ -204,7 +210,8 @@ class Reader:
         """A mistyped time can lie among other subjects' times, where only its own subject's give it away."""
         far = strays(self.times[panel.row])  # the table itself notes these
         gaps = np.where(panel.first | far | np.roll(far, 1), np.nan, panel.time - np.roll(panel.time, 1))
-        wide = strays(gaps)
+        if not (wide := strays(gaps)).any():
+            return []
         others = ~np.isin(panel.subject, panel.subject[wide | far])
         wide &= gaps > panel.elapsed[others].max(initial=0.0)
         message = (
@@ -216,7 +223,7 @@ class Reader:
     def _doubtful_weight(self, panel: Panel) -> list[Note]:
         """A subject that outweighs all the others. One that never moves may rightly stand for most of a cohort."""
         weights = panel.weight[panel.first]
-        if len(weights) < 5:
+        if self.columns.weight is None or len(weights) < 5:
             return []
         top = int(np.argmax(weights))
         own, others = panel.subject == top, np.delete(weights, top)
@@ -282,11 +289,13 @@ class Reader:
 
     def _without_incomplete(self, rows: np.ndarray, missing: str, first_is_origin: bool) -> np.ndarray:
         """A last row needs no covariates. A row that dates an entry or the origin goes only with its whole subject."""
+        kinds = self.columns.covariates, self.columns.misclassification_covariates
+        for_rates, for_misreading = (incomplete_rows(self.table, names, missing)[rows] for names in kinds)
+        if not (for_rates.any() or for_misreading.any()):
+            return rows
         first = np.diff(self.subjects.codes[rows], prepend=-1) != 0
         subject, starts = np.cumsum(first) - 1, ~np.roll(first, -1)
-        gaps = starts & incomplete_rows(self.table, self.columns.covariates, missing)[rows]
-        misread = self.columns.misclassification_covariates
-        gaps |= (starts | self._may_be_misread(rows, first)) & incomplete_rows(self.table, misread, missing)[rows]
+        gaps = starts & for_rates | (starts | self._may_be_misread(rows, first)) & for_misreading
         whole = (np.bincount(subject, gaps) > 0) & (np.bincount(subject, starts & ~gaps) == 0)
         needed = (
             np.isin(self.codes[rows], np.flatnonzero(self.recording.exact))
@@ -302,6 +311,8 @@ class Reader:
 
     def _read_covariates(self, rows: np.ndarray, first: np.ndarray) -> tuple[Covariates, np.ndarray]:
         """A subject's last row starts no interval, so its covariates may be missing."""
+        if not self.columns.covariates:
+            return NO_COVARIATES, np.empty((len(self.table), 0))
         weights = np.zeros(len(self.table))
         starts = rows[~np.roll(first, -1)]
         weights[starts] = self.weights[starts]
@@ -315,7 +326,9 @@ class Reader:
 
     def _carried(self, covariates: Covariates, design: np.ndarray, rows: np.ndarray, first: np.ndarray) -> np.ndarray:
         """The design of these rows. Where a last row has no value that the model knows, the one before holds on."""
-        own = design[rows]
+        own = design.take(rows, axis=0)
+        if not own.size:
+            return own
         for column, levels in covariates.levels.items():
             strange = ~self.table.labels(column, missing=True).isin(levels)[rows]
             own[np.ix_(strange, np.array(covariates.column_of) == column)] = np.nan
@@ -328,6 +341,8 @@ class Reader:
 
     def _read_conditions(self, rows: np.ndarray, first: np.ndarray) -> tuple[Covariates, np.ndarray]:
         """The covariates of misreading, which only a last row that cannot be misread may lack."""
+        if not self.columns.misclassification_covariates:
+            return NO_COVARIATES, np.empty((len(self.table), 0))
         weights, misread = np.zeros(len(self.table)), self._may_be_misread(rows, first)
         needed = rows[misread | ~np.roll(first, -1)]
         weights[needed] = self.weights[needed]

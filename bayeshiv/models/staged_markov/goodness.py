@@ -6,29 +6,29 @@ that was known at their start, or by a function of time. The scores are exact un
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from bayeshiv.components.delay_checks import binned
 from bayeshiv.components.group_effects import GroupEffects
-from bayeshiv.components.score_tests import STEP, Scores, differences
-from bayeshiv.core.goodness import Finding, Tally, Test
-from bayeshiv.core.likelihood import ROW_EFFECT
+from bayeshiv.components.score_tests import STEP, Scores, tallied, term_slopes
+from bayeshiv.core.goodness import ALARM, KEY, Finding, Tally, Test
+from bayeshiv.core.likelihood import ROW_EFFECT, Likelihood
 from bayeshiv.core.parameters import Level, Values
 from bayeshiv.numerics import NUMPY
-from bayeshiv.numerics.compiled import kernel
 from bayeshiv.results.parametric import ParametricFit
 
 from .constraints import Slot
+from .departures import at_changes, edge_chances, interval_slopes, spells, subject_scores
 from .likelihood import PanelLikelihood
+from .marker import Marker
+from .panel import Panel
 
 _PACE = "hazard_pace"
+_PACES = {_PACE: np.array([[0.0], [STEP]])}
 #: The edges of the bins of time, in multiples of its mean at a change of state.
 _EDGES = np.array([0, 0.1, 0.3, 0.6, 1.0, 1.7, np.inf])
 _MIDDLES = np.array([0.05, 0.2, 0.45, 0.8, 1.3, 2.4])
@@ -36,97 +36,81 @@ _MIDDLES = np.array([0.05, 0.2, 0.45, 0.8, 1.3, 2.4])
 
 @dataclass(frozen=True)
 class Remedies:
-    """What a model offers. `stay` has places for a state and its phases, and `subjects` for a column."""
+    """What a model offers. `stay` has places for a state and its phases."""
 
     stay: str = "phases={{{!r}: {}}}"
     clock: str = '`breakpoints`, or clock="weibull"'
     transition: str = "`breakpoints`"
     regular: str = "`phases`"
-    subjects: str = 'group_effects="{}", or `covariates`'
 
 
-@kernel
-def edge_chances(
-    begins: np.ndarray, origin: np.ndarray, state: np.ndarray, logs: np.ndarray, first: np.ndarray, count: int
-) -> np.ndarray:
-    """The chance of each edge of a `Trellis`, given all of its subject's rows."""
-    chances, states = np.zeros(len(logs)), np.zeros((len(first), count))
-    for point in range(len(first)):
-        top, total = -1e300, 1e-300
-        for e in range(begins[point], begins[point + 1]):
-            top = max(top, logs[e])
-        for e in range(begins[point], begins[point + 1]):
-            chances[e] = math.exp(logs[e] - top) * (1.0 if first[point] else states[point - 1, origin[e]])
-            total += chances[e]
-        for e in range(begins[point], begins[point + 1]):
-            chances[e] /= total
-            states[point, state[e]] += chances[e]
-    smoothed = np.zeros((len(first), count))
-    for point in range(len(first) - 1, -1, -1):
-        for e in range(begins[point], begins[point + 1]):
-            if point + 1 < len(first) and not first[point + 1]:
-                chances[e] *= smoothed[point, state[e]] / (states[point, state[e]] + 1e-300)
-            if not first[point]:
-                smoothed[point - 1, origin[e]] += chances[e]
-    return chances
+_REMEDIES = Remedies()
 
 
 def _slopes(item: PanelLikelihood, batch: Values) -> np.ndarray:
-    """Of the interval that ends at each row: by Fisher's identity, the mean of those of its edges."""
-    trellis, scheme, free = item.trellis, item.scheme, item._free(NUMPY, batch)
-    size = len(item._pattern_rows) * len(scheme.phases.arcs[0])
+    trellis, scheme, phases, free = item.trellis, item.scheme, item.scheme.phases, item._free(NUMPY, batch)
+    size = len(item._pattern_rows) * (count := len(phases.arcs[0]))
     if ROW_EFFECT not in batch:
-        free = np.hstack([free, np.zeros((len(free), size))])
+        free = np.concatenate([free, np.zeros((len(free), size))], axis=1)
     free[:, -size:] += batch[_PACE]
-    logs = np.array([item._evaluate(own, False)[2] for own in np.ascontiguousarray(free)])
-    slopes, factors = differences(logs), trellis.factors
-    if len(factors) == len(trellis.first):
-        return sum(slopes.take(places, axis=0) for places in factors.T if places.any()) + np.zeros((len(factors), 1))
-    weights, size = np.maximum(logs[0], -1e250).take(factors) @ np.ones(3), scheme.phases.graph.size
-    chances = edge_chances(trellis.begins, trellis.origin, trellis.state, weights, trellis.first, size)
-    shape = len(trellis.first), len(slopes)
-    return sparse.csr_array((chances.repeat(3), factors.ravel(), 3 * trellis.begins), shape) @ slopes
+    # Where each transition has a rate of its own and no more, the pace is the sum of their steps.
+    plain = not (scheme.weibull or phases or scheme.layout.derives) and scheme.slots[:count].tolist() == [*range(count)]
+    logs = np.empty((len(free), item._uses.shape[1]))
+    for at, own in enumerate(np.ascontiguousarray(free)[: len(free) - plain]):
+        logs[at] = item._evaluate(own, False)[2]
+    if plain:
+        logs[-1] = logs[1 : count + 1].sum(axis=0) - (count - 1) * logs[0]
+    if len(trellis.factors) == len(trellis.first):
+        chances = np.ones(len(trellis.first))
+    else:
+        weights = np.maximum(logs[0], -1e250).take(trellis.factors) @ np.ones(3)
+        chances = edge_chances(trellis.begins, trellis.origin, trellis.state, weights, trellis.first, phases.graph.size)
+    return interval_slopes(logs, STEP, trellis.begins, trellis.factors, chances)
+
+
+def _said(test: Test, rising: str, falling: str) -> Test:
+    """With the way in which it is off, for a note that then has no need of the picture's counts."""
+    if not test.p_value <= ALARM:
+        return test
+    way = rising if test.change > 0 else falling
+    return replace(test, meaning=f"{way}, and the hazard is typically off by about {{}}", located=True)
 
 
 class _Intervals:
     """The interval that ends at each row: what was known at its start, and whether it ended in a change."""
 
-    def __init__(self, likelihood: Any, values: Values, remedies: Remedies, untimed: int) -> None:
+    def __init__(
+        self, likelihood: Likelihood, item: PanelLikelihood, panel: Panel, values: Values, untimed: int
+    ) -> None:
         """An entry into the state `untimed` does not follow the clock of the other transitions."""
-        item, self.scheme, self.remedies = getattr(likelihood, "inner", likelihood), likelihood.scheme, remedies
-        self.points = points = item.panel.cut(self.scheme.terms.breakpoints)
-        places, self.starts, self.weight = np.arange(len(points)), np.flatnonzero(points.first), points.weight
-        paces = {_PACE: np.array([[0.0], [STEP]])}
-        self.scores = Scores(likelihood, values, partial(_slopes, item), paces, points.row, self.weight, self.starts)
-        self.pace, self.before = self.scores.departures[:, 0].copy(), places - ~points.first
-        code = points.code if points is item.panel else points.code[np.maximum.accumulate(places * (points.code >= 0))]
-        self.state = code[self.before]
-        changed = code != self.state
-        self.entered = np.maximum.accumulate(places * (changed | points.first))[self.before]
-        self.changed, self.timed = changed & (code != untimed), points.entry & ~points.first & (code != untimed)
+        self.scheme = scheme = item.scheme
+        self.points = points = panel.cut(scheme.terms.breakpoints)
+        self.slopes = term_slopes(likelihood, values, partial(_slopes, item), _PACES, points.row)
+        self.pace, self.weight = self.slopes[:, -1], points.weight
+        known = spells(points.code, points.first, points.entry, untimed)
+        self.state, self.entered, self.changed, self.timed = known
         # With a marker, the states may never be recorded.
-        self.moves = self.weight * (self.pace**2 if self.scheme.marker else self.changed)
-        self.left = np.bincount(self.state, self.moves)
-        self.states = np.flatnonzero(self.left)
-        #: The times on the scale on which all hazards are constant; none does that for a shape for each transition.
-        self.shape = self.scheme.full(values)[-2] if self.scheme.weibull else 1.0
-        self.end = points.time if self.shape == 1 else points.time**self.shape
-        self.start = self.end[self.before]
+        self.moves = self.weight * (self.pace**2 if scheme.marker else self.changed)
+        # The times on the scale on which all hazards are constant; none does that for a shape for each transition.
+        self.shape = scheme.full(values)[-2] if scheme.weibull else 1.0
+        end = points.time if self.shape == 1 else points.time**self.shape
+        end = end - end.min()
+        left, crude, units = at_changes(self.state, self.entered, self.moves, self.weight, end)
+        self.left = left.tolist()
+        self.total = sum(self.left)
+        own, self.trends, self.frail, self.speed = subject_scores(
+            self.slopes, points.subject, *known, end, units, crude, bool(scheme.separate_shapes)
+        )
+        self.starts, size = np.flatnonzero(points.first), self.slopes.shape[1]
+        subjects = points.row[self.starts], self.weight[self.starts]
+        self.scores, self.own_trends = (
+            Scores(likelihood, own[:, : size - 1], own[:, size - 1], *subjects),
+            own[:, size:],
+        )
 
-    def _usual(self, each: np.ndarray) -> np.ndarray:
-        """The mean at the changes from each state."""
-        return np.bincount(self.state, self.moves * each) / (self.left + 1e-300) + 1e-300
-
-    def _trend(self, zero: np.ndarray | float, offset: np.ndarray | float) -> np.ndarray:
-        """The score for multiplying all hazards by a power of `offset` + the time since `zero`."""
-        low, high = (self.start - zero) / offset + 1, (self.end - zero) / offset + 1
-        if self.scheme.separate_shapes:
-            return np.log(low) * self.pace
-        last, width = np.log(high), np.maximum((high - low) / low, 1e-12)
-        return last * self.pace + (np.log1p(width) / width - 1) * (self.pace - self.timed)
-
-    def _by_state(self, scores: np.ndarray) -> np.ndarray:
-        return ((self.state == self.states[:, None]) * scores).T
+    @property
+    def before(self) -> np.ndarray:
+        return np.arange(len(self.points)) - ~self.points.first
 
     def _tally(
         self, axis: str, at: np.ndarray, shares: np.ndarray, ends: np.ndarray, noun: str = "changes of state"
@@ -135,107 +119,104 @@ class _Intervals:
         # One interval may span several moves.
         steps, timed = self.changed * np.maximum(np.ceil(self.pace), 1), self.timed[:, None]
         seen, scores = (ends * timed + shares * (own[:, None] - timed) for own in (steps, self.pace))
-        return Tally(axis, "time" if axis.startswith("time") else "", at, *self.scores.counts(seen, scores), noun)
+        return Tally(axis, "time" if axis.startswith("time") else "", at, *tallied(self.weight, seen, scores), noun)
 
-    def _over_time(self, axis: str, zero: np.ndarray, state: int | None, shift: float = 0.0) -> Tally:
-        """By the time since `zero`, for the intervals that start in that state."""
+    def _over_time(self, state: int | None, in_state: bool = False) -> Tally:
+        """By the time, or by the time `in_state`, for the intervals that start in that state."""
         kept, time = (self.state == state) | (state is None), self.points.time
+        name, shift = "" if state is None else self.scheme.recording.codes[state], 0 if in_state else time.min()
+        zero = time[self.entered] if in_state else np.full(len(time), shift)
         scale = np.average(time - zero, weights=self.moves * kept)
         edges, end = zero[:, None] + scale * _EDGES, time[:, None]
         passed = np.minimum(np.maximum(edges, end[self.before]), end) ** self.shape
         shares = np.diff(passed) / (passed[:, -1:] - passed[:, :1] + 1e-300)
         ends = (edges[:, :-1] < end) & (end <= edges[:, 1:])
-        noun = "changes of state" if state is None else f"changes from state {self.scheme.recording.codes[state]}"
+        axis = f"time since state {name} was first seen" if in_state else "time"
+        noun = "changes of state" if state is None else f"changes from state {name}"
         return self._tally(axis, shift + scale * _MIDDLES, shares * kept[:, None], ends * kept[:, None], noun)
 
-    def stays(self) -> Finding:
-        scheme, zero = self.scheme, self.end[self.entered]
-        trend = self._trend(zero, 0.1 * self._usual(self.end - zero)[self.state])
-        test = self.scores.test(self._by_state(trend - 2 * self.pace), self.left[self.states])
-        name, remedy = scheme.recording.codes[state := int(self.states[test.worst])], self.remedies.transition
+    def stays(self, remedies: Remedies) -> Finding:
+        scheme, test = self.scheme, self.scores.test(self.trends[:, : len(self.left)], self.left)
+        name, remedy = scheme.recording.codes[state := test.worst], remedies.transition
         if state < scheme.graph.size:
-            remedy = self.remedies.stay.format(int(name) if name.isdigit() else name, scheme.phases.counts[state] + 1)
-        tally = partial(
-            self._over_time, f"time since state {name} was first seen", self.points.time[self.entered], state
-        )
-        return Finding("stays", f"hazards that change with the time spent in state {name}", remedy, test, tally)
+            remedy = remedies.stay.format(int(name) if name.isdigit() else name, scheme.phases.counts[state] + 1)
+        test = _said(test, "They rise as the stay goes on", "They fall as the stay goes on")
+        fault = f"hazards that change with the time spent in state {name}"
+        return Finding("stays", fault, remedy, test, partial(self._over_time, state, True))
 
-    def clock(self) -> Finding:
-        zero, first = self.end.min(), self.points.time.min()
-        scale = self.moves @ (self.end - zero) / self.left.sum()
-        early, late = self._trend(zero, 0.1 * scale) - 2 * self.pace, self._trend(zero, 3 * scale) - self.pace / 4
-        test = self.scores.test(
-            np.column_stack([self._by_state(early), late]), np.append(self.left[self.states], self.left.sum())
-        )
-        state = int(self.states[test.worst]) if test.worst < len(self.states) else None
-        remedy = self.remedies.transition if self.scheme.weibull else self.remedies.clock
-        tally = partial(self._over_time, "time", np.full(len(early), first), state, first)
-        return Finding("clock", "hazards that change over time in a way that the model lacks", remedy, test, tally)
+    def clock(self, remedies: Remedies, frailty: str) -> Finding:
+        test = self.scores.test(self.trends[:, len(self.left) :], [self.total, *self.left, self.total], lead=True)
+        state = test.worst - 1 if 0 < test.worst <= len(self.left) else None
+        which = "They" if state is None else f"Those from state {self.scheme.recording.codes[state]}"
+        if self.scheme.weibull:
+            test = _said(test, *[f"{which} bend away from the Weibull clock"] * 2)
+        else:
+            test = _said(test, f"{which} rise", f"{which} fall")
+        remedy = remedies.transition if self.scheme.weibull else remedies.clock
+        if frailty and (test.change < 0 or self.scheme.weibull):
+            remedy += f". Subjects who differ look much the same, since the quick move first: try also {frailty}"
+        fault = "hazards that change over time in a way that the model lacks"
+        return Finding("clock", fault, remedy, test, partial(self._over_time, state), KEY)
 
-    def transitions(self, rates: dict[int, Slot]) -> Finding:
-        each, start = self.scores.own[:, list(rates)], self.points.time[self.before]
-        each = each / np.where([slot.name == "death_rate" for slot in rates.values()], 1, self.shape)
-        since = start - start.min()
-        test = self.scores.test(each * np.log(since / (since.mean() + 1e-300) + 0.5)[:, None], self.weight @ each**2)
-
-        def tally() -> Tally:
-            bins, at = binned(start, self.weight * ~self.points.first)
-            own = bins * each[:, test.worst, None]
-            return Tally("time", "time", at, *self.scores.counts(np.maximum(own, 0), own), "moves of that kind")
-
-        fault = f"a trend over time in {list(rates.values())[test.worst]}"
-        return Finding("transitions", fault, self.remedies.transition, test, tally)
-
-    def subjects(self, column: str) -> Finding:
-        length = self.end - self.start
-        crude = (self.left / (np.bincount(self.state, self.weight * length) + 1e-300))[self.state] * length
-        first = self.starts[self.points.subject]
-        seen, expected = ((sums := np.cumsum(own))[self.before] - sums[first] for own in (self.changed, crude))
-        speed = (seen - expected) / (2 + expected)
-        test = self.scores.test((speed * self.pace)[:, None], self.moves @ (speed != 0))
+    def transitions(self, remedies: Remedies, rates: dict[int, Slot]) -> Finding:
+        information = (self.weight @ self.slopes**2).tolist()
+        events = [information[at] / (1 if slot.name == "death_rate" else self.shape**2) for at, slot in rates.items()]
+        test = self.scores.test(self.own_trends[:, list(rates)], events)
+        at, slot = list(rates.items())[test.worst]
 
         def tally() -> Tally:
-            bins, at = binned(1 + speed, self.weight * ~self.points.first)
+            bins, times = binned(self.points.time[self.before], self.weight * ~self.points.first)
+            own = bins * self.slopes[:, at, None] / (1 if slot.name == "death_rate" else self.shape)
+            return Tally("time", "time", times, *tallied(self.weight, np.maximum(own, 0), own), "moves of that kind")
+
+        test = _said(test, "It rises against the fit", "It falls against the fit")
+        return Finding("transitions", f"a trend over time in {slot}", remedies.transition, test, tally, KEY)
+
+    def subjects(self, remedies: Remedies, remedy: str) -> Finding:
+        test = self.scores.test(self.frail[:, None], [self.moves @ (self.speed != 0)])
+        test = _said(test, "An early change foretells a quicker one", "An early change foretells a slower one")
+
+        def tally() -> Tally:
+            bins, at = binned(1 + self.speed, self.weight * ~self.points.first)
             return self._tally("subject's earlier pace against the usual", at, bins, bins)
 
-        fault, remedy = (
-            "subjects who are quicker or slower than others throughout",
-            self.remedies.subjects.format(column),
-        )
-        if self.weight @ (speed * self.pace) < 0:
+        fault = "subjects who are quicker or slower than others throughout"
+        if test.change < 0:
             fault = "subjects who make up for a slow start, or the reverse"
-            remedy = f"{self.remedies.regular}, and check that no visit was prompted by a change of state"
+            remedy = f"{remedies.regular}, and check that no visit was prompted by a change of state"
         return Finding("subjects", fault, remedy, test, tally)
 
-    def marker(self, means: list[int]) -> Finding:
-        marker, points = self.scheme.marker, self.points
+    def marker(self, marker: Marker, means: list[int]) -> Finding:
+        points = self.points
         last = np.where(points.first, np.nan, points.marker[self.before])
-        directions = np.nan_to_num((last - marker.centre) / marker.spread)[:, None] * self.scores.own[:, means]
-        test = self.scores.test(directions, self.weight @ np.isfinite(last + points.marker))
+        directions = np.nan_to_num((last - marker.centre) / marker.spread)[:, None] * self.slopes[:, means]
+        events = [self.weight @ np.isfinite(last + points.marker)] * len(means)
+        test = self.scores.test(np.add.reduceat(directions, self.starts), events)
         fault = f"values of {marker.column} that follow the last one even within a state"
-        return Finding("marker", fault, "more states in `transitions`", test)
+        return Finding("marker", fault, "more states in `transitions`", replace(test, meaning="They correlate by {}"))
 
 
-def findings(
-    fit: ParametricFit, level: Level, remedies: Remedies | None = None, untimed: int = -1
-) -> Iterator[Finding]:
+def findings(fit: ParametricFit, level: Level, remedies: Remedies = _REMEDIES, untimed: int = -1) -> Iterator[Finding]:
     likelihood = fit.study.strata[level]
-    if likelihood.panel is None:
+    item: PanelLikelihood = getattr(likelihood, "inner", likelihood)
+    if item.panel is None:
         yield Finding.none("This model has no data.")
         return
-    rows, scheme = _Intervals(likelihood, fit.checked_point(level), remedies or Remedies(), untimed), likelihood.scheme
-    if not len(rows.states):
+    rows, scheme = _Intervals(likelihood, item, item.panel, fit.checked_point(level), untimed), item.scheme
+    if not rows.total:
         yield Finding.none("Nobody was seen to change state.")
         return
-    yield rows.stays()
-    yield rows.clock()
+    grouped = isinstance(likelihood, GroupEffects)
+    frailty = "" if grouped else f'group_effects="{fit.study.arguments["subject"]}", or `covariates`'
+    yield rows.stays(remedies)
+    yield rows.clock(remedies, frailty)
     slots = dict(enumerate(slot for block in scheme.blocks.values() for slot in block))
     rates = {at: slot for at, slot in slots.items() if slot.name.endswith("rate")}
     if rates and len(scheme.graph.labels) > np.count_nonzero(~scheme.graph.absorbing):
-        yield rows.transitions(rates)
-    if isinstance(likelihood, GroupEffects):
+        yield rows.transitions(remedies, rates)
+    if grouped:
         yield Finding("subjects", "subjects who differ", "", Test(why_not="The group effects allow for that."))
     else:
-        yield rows.subjects(fit.study.arguments["subject"])
-    if means := [at for at, slot in slots.items() if slot.name.endswith("marker_mean")]:
-        yield rows.marker(means)
+        yield rows.subjects(remedies, frailty)
+    if scheme.marker and (means := [at for at, slot in slots.items() if slot.name.endswith("marker_mean")]):
+        yield rows.marker(scheme.marker, means)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
@@ -16,15 +16,20 @@ from bayeshiv.files.cells import label_order, label_text
 from bayeshiv.files.source import folded
 from bayeshiv.limits import within_limit
 
+#: As a user gives them: a state's number or name, one or several of those, and a pair of them or text such as "1->2".
+type State = str | float
+type States = State | Iterable[State]
+type Move = str | Sequence[State]
 
-def state_label(argument: str, state: Any) -> str:
+
+def state_label(argument: str, state: object) -> str:
     """A state as text, as the table's cells are read."""
     if not isinstance(state, str | Real) or pd.isna(state) or not label_text(state):
         raise DataError(f"A state in `{argument}` must be a number or a name, not {state!r}.")
     return label_text(state)
 
 
-def as_list(given: Any) -> list[Any]:
+def as_list(given: object) -> list[Any]:
     """The items of a collection; anything else is one item, and None is none."""
     if isinstance(given, np.ndarray):
         given = given.tolist()
@@ -35,7 +40,7 @@ def as_list(given: Any) -> list[Any]:
     return [] if given is None else [given]
 
 
-def state_pair(argument: str, given: Any) -> tuple[str, str]:
+def state_pair(argument: str, given: object) -> tuple[str, str]:
     """Two states, from a pair or from text.
 
     >>> state_pair("transitions", (1, "ill")), state_pair("transitions", "1->2")
@@ -57,7 +62,7 @@ class Graph:
     _stopped: dict[bytes, Graph] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def read(cls, transitions: Any) -> Graph:
+    def read(cls, transitions: object) -> Graph:
         """Numbered states are sorted, and named ones keep the order in which they first appear."""
         pairs = [state_pair("transitions", item) for item in as_list(transitions)]
         if not pairs:
@@ -92,17 +97,19 @@ class Graph:
     def names(self, mask: np.ndarray) -> list[str]:
         return [self.states[place] for place in np.flatnonzero(mask)]
 
-    def index(self, argument: str, state: Any) -> int:
+    def index(self, argument: str, state: object) -> int:
         label, known = state_label(argument, state), [folded(item) for item in self.states]
         if folded(label) not in known:
             raise DataError(unknown(f"state in `{argument}`:", label, self.states))
         return known.index(folded(label))
 
-    def mask(self, argument: str, states: Any) -> np.ndarray:
+    def mask(self, argument: str, states: object) -> np.ndarray:
         """One state or several."""
-        return np.isin(np.arange(self.size), [self.index(argument, state) for state in as_list(states)])
+        mask = np.zeros(self.size, dtype=bool)
+        mask[[self.index(argument, state) for state in as_list(states)]] = True
+        return mask
 
-    def transition(self, argument: str, given: Any) -> int:
+    def transition(self, argument: str, given: object) -> int:
         label = self.arrow(*(self.index(argument, state) for state in state_pair(argument, given)))
         if label not in self.labels:
             raise DataError(unknown(f"transition in `{argument}`:", label, self.labels))

@@ -69,7 +69,7 @@ def future(outputs: Outputs, panel: Panel, history: Histories, name: str, option
     arrived = Passage(scheme.origin, ends, "").beyond(graph)
     moving = (graph.reach @ ends) & ~arrived if is_passage else np.ones(graph.size, dtype=bool)
 
-    def from_phase(name: str, phase: int, options: Mapping[str, Any]) -> Callable[[Values, np.ndarray], Any]:
+    def from_phase(name: str, phase: int, options: Mapping[str, Any]) -> Callable[[Values, np.ndarray], np.ndarray]:
         state = phases.state_of[phase]
         if not moving[state]:
             constant = {"cdf": arrived[state], "survival": not arrived[state]}.get(name, 0)

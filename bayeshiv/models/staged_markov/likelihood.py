@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from bayeshiv.core.likelihood import ROW_EFFECT, Likelihood
@@ -29,9 +30,6 @@ from .panel import Panel
 from .scheme import Scheme
 from .simulate import Design
 
-#: The imaginary step that gives the derivatives of derived values, exact to rounding.
-_STEP = 1e-100
-
 
 class PanelLikelihood(Likelihood):
     """A row is a subject. With no `panel` the likelihood is flat, and the posterior is the prior."""
@@ -47,10 +45,15 @@ class PanelLikelihood(Likelihood):
         if panel is not None:
             network = self._network(panel)
             self.arrays = {"index": network.index, "numbers": network.numbers, "weight": panel.weight[panel.first]}
-            self._uses, self._pattern_rows, self.trellis = network.uses, network.pattern_rows, network.trellis
-            self.members = panel.row[panel.first], np.arange(network.uses.shape[0]), self.arrays["weight"]
+            self._terms, self._pattern_rows, self.trellis = (
+                (network.owners, network.places),
+                network.pattern_rows,
+                network.trellis,
+            )
+            self.members = panel.row[panel.first], np.arange(len(self.arrays["weight"])), self.arrays["weight"]
             # Hidden states can swap roles, which gives rival maxima; otherwise a second start is a safeguard.
             self.starts = 5 if scheme.recording.misreads or scheme.marker or scheme.phases else 2
+            self.is_bounded = not (scheme.weibull or scheme.marker)
             longest = float(panel.elapsed.max() if scheme.homogeneous else panel.time.max() - scheme.since)
         self.outputs = self.outputs_class(scheme, longest)
 
@@ -59,8 +62,14 @@ class PanelLikelihood(Likelihood):
         edges, segments = find_edges(points, self.scheme)
         return assemble(points, self.scheme, self._edges(edges), segments, self._effect_rows)
 
+    @cached_property
+    def _uses(self) -> sparse.csr_array:
+        """How often each subject's log-likelihood holds each of the kernel's logs."""
+        shape = len(self.arrays["weight"]), len(self.arrays["numbers"]) - self.arrays["index"][WEIGHTS]
+        return sparse.csr_array((np.ones(len(self._terms[0])), self._terms), shape)
+
     def _edges(self, edges: Edges) -> Edges:
-        """A hook for a model whose transition probabilities are sums of the kernel's."""
+        """A hook for a model whose transition probabilities are sums of the kernel's. It needs a Weibull clock."""
         return edges
 
     def with_row_effect(self) -> Self:
@@ -100,10 +109,9 @@ class PanelLikelihood(Likelihood):
         if self.panel is None:
             return 0 * xp.sum(values[self.parameters[0].name] > 0, axis=-1).astype("float64")
         if xp.symbolic:
-            from bayeshiv.numerics.kernel_op import KernelOp
+            from .numerics.symbolic import summed_terms
 
-            free = self._free(xp, values)
-            return KernelOp(kernel.total_and_gradient, 1)(free, arrays["index"], arrays["numbers"])[0][0]
+            return summed_terms(self._free(xp, values), arrays["index"], arrays["numbers"])
         draws, batch = self._each_draw(values)
         return np.reshape([self._evaluate(free, False)[0] for free in draws], batch)
 
@@ -117,22 +125,19 @@ class PanelLikelihood(Likelihood):
             return np.zeros((*batch, 0))
         return np.reshape([self._uses @ self._evaluate(free, False)[2] for free in draws], (*batch, -1))
 
+    def joined_gradient(self, joined: np.ndarray) -> tuple[float, np.ndarray] | None:
+        if self.panel is None:
+            return None
+        free, tangent = self.scheme.tangent(joined)
+        total, slopes, _ = self._evaluate(free, True)
+        return total, tangent.dot(slopes)
+
     def value_and_gradient(self, values: Values, weights: np.ndarray | None = None) -> tuple[float, Values] | None:
         if self.panel is None:
             return None
-        scheme, free = self.scheme, self.scheme.free(values)
-        if scheme.layout.derives:
-            moved = free + _STEP * 1j * np.eye(len(free))
-            moved = np.concatenate([moved, *scheme.derived(NUMPY, moved).values()], axis=1)
-            free = moved[0].real.copy()
-        if weights is None and ROW_EFFECT not in values:
-            total, slopes, _ = self._evaluate(free, True)
-            by_effect: Values = {}
-        else:
-            total, slopes, by_effect = self._weighted(
-                free, values, self.arrays["weight"] if weights is None else weights
-            )
-        return total, scheme.split(moved.imag @ slopes / _STEP if scheme.layout.derives else slopes) | by_effect
+        free, tangent = self.scheme.tangent(self.scheme.free(values))
+        total, slopes, by_effect = self._weighted(free, values, self.arrays["weight"] if weights is None else weights)
+        return total, self.scheme.split(tangent @ slopes) | by_effect
 
     def _weighted(self, free: np.ndarray, values: Values, weights: np.ndarray) -> tuple[float, np.ndarray, Values]:
         """The total over these weights of subjects, and its gradients in `free` and in any `ROW_EFFECT`."""
@@ -197,7 +202,7 @@ class PanelLikelihood(Likelihood):
     def _quantities(self) -> list[Quantity]:
         return self.outputs.quantities()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_quantities"}
 
     def quantities(self) -> list[Quantity]:
@@ -265,18 +270,20 @@ class PanelLikelihood(Likelihood):
 def crude_rates(panel: Panel, scheme: Scheme) -> np.ndarray:
     """Moves over time at risk, as if each change took the shortest path and its steps took equal times."""
     graph, support = scheme.graph, panel.support(scheme.recording)[0]
-    named = np.minimum(panel.code, graph.size - 1)
-    state = np.where((named == panel.code) & support[np.arange(len(panel)), named], named, support.argmax(axis=1))
+    state, nearest = np.zeros(len(panel), dtype=np.int64), np.full(len(panel), np.inf)
+    means = np.full(graph.size, np.inf)
     if scheme.marker:
-        means = np.full(graph.size, np.inf)
         means[~scheme.recording.exact] = scheme.marker.usual_means
-        distance = np.where(support, np.abs(np.nan_to_num(panel.marker)[:, None] - means), np.inf)
-        state = np.where(np.isnan(panel.marker), state, distance.argmin(axis=1))
-    later = np.flatnonzero(~panel.first)
-    pair, weight = state[later - 1] * graph.size + state[later], panel.weight[later]
-    counts = np.bincount(pair, weight, graph.size**2)
-    times = np.bincount(pair, weight * (panel.time[later] - panel.time[later - 1]), graph.size**2)
-    previous = csgraph.shortest_path(graph.direct, unweighted=True, return_predecessors=True)[1]
+    # The possible state with the nearest mean; with no marker, the one that is named, or else the first.
+    for own, (possible, mean) in enumerate(zip(support.T, means, strict=True)):
+        distance = np.where(np.isnan(panel.marker), panel.code != own, np.abs(panel.marker - mean))
+        closer = possible & (distance < nearest)
+        state, nearest = np.where(closer, own, state), np.where(closer, distance, nearest)
+    pair, weight = state[:-1] * graph.size + state[1:], panel.weight[1:] * ~panel.first[1:]
+    counts, times = (np.bincount(pair, own, graph.size**2) for own in (weight, weight * np.diff(panel.time)))
+    previous = np.where(graph.direct, np.arange(graph.size)[:, None], -1)
+    if np.any(counts[(graph.reach & ~graph.direct & ~np.eye(graph.size, dtype=bool)).ravel()]):
+        previous = csgraph.shortest_path(graph.direct, unweighted=True, return_predecessors=True)[1]
     moves, at_risk = np.zeros(graph.direct.shape), np.zeros(graph.size)
     for cell in np.flatnonzero(counts):
         first, last = divmod(cell, graph.size)

@@ -57,13 +57,13 @@ class Marker(Option):
         column, states = given["marker"], tuple(recording.graph.names(~recording.exact))
         seen = np.flatnonzero(np.isfinite(panel.marker))
         values, weight = panel.marker[seen], panel.weight[seen]
-        if len(np.unique(values)) < 2:
+        if not len(values) or values.min() == values.max():
             raise DataError(f"The marker {column!r} needs at least two different values outside `exact_entry` states.")
         centre = np.average(values, weights=weight)
         found = {
             "centre": centre,
             "spread": np.sqrt(np.average((values - centre) ** 2, weights=weight)),
-            "direction": _direction(panel.take(seen), recording),
+            "direction": _direction(panel, seen, recording),
         }
         centre, spread, direction = (anchors.setdefault(f"{column} {key}", float(at)) for key, at in found.items())
         if given["marker_order"] is not None:
@@ -108,6 +108,10 @@ class Marker(Option):
         gaps = Parameter("marker_gap", POSITIVE, prior, self.states[1:], 0.5, 20.0, attainable=True)
         return (first, Block(gaps, np.abs(np.diff(means))), sds) if count > 1 else (first, sds)
 
+    @property
+    def is_linear(self) -> bool:
+        return True
+
     def derived(self, xp: Namespace, named: Values) -> Values:
         if self.held is not None:
             return {}
@@ -142,12 +146,13 @@ class Marker(Option):
         )
 
 
-def _direction(measured: Panel, recording: Recording) -> int:
+def _direction(panel: Panel, seen: np.ndarray, recording: Recording) -> int:
     """From the states that are known if they differ, and otherwise from the drift since each first measurement."""
-    known = measured.code < recording.graph.size
-    if len(np.unique(measured.code[known])) > 1:
-        trend = np.cov(measured.code[known], measured.marker[known], aweights=measured.weight[known])[0, 1]
+    code, marker, weight = panel.code[seen], panel.marker[seen], panel.weight[seen]
+    known = code < recording.graph.size
+    if known.any() and np.ptp(code[known]):
+        trend = np.cov(code[known], marker[known], aweights=weight[known])[0, 1]
     else:
-        _, firsts, own = np.unique(measured.name, return_index=True, return_inverse=True)
-        trend = measured.weight @ (measured.marker - measured.marker[firsts][own])
+        firsts = np.maximum.accumulate(np.arange(len(seen)) * (np.diff(panel.subject[seen], prepend=-1) != 0))
+        trend = weight @ (marker - marker[firsts])
     return 1 if trend > 0 else -1

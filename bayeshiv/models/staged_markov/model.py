@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from numbers import Real
 from typing import Any, ClassVar
@@ -14,18 +14,18 @@ from bayeshiv.arguments import number
 from bayeshiv.components.predictor import may_be_interactions
 from bayeshiv.core.parameters import Level, Values
 from bayeshiv.errors import DataError, listing, one_of
-from bayeshiv.files import Table
+from bayeshiv.files import Table, TableSource
 from bayeshiv.files.table import column_names
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
 from bayeshiv.progress import working
-from bayeshiv.units import Clock, unit_name
+from bayeshiv.units import Clock, Times, unit_name
 
 from . import report
 from .arguments import check_combination, read_columns, read_options
 from .constraints import key_text, mapping
 from .data import Reader
-from .graph import Graph, as_list
+from .graph import Graph, Move, State, States, as_list
 from .likelihood import PanelLikelihood
 from .npmle import ObservedOccupancy
 from .outputs import PASSAGE_CURVES
@@ -128,30 +128,30 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
 
     def __init__(
         self,
-        data: Any,
+        data: TableSource | None,
         subject: str = "subject",
         time: str = "time",
         state: str | None = "state",
-        transitions: Any = None,
+        transitions: Iterable[Move] | None = None,
         *,
-        exact_entry: Any = (),
+        exact_entry: States = (),
         exact: str | None = None,
-        state_sets: Mapping[Any, Sequence[Any]] | None = None,
-        misclassification: Any = (),
+        state_sets: Mapping[State, Sequence[State]] | None = None,
+        misclassification: Iterable[Move] = (),
         misclassification_covariates: Sequence[str] | None = None,
         marker: str | None = None,
         marker_order: str | None = None,
-        start_probabilities: Mapping[Any, float] | pd.Series | str | None = None,
-        phases: Mapping[Any, int] | None = None,
-        breakpoints: Any = (),
+        start_probabilities: Mapping[State, float] | pd.Series | str | None = None,
+        phases: Mapping[State, int] | None = None,
+        breakpoints: Times | Mapping[Move, Times] = (),
         clock: str = "constant",
-        covariates: Any = None,
+        covariates: Iterable[str] | Mapping[Move, Iterable[str]] | None = None,
         missing: str = "error",
-        fixed: Mapping[Any, float] | None = None,
-        equal: Any = (),
-        equal_baselines: Any = (),
-        published: Mapping[Any, Sequence[float]] | None = None,
-        endpoint: Any = None,
+        fixed: Mapping[Move, float] | None = None,
+        equal: Iterable[Iterable[Move]] = (),
+        equal_baselines: Iterable[Iterable[Move]] = (),
+        published: Mapping[Move, Sequence[float]] | None = None,
+        endpoint: States | None = None,
         group_effects: str | None = None,
         by: str | None = None,
         pool: bool = False,
@@ -163,7 +163,11 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
         decimal: str | None = None,
         sheet: str | None = None,
     ) -> None:
-        lists = {"transitions": transitions, "exact_entry": exact_entry, "misclassification": misclassification}
+        lists: dict[str, object] = {
+            "transitions": transitions,
+            "exact_entry": exact_entry,
+            "misclassification": misclassification,
+        }
         lists |= {"breakpoints": breakpoints, "covariates": covariates, "endpoint": endpoint}
         lists |= {"equal": equal, "equal_baselines": equal_baselines}
         lists |= {"misclassification_covariates": misclassification_covariates}
@@ -179,7 +183,9 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
         reading = {"unit": unit, "date_format": date_format, "decimal": decimal, "sheet": sheet}
         self._build(data, arguments, arguments, reading)
 
-    def _build(self, data: Any, own: dict[str, Any], given: Mapping[str, Any], reading: dict[str, Any]) -> None:
+    def _build(
+        self, data: TableSource | None, own: dict[str, Any], given: Mapping[str, Any], reading: dict[str, Any]
+    ) -> None:
         """`own` are the arguments that rebuild this class; `given` are those of a `StagedMarkov`."""
         graph, weibull = Graph.read(given["transitions"]), one_of("clock", given["clock"], _CLOCKS) != "constant"
         parts = ("exact_entry", "state_sets", "misclassification", "start_probabilities", "marker")
@@ -217,7 +223,7 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
             start, since = each[0].offset[0], 0.0 if weibull else min(float(item.time.min()) for item in each)
             span = max(float((item.time if weibull else item.elapsed).max()) for item in each)
 
-        def moment(value: Any) -> float:
+        def moment(value: object) -> float:
             if table is not None and calendar:
                 return table.moment("breakpoints", value, end=False) - start
             return number("breakpoints", value)
@@ -251,7 +257,7 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
         )
 
     @working("Nonparametric estimate")
-    def npmle(self, start: Any = None) -> ObservedOccupancy:
+    def npmle(self, start: State | None = None) -> ObservedOccupancy:
         """The model-free check, from the first state or from `start`; its `method` says which was used.
 
         It is the Aalen–Johansen estimate where paths are fully observed, and observed prevalence otherwise.
@@ -265,7 +271,7 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
         )
 
     def _simulate(self, values: Mapping[Level, Values], rng: np.random.Generator) -> pd.DataFrame:
-        strata: Any = self.study.strata
+        strata = self.study.strata
         return self._frame([strata[level].design.cohort(values[level], rng) for level in strata])
 
     def resampled(self, rng: np.random.Generator) -> pd.DataFrame:
@@ -307,7 +313,7 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
 _CLOCKS = ("constant", "weibull", BY_TRANSITION)
 
 
-def plain(given: Any) -> Any:
+def plain(given: object) -> object:
     """An argument with any arrays and iterators in it as lists, which can be read twice and saved."""
     if isinstance(given, Mapping):
         return {key: as_list(items) for key, items in given.items()}

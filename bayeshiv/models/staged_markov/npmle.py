@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from bayeshiv.limits import within_limit
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
 from bayeshiv.results.fit import COLUMNS, Fit, curve_frame
+from bayeshiv.units import Times
 
 from .data import is_fully_observed, like_a_calendar
 from .likelihood import PanelLikelihood
@@ -101,7 +102,7 @@ class ObservedOccupancy(Fit):
     study: StagedStudy
 
     @classmethod
-    def _fit(cls, model: Model[PanelLikelihood, Setup], start: Any) -> ObservedOccupancy:
+    def _fit(cls, model: Model[PanelLikelihood, Setup], start: object) -> ObservedOccupancy:
         scheme, panels = model.study.setup.scheme, model.study.setup.panels
         if not panels:
             raise DataError("This model has no data, so there is no model-free estimate. Use mle() or sample().")
@@ -132,7 +133,7 @@ class ObservedOccupancy(Fit):
                     f"{plural(panel.weight[panel.first][order][: gaps[0] + 1].sum(), 'subject')} who entered before. "
                     "Do not quote them; use a parametric fit, or leave out the follow-up before that gap."
                 )
-                yield Note("not_identified", message)
+                yield Note("not_identified", message, level=level)
 
     @property
     def method(self) -> str:
@@ -188,7 +189,7 @@ class ObservedOccupancy(Fit):
     def _on_one_clock(self) -> bool:
         return self.method == AALEN_JOHANSEN and (self._results.get("late_entry") or not self._scheme.homogeneous)
 
-    def _start(self, start: Any) -> int:
+    def _start(self, start: object) -> int:
         return start_state(self._scheme, self._results["start"] if start is None else start)
 
     def _times(self, panel: Panel) -> np.ndarray:
@@ -250,10 +251,10 @@ class ObservedOccupancy(Fit):
             steps = aalen_johansen(spells, size, codes[passage.start])[0]
             yield level, replace(steps, estimate=steps.estimate[:, -1:], variance=steps.variance[:, -1:])
 
-    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+    def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
         check_options(options, ("start",) if name == "occupancy" else ("start", "end"))
         scheme, start = self._scheme, self._start(options.get("start"))
-        groups: Any = scheme.graph.states if name == "occupancy" else [None]
+        groups: Sequence[str | None] = scheme.graph.states if name == "occupancy" else [None]
         if name == "occupancy":
             found, axes = self._occupancy(start), occupancy_axes(scheme, start, None, "step")
         else:

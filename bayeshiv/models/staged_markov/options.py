@@ -43,6 +43,11 @@ class Option:
     """The kernel takes each kind of value by its name: from `derived` if it is there, and else from `blocks`."""
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the slopes of `derived` are the same everywhere."""
+        return type(self).derived is Option.derived
+
+    @property
     def blocks(self) -> tuple[Block, ...]:
         return ()
 

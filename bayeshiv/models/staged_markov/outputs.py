@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,7 +27,7 @@ _MEANINGS = {
 }
 
 
-def start_state(scheme: Scheme, start: Any) -> int:
+def start_state(scheme: Scheme, start: object) -> int:
     return scheme.origin if start is None else scheme.graph.index("start", start)
 
 
@@ -40,7 +40,7 @@ class Passage:
     text: str
 
     @classmethod
-    def read(cls, scheme: Scheme, start: Any = None, end: Any = None) -> Passage:
+    def read(cls, scheme: Scheme, start: object = None, end: object = None) -> Passage:
         graph, first = scheme.graph, start_state(scheme, start)
         ends = scheme.endpoint if end is None else graph.mask("end", end)
         text = f"from state {graph.states[first]} to state {' or '.join(graph.names(ends))}"
@@ -162,7 +162,12 @@ class Outputs:
         setting = self.scheme.setting(options.get("covariates"), options.get("since"), phase, row)
         return self._curve(name, options, setting.over)
 
-    def _curve(self, name: str, options: Mapping[str, Any], over: Any) -> Curve:
+    def _curve(
+        self,
+        name: str,
+        options: Mapping[str, Any],
+        over: Callable[[Callable[..., np.ndarray]], Callable[..., np.ndarray]],
+    ) -> Curve:
         scheme = self.scheme
         if name == "occupancy":
             start = start_state(scheme, options.get("start"))

@@ -54,7 +54,7 @@ class Panel:
         return len(self.row)
 
     def take(self, rows: np.ndarray, **changes: np.ndarray) -> Panel:
-        return Panel(**({item.name: getattr(self, item.name)[rows] for item in fields(self)} | changes))
+        return Panel(**({item.name: getattr(self, item.name).take(rows, axis=0) for item in fields(self)} | changes))
 
     @cached_property
     def last(self) -> np.ndarray:
@@ -96,10 +96,19 @@ class Panel:
         )
 
     def support(self, recording: Recording) -> tuple[np.ndarray, np.ndarray]:
-        """The true states that each row may be in, and the rows that no path can reach."""
+        """The true states that each row may be in, and the rows that no path can reach. Neither may be changed."""
+        if recording not in self._supports:
+            self._supports[recording] = self._support(recording)
+        return self._supports[recording]
+
+    @cached_property
+    def _supports(self) -> dict[Recording, tuple[np.ndarray, np.ndarray]]:
+        return {}
+
+    def _support(self, recording: Recording) -> tuple[np.ndarray, np.ndarray]:
         within_limit("stored values", len(self) * recording.graph.size, "Use fewer rows or states.")
-        support = np.vstack([recording.possible, np.ones(recording.graph.size, dtype=bool)])[self.code]
-        support[self.first] &= recording.first_chances[self.code[self.first]] > 0
-        empty = ~support.any(axis=1)
-        support[empty] = True
-        return support, narrow(support, self.first, self.entry, recording.leads) | empty
+        first = recording.possible & (recording.first_chances > 0)
+        kinds = np.vstack([np.ones(recording.graph.size, dtype=bool), recording.possible, first])
+        kind, empty = 1 + self.code + len(first) * self.first, ~kinds.any(axis=1)
+        support = (kinds | empty[:, None]).take(kind, axis=0)
+        return support, narrow(support, self.first, self.entry, recording.leads) | empty[kind]

@@ -19,7 +19,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class Phases(Option):
     counts: np.ndarray
 
     @classmethod
-    def of(cls, graph: Graph, given: Any) -> Phases:
+    def of(cls, graph: Graph, given: object) -> Phases:
         if given is not None and not isinstance(given, Mapping):
             raise DataError(f"`phases` must map states to their numbers of phases, such as {{2: 2}}, not {given!r}.")
         counts = {graph.index("phases", key): whole_number("phases", at, least=1) for key, at in (given or {}).items()}
@@ -75,7 +75,7 @@ class Phases(Option):
 
     @cached_property
     def is_first(self) -> np.ndarray:
-        return np.isin(np.arange(len(self.state_of)), self.first)
+        return np.bincount(self.first, minlength=len(self.state_of)) > 0
 
     @cached_property
     def lumps(self) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from bayeshiv.arguments import check_options
+from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.errors import DataError
 from bayeshiv.files.text import for_plot
 from bayeshiv.plotting.style import COLOURS, PALETTE, finish
@@ -31,7 +32,7 @@ def _layout(graph: Graph) -> np.ndarray:
     return places
 
 
-def draw_diagram(fit: Fit, ax: Any, **options: Any) -> None:
+def draw_diagram(fit: Fit, ax: PlotAxes, **options: Any) -> None:
     """States and arrows, with the estimated rates if the fit has any."""
     check_options(options, ("level", "covariates", "since"))
     scheme, graph = fit.study.setup.scheme, fit.study.setup.scheme.graph
@@ -45,7 +46,7 @@ def draw_diagram(fit: Fit, ax: Any, **options: Any) -> None:
     places, steps, colour = _layout(graph), np.linspace(0, 1, 41)[:, None], COLOURS[fit.kind]
     for state, centre, absorbing in zip(graph.states, places, graph.absorbing, strict=True):
         style = {"boxstyle": "round,pad=0.6", "facecolor": "0.85" if absorbing else "white", "edgecolor": "0.3"}
-        ax.text(*centre, for_plot(state), ha="center", va="center", bbox=style, zorder=4)
+        ax.text(centre[0], centre[1], for_plot(state), ha="center", va="center", bbox=style, zorder=4)
     for a, b, text in zip(graph.source, graph.target, texts, strict=True):
         across, down = places[b] - places[a]
         # Arrows that skip a state, or have a twin going back, arch: forward above the row and backward below it.
@@ -57,7 +58,7 @@ def draw_diagram(fit: Fit, ax: Any, **options: Any) -> None:
         ax.annotate("", line[29], line[28], arrowprops=head, zorder=2)
         lift = 0 if down else -9 if across < 0 else 9
         backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-        place = {"textcoords": "offset points", "ha": "center", "va": "center"}
+        place: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center"}
         ax.annotate(text, line[20], (0, lift), fontsize="small", bbox=backing, zorder=3, **place)
     margin = np.array([0.35, 0.25])
     ax.update_datalim([places.min(axis=0) - margin, places.max(axis=0) + margin])
@@ -66,7 +67,7 @@ def draw_diagram(fit: Fit, ax: Any, **options: Any) -> None:
     ax.set_title(for_plot(title + " (simulated data)" * fit.study.simulated), loc="left", fontsize="medium")
 
 
-def draw_prevalence(fit: Fit, ax: Any, level: Any = None, **options: Any) -> None:
+def draw_prevalence(fit: Fit, ax: PlotAxes, level: object = None, **options: Any) -> None:
     """The subjects seen in each state, beside those expected."""
     table = prevalence_table(fit, **options)
     if "level" in table:
@@ -82,7 +83,7 @@ def draw_prevalence(fit: Fit, ax: Any, level: Any = None, **options: Any) -> Non
     ax.legend(frameon=False, fontsize="small", title="State")
 
 
-def draw_marker(fit: Fit, ax: Any, **options: Any) -> None:
+def draw_marker(fit: Fit, ax: PlotAxes, **options: Any) -> None:
     """The measurements, and each state's density times its share of them."""
     check_options(options, ("level",))
     scheme, level = fit.study.setup.scheme, fit.study.level(options.get("level"))
@@ -103,7 +104,7 @@ def draw_marker(fit: Fit, ax: Any, **options: Any) -> None:
     ax.legend(frameon=False, fontsize="small")
 
 
-def draw_subject(fit: Fit, ax: Any, subject: Any = None, **options: Any) -> None:
+def draw_subject(fit: Fit, ax: PlotAxes, subject: object = None, **options: Any) -> None:
     """The chance of each state at one subject's visits, with the likeliest path ringed, and then their future."""
     check_options(options, ("at", "prob", "covariates"))
     if subject is None:
@@ -124,7 +125,12 @@ def draw_subject(fit: Fit, ax: Any, subject: Any = None, **options: Any) -> None
             line = future[future["state"] == state]
             ax.fill_between(times[-1] + line["at"], line["lower"], line["upper"], color=colour, alpha=0.16, linewidth=0)
             ax.plot(times[-1] + line["at"], line["estimate"], color=colour)
-    ring = {"markerfacecolor": "none", "markeredgecolor": "0.2", "markersize": 9, "markeredgewidth": 0.8}
+    ring: dict[str, Any] = {
+        "markerfacecolor": "none",
+        "markeredgecolor": "0.2",
+        "markersize": 9,
+        "markeredgewidth": 0.8,
+    }
     ax.plot(times, chances[np.arange(len(path)), path], "o", label="Likeliest path", **ring)
     ax.axvline(times[-1], color="0.5", linewidth=0.8, label="Last visit")
     title = f"Subject {alone.panel.name[0]}: {fit.label}" + " (simulated data)" * fit.study.simulated

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from bayeshiv.core.parameters import Level, Values
 from bayeshiv.numerics.domains import Domain
 from bayeshiv.results.fit import COLUMNS, curve_frame
 from bayeshiv.results.parametric import ParametricFit
+from bayeshiv.units import Times
 
 from .study import StagedStudy
 
@@ -75,10 +76,10 @@ class PublishedEstimates(ParametricFit):
         """The same as `summary`, whose intervals are already Wald intervals."""
         return self.summary(probability("prob", prob))
 
-    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+    def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
         ((level, curve, times),) = self._curves(name, at, options)
         estimate, _, lower, upper = self._delta(lambda values: curve(values, times), curve.domain, prob)
-        groups: Any = curve.groups or [None]
+        groups: Sequence[str | None] = curve.groups or [None]
         pieces = [(level, group, times, estimate[g], lower[g], upper[g]) for g, group in enumerate(groups)]
         return curve_frame(self.study, curve.axes, pieces)
 

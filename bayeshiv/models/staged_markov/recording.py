@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -47,11 +46,11 @@ class Recording:
     def read(
         cls,
         graph: Graph,
-        exact_entry: Any,
-        state_sets: Any,
-        misclassification: Any,
-        start_probabilities: Any,
-        marker: Any,
+        exact_entry: object,
+        state_sets: object,
+        misclassification: object,
+        start_probabilities: object,
+        marker: object,
     ) -> Recording:
         exact = graph.mask("exact_entry", exact_entry)
         codes, members = _read_sets(graph, state_sets)
@@ -118,7 +117,7 @@ class Recording:
         return (self.members.sum(axis=1) == 1) & (self.members @ self.graph.absorbing)
 
 
-def _read_sets(graph: Graph, state_sets: Any) -> tuple[tuple[str, ...], np.ndarray]:
+def _read_sets(graph: Graph, state_sets: object) -> tuple[tuple[str, ...], np.ndarray]:
     if state_sets is not None and not isinstance(state_sets, Mapping):
         raise DataError(f"`state_sets` must map codes to states, such as {{23: [2, 3]}}, not {state_sets!r}.")
     within_limit("states", len(state_sets or {}), "Give fewer `state_sets`.")
@@ -142,7 +141,7 @@ def _first_states(graph: Graph, exact: np.ndarray, blank: int | None) -> np.ndar
     return states.astype(float)
 
 
-def _read_start(graph: Graph, given: Any) -> np.ndarray | None:
+def _read_start(graph: Graph, given: object) -> np.ndarray | None:
     if given is None:
         return None
     if not isinstance(given, Mapping):

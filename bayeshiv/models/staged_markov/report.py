@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayeshiv.core.outputs import Exhibit
 from bayeshiv.core.parameters import Level
-from bayeshiv.core.presentation import Presentation
+from bayeshiv.core.presentation import PlotAxes, Presentation
 from bayeshiv.errors import listing, plural
 from bayeshiv.files.text import for_plot
 from bayeshiv.notes import Note
@@ -143,7 +142,7 @@ def figure(fit: Fit, name: str, title: str, caption: str, height: float = 3.6) -
     if levels == [None]:
         return Exhibit(title, caption, draw=lambda canvas: fit.plot(name, canvas.subplots()), size=(6.0, height))
 
-    def draw(level: str, ax: Any) -> None:
+    def draw(level: str, ax: PlotAxes) -> None:
         fit.plot(name, ax, level=level).set_title(for_plot(level), loc="left", fontsize="medium")
 
     caption += f" Only the first {_MOST_PANELS} levels are shown." * (len(levels) > _MOST_PANELS)

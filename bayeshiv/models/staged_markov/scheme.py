@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -31,6 +31,8 @@ from .terms import Terms
 
 #: Rates times the study's span are held within e^± this, so that no result overflows.
 _LOG_RANGE = 230.0
+#: The imaginary step that gives the derivatives of derived values, exact to rounding.
+_STEP = 2.0**-330
 _DOMAINS = {"hazard_ratio": REAL, "misclassification": FRACTION}
 
 
@@ -247,11 +249,13 @@ class Scheme:
     def free(self, values: Values) -> np.ndarray:
         return np.concatenate([values[parameter.name] for parameter in self.parameters], axis=-1, dtype=float)
 
+    @cached_property
+    def _parts(self) -> dict[str, slice]:
+        ends = np.cumsum([item.size for item in self.parameters]).tolist()
+        return {item.name: slice(end - item.size, end) for item, end in zip(self.parameters, ends, strict=True)}
+
     def split(self, free: np.ndarray) -> Values:
-        values, first = {}, 0
-        for parameter in self.parameters:
-            values[parameter.name], first = free[..., first : first + parameter.size], first + parameter.size
-        return values
+        return {name: free[..., part] for name, part in self._parts.items()}
 
     def full(self, values: Values) -> np.ndarray:
         return np.where(self.slots >= 0, self.free(values)[..., self.slots], self.fixed)
@@ -270,6 +274,23 @@ class Scheme:
         """The values that it reads after the parameters'."""
         named = self.named(xp, xp.where(self.slots >= 0, free[..., self.slots], self.fixed))
         return {name: value for name, value in named.items() if name not in self.places}
+
+    def tangent(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters' values and then the derived ones, and the slopes of these in each of the former."""
+        if self._line is None:
+            return self._stepped(free)
+        offset, slopes = self._line
+        return offset + free.dot(slopes) if len(offset) > len(free) else free, slopes
+
+    @cached_property
+    def _line(self) -> tuple[np.ndarray, np.ndarray] | None:
+        is_linear = all(option.is_linear for option in self.options)
+        return self._stepped(np.zeros(self.slots.max() + 1)) if is_linear else None
+
+    def _stepped(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moved = free + _STEP * 1j * np.eye(len(free))
+        moved = np.concatenate([moved, *self.derived(NUMPY, moved).values()], axis=1)
+        return moved[0].real.copy(), moved.imag / _STEP
 
     @cached_property
     def layout(self) -> Layout:
@@ -303,7 +324,7 @@ class Scheme:
         return np.exp(np.clip(logs, -_LOG_RANGE, _LOG_RANGE))
 
     def setting(
-        self, covariates: Mapping[str, Any] | None = None, since: Any = None, phase: int = 0, row: int | None = None
+        self, covariates: Mapping[str, Any] | None = None, since: object = None, phase: int = 0, row: int | None = None
     ) -> Setting:
         """For a subject with these covariates, from this time and phase on, and with any effect of this row."""
         since = self.since if since is None else number("since", since, least=0 if self.weibull else None)
@@ -336,7 +357,7 @@ class Setting:
     phase: int
     row: int | None
 
-    def over(self, function: Any) -> Any:
+    def over(self, function: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
         """A function of a `Process`, and perhaps of times, as one of values with any batch axes."""
 
         def batched(values: Values, *times: np.ndarray) -> np.ndarray:

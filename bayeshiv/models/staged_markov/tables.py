@@ -13,6 +13,7 @@ import pandas as pd
 from bayeshiv.arguments import check_options, number, probability, settled_seed, whole_number
 from bayeshiv.core.likelihood import select
 from bayeshiv.core.outputs import Quantity
+from bayeshiv.core.parameters import Level
 from bayeshiv.errors import DataError
 from bayeshiv.limits import within_limit
 from bayeshiv.numerics.domains import FRACTION, POSITIVE
@@ -20,6 +21,7 @@ from bayeshiv.results.fit import Fit
 
 from .observed import check_times, pools, prevalence, transition_counts
 from .outputs import Passage, start_state
+from .panel import Panel
 from .scheme import Setting
 from .subjects import parametric, subjects
 
@@ -44,7 +46,7 @@ def _with_intervals(*own: str) -> Callable[[Callable[..., Iterable[Quantity]]], 
     return decorate
 
 
-def _moment(at: Any) -> tuple[float, np.ndarray]:
+def _moment(at: object) -> tuple[float, np.ndarray]:
     time = number("at", at, least=0)
     return time, np.array([[time]])
 
@@ -60,7 +62,7 @@ def rates(setting: Setting) -> Iterable[Quantity]:
 
 
 @_with_intervals("at", "start")
-def probabilities(setting: Setting, at: Any = None, start: Any = None) -> Iterable[Quantity]:
+def probabilities(setting: Setting, at: object = None, start: object = None) -> Iterable[Quantity]:
     """P(t): the chance of each state after a time `at`, from each state."""
     graph, (_, times) = setting.scheme.graph, _moment(at)
     for first in np.flatnonzero(~graph.absorbing) if start is None else [start_state(setting.scheme, start)]:
@@ -77,7 +79,7 @@ def next_state(setting: Setting) -> Iterable[Quantity]:
 
 
 @_with_intervals("start", "until")
-def stays(setting: Setting, start: Any = None, until: Any = None) -> Iterable[Quantity]:
+def stays(setting: Setting, start: object = None, until: object = None) -> Iterable[Quantity]:
     """The expected total time in each state, for ever or over a time `until`."""
     graph, first = setting.scheme.graph, start_state(setting.scheme, start)
     length = np.inf if until is None else number("until", until, above=0)
@@ -89,7 +91,7 @@ def stays(setting: Setting, start: Any = None, until: Any = None) -> Iterable[Qu
 
 
 @_with_intervals("start", "end", "at")
-def passage(setting: Setting, start: Any = None, end: Any = None, at: Any = None) -> Iterable[Quantity]:
+def passage(setting: Setting, start: object = None, end: object = None, at: object = None) -> Iterable[Quantity]:
     """The time to first reach `end`, from `start` or from each state that leads there."""
     scheme, graph, over = setting.scheme, setting.scheme.graph, setting.over
     ends = scheme.endpoint if end is None else graph.mask("end", end)
@@ -108,7 +110,7 @@ def passage(setting: Setting, start: Any = None, end: Any = None, at: Any = None
             yield Quantity("survival", function, FRACTION, "", labels=(f"{graph.states[way.start]}, at {time:g}",))
 
 
-def _panels(fit: Fit) -> Mapping[Any, Any]:
+def _panels(fit: Fit) -> Mapping[Level, Panel]:
     if not fit.study.setup.panels:
         raise DataError("This model has no data, so it has no observed counts.")
     return fit.study.setup.panels

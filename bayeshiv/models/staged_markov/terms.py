@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from .graph import Graph, as_list
 NO_COVARIATES = Covariates((), {}, (), (), np.empty(0), np.empty(0))
 
 
-def by_transition(argument: str, given: Any, graph: Graph, usual: list[int]) -> dict[int, list[Any]]:
+def by_transition(argument: str, given: object, graph: Graph, usual: list[int]) -> dict[int, list[Any]]:
     """An argument's items for each transition: from a mapping, or one list for the `usual` transitions."""
     if isinstance(given, Mapping):
         return dict(sorted((graph.transition(argument, key), as_list(items)) for key, items in given.items()))
@@ -64,7 +65,7 @@ class Terms:
             raise DataError("Two `breakpoints` are too close to tell apart. Keep one of them.")
         return cls(covariates, tuple(periods), names, np.array(effects, dtype=np.int64).reshape(-1, 2))
 
-    @property
+    @cached_property
     def breakpoints(self) -> np.ndarray:
         return np.unique([start for start, _ in self.periods])
 

@@ -13,6 +13,7 @@ from scipy.linalg import blas
 from bayeshiv.components.count_noise import count_terms, size_of
 from bayeshiv.components.walk import Walk
 from bayeshiv.numerics import NUMPY
+from bayeshiv.numerics.threads import one_blas_thread
 
 #: The log of the most infections in a period. Only a walk that no count holds back comes near it.
 CEILING = 200.0
@@ -250,6 +251,7 @@ class Smoother:
         room(optimize.brentq(room, lower, upper, xtol=1e-3))
         return float(np.sqrt(np.mean(near.point[self.walk.order : self.walk.studied] ** 2)))
 
+    @one_blas_thread()
     def choose(
         self,
         scale: float | None = None,

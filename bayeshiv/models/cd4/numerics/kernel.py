@@ -66,7 +66,7 @@ def _chances(rates: np.ndarray, stays: np.ndarray, history: np.ndarray, period: 
     return 1 - step * history[0], b1, b2, b3, b4, 1 - step * (history[6] + history[7]), q1, q2, q3, q4
 
 
-@kernel
+@kernel(fuse=True)
 def _powers(state: np.ndarray, inflow: float, chances: tuple, history: np.ndarray, powers: np.ndarray) -> None:
     """Fill row m of `powers` with Bᵐ times the state."""
     b0, b1, b2, b3, b4, b5, q1, q2, q3, q4 = chances
@@ -83,7 +83,7 @@ def _powers(state: np.ndarray, inflow: float, chances: tuple, history: np.ndarra
         p = b0 * p + (inflow - direct)
 
 
-@kernel
+@kernel(fuse=True)
 def _advance(
     infections: np.ndarray,
     rates: np.ndarray,
@@ -122,7 +122,7 @@ def _advance(
     return states, times
 
 
-@kernel
+@kernel(fuse=True)
 def _retrace(
     infections: np.ndarray,
     rates: np.ndarray,
@@ -194,7 +194,7 @@ def _means(times: np.ndarray, untested: np.ndarray, rates: np.ndarray, last: flo
     return means
 
 
-@kernel
+@kernel(fuse=True)
 def _rising(base: float, count: float) -> tuple[float, float]:
     """log Γ(base + count) − log Γ(base), and its slope in `base`, by Stirling's series. It keeps its digits."""
     if count == 0:

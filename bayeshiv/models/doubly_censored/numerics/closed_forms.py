@@ -18,12 +18,20 @@ from .pieces import DENSITY, Pieces
 MOST_CANCELLED = 1e4
 #: Areas are defined above 0; this stands for 0.
 _ZERO = 1e-300
+_SIGNS = np.array([[1.0], [-1.0], [-1.0], [1.0]])
 
 
 def corners(pieces: Pieces) -> tuple[np.ndarray, np.ndarray]:
     """The times at which a piece takes the area, shape (4, pieces), and which of them it has: an open end has none."""
     times = np.array([pieces.low, pieces.low + pieces.width, pieces.high, pieces.high + pieces.width])
-    return np.where(np.isfinite(times), np.maximum(times, _ZERO), 1.0), np.isfinite(times)
+    return np.where(present := np.isfinite(times), np.maximum(times, _ZERO), 1.0), present
+
+
+def _terms(pieces: Pieces, kind: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The corners that some piece has, the sign of each or 0, and how far along its piece it lies."""
+    times, present = corners(pieces)
+    used = present[: 2 if kind == DENSITY else 4].any(axis=1).nonzero()[0]
+    return times[used], (_SIGNS * present)[used], pieces.width * (used % 2)[:, None]
 
 
 def closed_form(
@@ -35,19 +43,22 @@ def closed_form(
     """
     if not (member.has_area if growth is None else member.has_tilted_area):
         return np.zeros((1, len(pieces))), np.zeros((1, len(pieces)))
-    times, present = corners(pieces)
-    used = np.flatnonzero(present[: 2 if kind == DENSITY else 4].any(axis=1))
-    tilt = np.zeros((1, 1, 1)) if growth is None else growth[:, None]
+    times, factors, later = _terms(pieces, kind)
+    certain = (pieces.low == -np.inf) * pieces.width
     # A form that overflows, or does not hold at these values, is not finite and so is left to quadrature.
     with np.errstate(all="ignore"):
-        factors = (np.array([1, -1, -1, 1])[:, None] * present)[used] * np.exp(
-            -tilt * pieces.width * (used % 2)[:, None]
-        )
-        parts = [member.area(times[used])] if growth is None else member.tilted_area(times[used], tilt)
+        if growth is None:
+            parts = [] if kind == DENSITY else [member.area(times)]
+        else:
+            tilt = growth[:, None]
+            factors = factors * np.exp(-tilt * later)
+            certain = certain * np.exp(NUMPY.log_exprel(-growth * pieces.width))
+            parts = [-tilt * part if kind == DENSITY else part for part in member.tilted_area(times, tilt)]
         if kind == DENSITY:  # by parts
-            parts = [np.exp(member.inner_log_survival(times[used])), *(-tilt * part for part in parts)]
-        certain = (pieces.low == -np.inf) * pieces.width * np.exp(NUMPY.log_exprel(-tilt[:, 0] * pieces.width))
-        value = certain + sum((factors * part).sum(axis=1) for part in parts)
-        size = plain(certain) + sum(np.abs(plain(factors) * plain(part)).sum(axis=1) for part in parts)
-        share = np.where(value > 1e-250, np.nan_to_num(np.clip(plain(value) * most_cancelled / size - 1, 0, 1)), 0.0)
+            parts.insert(0, np.exp(member.inner_log_survival(times)))
+        value, size = certain, plain(certain)
+        for part in parts:
+            terms = factors * part
+            value, size = value + terms.sum(axis=1), size + np.abs(plain(terms)).sum(axis=1)
+        share = np.fmin(np.fmax(plain(value) * most_cancelled / size - 1, 0), 1) * (value > 1e-250)
     return np.log(np.where(share > 0, value, 1.0)), share

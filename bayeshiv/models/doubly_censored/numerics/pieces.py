@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -45,8 +45,8 @@ class Pieces:
     def __len__(self) -> int:
         return len(self.low)
 
-    def __getitem__(self, index: Any) -> Self:
-        return type(self)(*(getattr(self, field.name)[index] for field in fields(self)))
+    def __getitem__(self, index: slice | np.ndarray) -> Self:
+        return type(self)(self.low[index], self.high[index], self.width[index], self.profile[index])
 
     @property
     def kind(self) -> np.ndarray:

@@ -111,7 +111,7 @@ def _of_one_kind(
     if pieces.width[0] == 0:
         return _integrand(members(pieces.profile), kind, pieces.low, pieces.high, 0.0)[:, 0]
     closed, share = closed_form(pieces, kind, members(pieces.profile), growth, cancelled)
-    if not (rest := np.any(share < 1, axis=0)).any():
+    if not (rest := (share < 1).any(axis=0)).any():
         return closed
     return share * closed + (1 - share) * _placed(adapt(pieces[rest], kind, members, growth)[0], rest, 0.0)
 
@@ -137,7 +137,11 @@ def _estimate(
     # Most families have a branch point at 0, near which the coefficients fall only slowly.
     from_zero = (high if kind == CDF else low) + panels.offset
     near = (from_zero >= 0) & (from_zero < 0.4 * size)
-    error = rough * np.where(near, 0.1, np.minimum(np.maximum(rough, decay**3), 0.1))
+    slow = near
+    if member.joins:  # so do they across a spline's knot
+        passed = np.searchsorted(member.joins, np.array([low, high])[:, None] + s[[0, -1]])
+        slow = near | (passed[:, 0] != passed[:, 1]).any(axis=0)
+    error = rough * np.where(slow, 0.1, np.minimum(np.maximum(rough, decay**3), 0.1))
     if kind == DENSITY and growth is not None and np.any(first := from_zero == 0):
         # The density may have a pole at 0, so this panel takes its exact mass and the weight at its middle.
         value = np.where(first, member.log_cdf(size)[:, 0] - growth * size / 2, value)

@@ -25,7 +25,7 @@ def log_sums(terms: np.ndarray, starts: np.ndarray, group: np.ndarray) -> np.nda
 def gathered_sums(xp: Namespace, logs: Array, index: Array, offsets: Array, starts: Array, group: Array) -> Array:
     """`log_sums` of the terms logs[index] + offsets, in NumPy or PyTensor."""
     if not xp.symbolic:
-        return log_sums(logs[..., index] + offsets, starts, group)
+        return log_sums(np.take(logs, index, axis=-1) + offsets, starts, group)
     from .symbolic import sum_runs
 
     return sum_runs(logs, offsets, index, starts, group)

@@ -14,10 +14,11 @@ import math
 
 import numpy as np
 
-from bayeshiv.numerics.compiled import kernel
+from bayeshiv.numerics.compiled import linked_kernel
+from bayeshiv.numerics.elementary import exp, log
 
 
-@kernel
+@linked_kernel
 def _digamma(x: float) -> float:
     shift = 0.0
     while x < 8:
@@ -26,30 +27,33 @@ def _digamma(x: float) -> float:
     return math.log(x) - 0.5 / x - r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r / 240))) - shift
 
 
-@kernel
+@linked_kernel
 def hazards_and_means(
     predictors: np.ndarray, exposure: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's chance that a case still waiting is reported, and its expected count."""
     delays, periods = exposure.shape
     hazard, mean = np.zeros((delays, periods)), np.zeros((delays, periods))
-    waiting, block = np.exp(predictors[:periods]), (len(predictors) - delays) // 2 - periods
-    passed = np.exp(predictors[-periods:])
+    waiting, passed, block = np.zeros(periods), np.zeros(periods), (len(predictors) - delays) // 2 - periods
+    for t in range(periods):
+        waiting[t], passed[t] = math.exp(predictors[t]), math.exp(predictors[t - periods])
     for d in range(min(delays, periods)):
         first, share, baseline = periods + delays + lower[d] * periods, upper[d], predictors[periods + d]
         by_report, by_origin = predictors[first + d :], predictors[first + block :]
+        next_report, next_origin, passing = by_report[periods:], by_origin[periods:], passed[d:]
         for t in range(periods - d):
-            if exposure[d, t] > 0:
-                below, above = by_report[t] + by_origin[t], by_report[t + periods] + by_origin[t + periods]
-                odds = exposure[d, t] * math.exp(baseline + below + share * (above - below))
-                stays = 1 / (1 + odds)
-                hazard[d, t] = odds * stays
-                mean[d, t] = waiting[t] * odds * stays * passed[t + d]
-                waiting[t] *= stays
+            below, above = by_report[t] + by_origin[t], next_report[t] + next_origin[t]
+            hazard[d, t] = exp(baseline + below + share * (above - below))
+        for t in range(periods - d):
+            odds = exposure[d, t] * hazard[d, t] if exposure[d, t] > 0 else 0.0
+            stays = 1 / (1 + odds)
+            hazard[d, t] = odds * stays
+            mean[d, t] = waiting[t] * odds * stays * passing[t] if exposure[d, t] > 0 else 0.0
+            waiting[t] *= stays
     return hazard, mean
 
 
-@kernel
+@linked_kernel
 def total_and_gradient(
     predictors: np.ndarray,
     sizes: np.ndarray,
@@ -68,18 +72,19 @@ def total_and_gradient(
     hazard, mean = hazards_and_means(predictors, exposure, lower, upper)
     total, slope, size_slope = 0.0, np.zeros(len(predictors)), np.zeros(len(sizes))
     later, in_passed, block = slope[:periods], slope[-periods:], (len(predictors) - delays) // 2 - periods
+    terms, log_rests, residuals = np.zeros(periods), np.zeros(periods), np.zeros(periods)
     for d in range(min(delays, periods) - 1, -1, -1):
         first, share, size = periods + delays + lower[d] * periods, upper[d], sizes[band[d]]
         by_report, by_origin, baseline, in_size = slope[first + d :], slope[first + block :], 0.0, 0.0
         for t in range(periods - d):
+            count, rest = counts[d, t], 1 / (size + mean[d, t])
+            log_rests[t], residuals[t] = log(size * rest), (count - mean[d, t]) * rest
+            terms[t] = size * log_rests[t] + (count * log(mean[d, t] * rest + 1e-300) if count > 0 else 0.0)
+        for t in range(periods - d):
             if exposure[d, t] > 0:
-                count, rest = counts[d, t], 1 / (size + mean[d, t])
-                log_rest = math.log(size * rest)
-                total += size * log_rest
-                if count > 0:
-                    total += count * math.log(mean[d, t] * rest + 1e-300)
-                residual = (count - mean[d, t]) * rest
-                in_size += log_rest - residual
+                residual = residuals[t]
+                total += terms[t]
+                in_size += log_rests[t] - residual
                 in_passed[t + d] += size * residual
                 # A higher hazard raises this cell's mean, and lowers those of the same origin's later cells.
                 later[t] += size * residual
@@ -98,15 +103,20 @@ def total_and_gradient(
     return np.full(1, total), slope, size_slope
 
 
-@kernel
 def information(size: int, hazard: np.ndarray, weight: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """The expected information on the `size` predictors, given each cell's (`weight`) on its own log mean."""
-    delays, periods = hazard.shape
-    half, block = np.zeros((size, size)), (size - delays) // 2 - periods
-    places, shares = (
-        np.zeros((delays, 5), np.int64),
-        np.column_stack((np.ones(delays), 1 - upper, upper, 1 - upper, upper)),
-    )
+    half, shares = np.zeros((size, size)), np.column_stack([np.ones(len(upper)), 1 - upper, upper, 1 - upper, upper])
+    _add_half(half, hazard, weight, lower, shares, np.zeros(shares.shape, int))
+    return half + half.T
+
+
+@linked_kernel
+def _add_half(
+    half: np.ndarray, hazard: np.ndarray, weight: np.ndarray, lower: np.ndarray, shares: np.ndarray, places: np.ndarray
+) -> None:
+    """A cell's log odds take these `shares` of five predictors, whose `places` it works out for each origin."""
+    (delays, periods), size = hazard.shape, len(half)
+    block = (size - delays) // 2 - periods
     for t in range(periods):
         seen, later = min(delays, periods - t), 0.0
         for d in range(seen):
@@ -116,7 +126,7 @@ def information(size: int, hazard: np.ndarray, weight: np.ndarray, lower: np.nda
         for d in range(seen - 1, -1, -1):
             h = hazard[d, t]
             with_level = (1 - h) * weight[d, t] - h * later
-            own = (1 - h) ** 2 * weight[d, t] + h * h * later
+            own = (1 - h) * (1 - h) * weight[d, t] + h * h * later
             later += weight[d, t]
             passed = half[size - periods + t + d]
             passed[size - periods + t + d] += weight[d, t] / 2
@@ -133,4 +143,3 @@ def information(size: int, hazard: np.ndarray, weight: np.ndarray, lower: np.nda
                     for j in range(5):
                         row[places[earlier, j]] += pair * shares[earlier, j]
         half[t, t] += later / 2
-    return half + half.T

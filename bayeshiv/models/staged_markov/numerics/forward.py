@@ -15,18 +15,22 @@ from .sections import (
     AT_SD,
     AT_START,
     CONDITIONS,
+    EDGE,
     EDGES,
+    ENDS,
     MARKS,
     MEMBERS,
     MISREADS,
-    NODES,
     PLACES,
     RECORDS,
     SIZES,
 )
 
-#: A factor whose log is beyond this, and a sum beyond this number or its inverse, go into the scale.
-_MOST_LOG, _MOST_SUM = 40.0, 1e80
+#: The unit of a scale, in logs. A factor's size is within half a unit of 1, and a node's within two.
+_UNIT = 80.0
+_MOST_SIZE = math.exp(2 * _UNIT)
+#: The ratio of two scales that are so many units apart. The last is 0.
+_RATIOS = np.array([math.exp(-_UNIT * units) for units in range(9)] + [0.0])
 
 
 @linked_kernel
@@ -61,88 +65,137 @@ def record_logs(
     """The log chance of what a row records, given a true state; with `gradient`, that of their weighted sum.
 
     A record has up to three factors: the chance of its code, the density of its marker, and the chance of starting
-    in that state. Each has a place among its own values, which is −1 where it does not apply.
+    in that state. Each has a place among its own values, which is −1 where it does not apply. Records come in runs
+    that share the true state and these places.
     """
     pairs, members = index[index[MISREADS] : index[MISREADS + 1]], index[index[MEMBERS] : index[MEMBERS + 1]]
-    records, places = index[index[RECORDS] : index[RECORDS + 1]], index[index[PLACES] :]
+    runs, places = index[index[RECORDS] : index[RECORDS + 1]], index[index[PLACES] :]
     marks, conditions = numbers[index[MARKS] : index[MARKS + 1]], numbers[index[CONDITIONS] : index[CONDITIONS + 1]]
     count, terms, misreads = index[index[SIZES] + 3], index[index[SIZES] + 4], len(pairs) // 2
-    ratios, log_scales = np.empty(misreads), np.empty(places[AT_START] - places[AT_SD])
-    for at in range(len(log_scales)):
-        log_scales[at] = math.log(full[places[AT_SD] + at] * math.sqrt(2 * math.pi))
-    for at in range(len(marks)):
-        true, code, normal, start = records[4 * at], records[4 * at + 1], records[4 * at + 2], records[4 * at + 3]
-        weight, logs[at] = weights[at] if gradient else 0.0, 0.0
+    ratios, end = np.empty(misreads), 0
+    for run in range(0, len(runs), 5):
+        true, code, normal, start, begin, end = (
+            runs[run],
+            runs[run + 1],
+            runs[run + 2],
+            runs[run + 3],
+            end,
+            runs[run + 4],
+        )
+        mean, inverse, constant = 0.0, 0.0, math.log(full[places[AT_START] + start]) if start >= 0 else 0.0
         if normal >= 0:
-            inverse = 1 / full[places[AT_SD] + normal]
-            score = (marks[at] - full[places[AT_MEAN] + normal]) * inverse
-            logs[at] -= score * score / 2 + log_scales[normal]
-            slopes[places[AT_MEAN] + normal] += weight * score * inverse
-            slopes[places[AT_SD] + normal] += weight * (score * score - 1) * inverse
-        if start >= 0:
-            logs[at] += math.log(full[places[AT_START] + start])
-            slopes[places[AT_START] + start] += weight / full[places[AT_START] + start] if weight != 0 else 0.0
-        if code < 0:
-            continue
-        own = members[code * count + true]
-        right, chance, total = 1.0, 0.0, 0.0
-        for m in range(misreads):
-            if pairs[2 * m] == true:
-                shift, misread = 0.0, full[places[AT_MISREAD] + m]
-                for term in range(terms):
-                    shift += full[places[AT_ODDS] + m * terms + term] * conditions[at * terms + term]
-                ratios[m] = math.exp(shift)
-                right, total = right - misread, total + misread * ratios[m]
-                chance += misread * ratios[m] * members[code * count + pairs[2 * m + 1]]
-        chance, total = chance + right * own, total + right
-        logs[at] += math.log(chance / total)
-        for m in range(misreads if weight != 0 else 0):
-            if pairs[2 * m] == true:
-                gain = weight * ratios[m] * (members[code * count + pairs[2 * m + 1]] / chance - 1 / total)
-                slopes[places[AT_MISREAD] + m] += gain - weight * (own / chance - 1 / total)
-                for term in range(terms):
-                    by_odds = gain * full[places[AT_MISREAD] + m] * conditions[at * terms + term]
-                    slopes[places[AT_ODDS] + m * terms + term] += by_odds
+            mean, inverse = full[places[AT_MEAN] + normal], 1 / full[places[AT_SD] + normal]
+            constant += math.log(inverse / math.sqrt(2 * math.pi))
+        mass = by_mean = by_sd = 0.0
+        for row in range(np.uint64(begin), np.uint64(end)):
+            score = (marks[row] - mean) * inverse
+            logs[row] = constant - score * score / 2
+            if gradient:
+                mass, by_mean = mass + weights[row], by_mean + weights[row] * score
+                by_sd += weights[row] * (score * score - 1)
+        if normal >= 0:
+            slopes[places[AT_MEAN] + normal] += by_mean * inverse
+            slopes[places[AT_SD] + normal] += by_sd * inverse
+        if start >= 0 and mass != 0:
+            slopes[places[AT_START] + start] += mass / full[places[AT_START] + start]
+        for at in range(begin, end if code >= 0 else begin):
+            own, weight = members[code * count + true], weights[at] if gradient else 0.0
+            right, chance, total = 1.0, 0.0, 0.0
+            for m in range(misreads):
+                if pairs[2 * m] == true:
+                    shift, misread = 0.0, full[places[AT_MISREAD] + m]
+                    for term in range(terms):
+                        shift += full[places[AT_ODDS] + m * terms + term] * conditions[at * terms + term]
+                    ratios[m] = math.exp(shift)
+                    right, total = right - misread, total + misread * ratios[m]
+                    chance += misread * ratios[m] * members[code * count + pairs[2 * m + 1]]
+            chance, total = chance + right * own, total + right
+            logs[at] += math.log(chance / total)
+            for m in range(misreads if weight != 0 else 0):
+                if pairs[2 * m] == true:
+                    gain = weight * ratios[m] * (members[code * count + pairs[2 * m + 1]] / chance - 1 / total)
+                    slopes[places[AT_MISREAD] + m] += gain - weight * (own / chance - 1 / total)
+                    for term in range(terms):
+                        by_odds = gain * full[places[AT_MISREAD] + m] * conditions[at * terms + term]
+                        slopes[places[AT_ODDS] + m * terms + term] += by_odds
+
+
+@linked_kernel
+def _small_exp(x: float) -> float:
+    """exp(x) to 14 digits for |x| ≤ 40, as the 64th power of a series. Unlike `math.exp`, it can run on vectors."""
+    found = 1.0
+    for k in range(15, 0, -1):
+        found = 1 + found * (x * (1 / (64 * k)))
+    for _ in range(6):
+        found *= found
+    return found
 
 
 @linked_kernel
 def sum_unseen(index: np.ndarray, logs: np.ndarray, weights: np.ndarray, gradient: bool) -> None:
-    """Sum over unseen states. A node is the sum over its edges, each the product of four earlier values.
+    """Sum over unseen states. Each edge adds the product of an earlier node and three factors to its own node.
 
-    The nodes come last in `logs`, and those that end a segment get their logs there. With `gradient`, their weights are
-    handed down to the values they are made of. A value is held as size × exp(scale), so that few need a logarithm.
+    The segments come last in `logs`, and get the logs of their last nodes. With `gradient`, their weights are handed
+    down to the factors. A value is held as size × exp(scale × `_UNIT`), with a whole scale, so that none underflows.
     """
-    nodes = index[index[NODES] : index[NODES + 1]].view(np.uint64)
-    edges = index[index[EDGES] : index[EDGES + 1]].view(np.uint64).reshape(-1, 4)
-    base = len(logs) - len(nodes) + 1
-    sizes, scales, continued = np.ones(len(logs)), np.zeros(len(logs)), np.zeros(len(logs), np.bool_)
-    shares, own_scales = np.empty(len(edges)), np.empty(len(edges))
+    ends = index[index[ENDS] : index[ENDS + 1]].view(np.uint64)
+    edges = index[index[EDGES] : index[EDGES + 1]].view(EDGE)
+    base, longest, scaled = len(logs) - len(ends) + 1, np.int64(0), False
+    sizes, scales = np.empty(base), np.empty(base)
     for at in range(base):
-        if abs(logs[at]) < _MOST_LOG:
-            sizes[at] = math.exp(logs[at])
-        else:
-            scales[at] = logs[at]
-    for node in range(len(nodes) - 1):
-        top, total = -1e300, 0.0
-        for e in range(nodes[node], nodes[node + 1]):
-            a, b, c, d = edges[e, 0], edges[e, 1], edges[e, 2], edges[e, 3]
-            shares[e], continued[a] = sizes[a] * (sizes[b] * sizes[c] * sizes[d]), True
-            own_scales[e] = scales[a] + (scales[b] + scales[c] + scales[d])
-            top = max(top, own_scales[e])
-        for e in range(nodes[node], nodes[node + 1]):
-            if own_scales[e] != top:
-                shares[e] *= math.exp(own_scales[e] - top)
-            total += shares[e]
-        # Until the way back, its place in `logs` holds the sum of its shares.
-        logs[base + node], plain = total, 1 / _MOST_SUM < total < _MOST_SUM
-        sizes[base + node], scales[base + node] = (total, top) if plain else (1.0, top + math.log(total))
-    for node in range(len(nodes) - 2, -1, -1):
-        at = base + node
-        if gradient and logs[at] > 0:
-            weight = weights[at] / logs[at]
-            for e in range(nodes[node], nodes[node + 1]):
-                share = weight * shares[e]
-                for part in range(4):
-                    if edges[e, part]:  # many are the constant in place 0, and each sum there would wait for the last
-                        weights[edges[e, part]] += share
-        logs[at] = 0.0 if continued[at] else scales[at] + math.log(sizes[at])
+        scales[at] = np.rint(logs[at] * (1 / _UNIT))
+        sizes[at] = _small_exp(0.0 if abs(logs[at]) > 1e15 else logs[at] - scales[at] * _UNIT)
+        scaled |= scales[at] != 0
+    for segment in range(len(ends) - 1):
+        longest = np.maximum(longest, np.int64(ends[segment + 1] - ends[segment]))
+    # One segment's nodes at a time, which stay in the processor's cache. Node 0 is its start.
+    work = np.empty((4, longest + 1))
+    node_sizes, node_scales, slopes, gains = work[0], work[1], work[2], work[3]
+    # Sizes mostly fall, so they start high and go back there.
+    node_sizes[0], node_scales[0], zero, one = _MOST_SIZE, -2.0, np.uint64(0), np.uint64(1)
+    for segment in range(len(ends) - 1):
+        first, count = ends[segment], ends[segment + 1] - ends[segment]
+        total, top, target, begin = 0.0, 0.0, zero, zero
+        # No calls, no usual inner loop and no signed index: each of those makes it far slower.
+        for e in range(count):
+            edge = edges[first + e]
+            source, entry, scalar, record = edge["link"] >> one, edge["entry"], edge["scalar"], edge["record"]
+            gain, scale = sizes[entry] * sizes[scalar] * sizes[record], node_scales[source]
+            if scaled:
+                scale += scales[entry] + scales[scalar] + scales[record]
+            if edge["link"] & one:
+                total, top, target, begin = 0.0, scale, target + one, np.uint64(e)
+            elif scale != top:
+                ratio = _RATIOS[np.uint64(abs(scale - top)) if abs(scale - top) < 9 else np.uint64(9)]
+                if scale > top:
+                    total, top = total * ratio, scale
+                    for other in range(begin, e):
+                        gains[other] *= ratio
+                else:
+                    gain *= ratio
+            gains[e] = gain
+            total += gain * node_sizes[source]
+            if not 1 / _MOST_SIZE <= total <= _MOST_SIZE:
+                ratio, top = (_MOST_SIZE**2, top - 4) if total < 1 else (1 / _MOST_SIZE, top + 2)
+                total *= ratio
+                for other in range(begin, e + one):
+                    gains[other] *= ratio
+            node_sizes[target], node_scales[target] = total, top
+        logs[base + segment] = (top + 2) * _UNIT + math.log(total / _MOST_SIZE)
+        if not gradient:
+            continue
+        for node in range(target):
+            slopes[node] = 0.0
+        slopes[target] = weights[base + segment] / total
+        for back in range(count):
+            place = count - one - np.uint64(back)
+            edge, slope = edges[first + place], slopes[target] * gains[place]
+            source, entry, scalar, record = edge["link"] >> one, edge["entry"], edge["scalar"], edge["record"]
+            share, target = slope * node_sizes[source], target - (edge["link"] & one)
+            slopes[source] += slope
+            weights[entry] += share
+            # Many are the constant in place 0, and each sum there would wait for the last.
+            if scalar:
+                weights[scalar] += share
+            if record:
+                weights[record] += share

@@ -19,19 +19,18 @@ def evaluate(
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The log-likelihood, its gradient in `free` if asked for, and the logs of all its factors.
 
-    Those are, in order: 1, the entries, the scalars, the records and the nodes. After the parameters, `free` may
+    Those are, in order: 1, the entries, the scalars, the records and the segments. After the parameters, `free` may
     hold an offset to the log rate for each pattern and transition.
     """
     slots, given = index[index[SLOTS] : index[SLOTS + 1]], numbers[index[WEIGHTS] : index[WEIGHTS + 1]]
-    scalars, full, weights = numbers[index[SCALARS] : index[SCALARS + 1]], np.empty(len(slots)), np.empty(len(given))
+    scalars, full = numbers[index[SCALARS] : index[SCALARS + 1]], np.empty(len(slots))
     for slot in range(len(slots)):
         full[slot] = free[slots[slot]] if slots[slot] >= 0 else numbers[index[FIXED] + slot]
-    for place in range(len(given)):
-        weights[place] = given[place]
     logs, slopes, death = np.zeros(len(given)), np.zeros(len(full)), full[len(full) - 1]
     result, count = np.zeros(len(free)), slots.max() + 1
     first_scalar = 1 + len(index[index[COLUMNS] : index[COLUMNS + 1]])
     first_record, hidden = first_scalar + len(scalars) // 3, index[EDGES + 1] > index[EDGES]
+    weights = given.copy() if hidden and gradient else given
     if not is_allowed(full, index):
         logs[:] = -np.inf
         return -np.inf, result, logs
@@ -61,17 +60,3 @@ def evaluate(
         if slots[slot] >= 0:
             result[slots[slot]] += slopes[slot]
     return -np.inf if math.isnan(total) else total, result, logs
-
-
-@linked_kernel
-def total_and_gradient(free: np.ndarray, index: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`evaluate` in the form that PyTensor calls."""
-    total, slopes, _ = evaluate(free, index, numbers, np.bool_(True))
-    return np.full(1, total), slopes
-
-
-@linked_kernel
-def factor_logs(free: np.ndarray, index: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`evaluate` in the form that PyTensor calls for each subject's term."""
-    _, slopes, logs = evaluate(free, index, numbers, np.bool_(False))
-    return logs, slopes

@@ -34,6 +34,37 @@ def narrow(support: np.ndarray, first: np.ndarray, entry: np.ndarray, leads: np.
 
 
 @kernel
+def list_edges(
+    support: np.ndarray,
+    first: np.ndarray,
+    entry: np.ndarray,
+    closes: np.ndarray,
+    leads: np.ndarray,
+    absorbing: np.ndarray,
+    table: np.ndarray,
+) -> int:
+    """Write the point, source, target, origin, column and state of `Edges` to the rows of `table`, and count them."""
+    rows, count = support.shape
+    found = node = earlier = 0
+    for row in range(rows):
+        own = node
+        for b in range(count):
+            if not support[row, b]:
+                continue
+            source, column = earlier, b + count * entry[row]
+            for a in range(count):
+                if a == b if first[row] else support[row - 1, a] and leads[a, column]:
+                    table[0, found], table[1, found] = row, -1 if first[row] or closes[row - 1] else source
+                    table[2, found], table[3, found] = own if closes[row] else node, a
+                    table[4, found], table[5, found] = -1 if first[row] or absorbing[a] else column, b
+                    found += 1
+                source += support[row - 1, a]
+            node += 1
+        earlier = own
+    return found
+
+
+@kernel
 def _first_move(
     rng: np.random.Generator, rates: np.ndarray, shapes: np.ndarray, source: np.ndarray, state: int, now: float
 ) -> tuple[int, float]:

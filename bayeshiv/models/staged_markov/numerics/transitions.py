@@ -18,6 +18,7 @@ from bayeshiv.numerics.compiled import linked_kernel
 from .sections import (
     AT_SHAPES,
     COLUMNS,
+    EDGES,
     EFFECTS,
     GROUPS,
     LEADS,
@@ -223,10 +224,12 @@ def entry_logs(
     lengths, log_ends = numbers[index[LENGTHS] : index[LENGTHS + 1]], numbers[index[LOG_ENDS] : index[LOG_ENDS + 1]]
     span, shape, moves = numbers[index[SPAN]], full[len(full) - 2], len(source)
     log_shape_per_span = math.log(shape / span)
+    # Where states are hidden, the pass that takes the gradient comes after one that has found the logs.
+    known = gradient and index[EDGES + 1] > index[EDGES]
 
-    times = np.empty(len(columns))
-    for e in range(len(columns)):
-        times[e] = -math.exp(shape * log_ends[e]) * math.expm1(-shape * lengths[e]) if weibull else lengths[e]
+    times = np.empty(len(columns)) if weibull else lengths
+    for e in range(len(columns) if weibull else 0):
+        times[e] = -math.exp(shape * log_ends[e]) * math.expm1(-shape * lengths[e])
     depth, width = _last_term(_LONGEST) + count + 2, 2 * count
     # Row k is e_i R^k, and then what flows into each state at the next step.
     powers, adjoints = np.empty((depth, width)), np.empty((depth, width))
@@ -296,15 +299,15 @@ def entry_logs(
                 e = begin + j
                 weight = weights[e] if gradient else 0.0
                 if sums[j] > 1e-100 and fastest * times[e] <= _LONGEST:
-                    logs[e] = math.log(sums[j]) - xs[j] + (log_fastest if arrives else 0.0)
+                    found = 0.0 if known else math.log(sums[j]) - xs[j] + (log_fastest if arrives else 0.0)
                     shares[j], by_time = weight / sums[j], by_power[j] / sums[j] - xs[j]
                 else:
                     shares[j] = 0.0
-                    logs[e], by_time = _stiff_entry(
-                        index, rates, exits, first, columns[e], times[e], weight, pull, work
-                    )
+                    found, by_time = _stiff_entry(index, rates, exits, first, columns[e], times[e], weight, pull, work)
                 if arrives:
-                    logs[e] += log_shape_per_span + ((shape - 1) * log_ends[e] if weibull else 0.0)
+                    found += log_shape_per_span + ((shape - 1) * log_ends[e] if weibull else 0.0)
+                if not known:
+                    logs[e] = found
                 if weibull and weight != 0:
                     stretch = log_ends[e] + lengths[e] / math.expm1(shape * lengths[e])
                     entering = 1 / shape + log_ends[e] if arrives else 0.0

@@ -1,4 +1,4 @@
-"""The paper's estimates, which stand in for data. A table of visits is read as the staged model reads it."""
+"""The paper's estimates, which stand in for data."""
 
 from __future__ import annotations
 
