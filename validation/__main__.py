@@ -27,7 +27,7 @@ SECTION = """\
 - **Coverage.** As many studies have one fixed truth, and are fitted with the default priors. The table gives the lowest
   coverage of a 95% interval among the parameters and headline rows. For `mle()` that is the interval of its summary.
 - **Failed** studies could not be fitted. **Stalled** ones missed the convergence test in two short chains (R-hat 1.05,
-  100 effective draws, no divergence), and stay in the results.
+  100 effective draws, no divergence) even after [a second run](fits.md#the-posterior), and stay in the results.
 
 {table}
 
@@ -35,13 +35,14 @@ The number of studies was set before the run. A right model fails a test at most
 bold. With 80 studies a coverage has a standard error of 2.4 points, so the lowest of several is often near 90%. That
 many catch a true coverage of 80% about nine times in ten, but one of 90% only about one time in ten.
 
-Three designs fail a test.
+Three results need care.
 
-- **A truncated Gompertz delay** can have a second mode, with a negative `shape`, in which most subjects never have the
-  event. Under the default priors the chains then stall, and `shape` is covered too seldom. A fit whose chains disagree
-  has a `not_converged` note. The narrower priors of the ranks had no such trouble, and nor did `mle()`.
-- **The nowcast's posterior** holds the effects' standard deviations at their estimates, so it is approximate. The ranks
-  of its log-likelihood are not uniform, though those of its rows pass. The backtests below test its predictions.
+- **A truncated Gompertz delay** fits nearly as well with a negative `shape` and a tiny `rate`, at which hardly anyone
+  ever has the event. The default priors give that much weight, so the posterior covers this `shape` less often than
+  `mle()` does. If most subjects must have the event in the end, give `shape` a positive prior.
+- **The nowcast's posterior** holds the effects' standard deviations at their estimates, so it leaves out the doubt
+  about them. Its `growth_rate` fails the test of ranks, with an interval that is too narrow. The backtests below test
+  its predictions of counts.
 - **The back-calculation's `walk_scale`** is too high at the fixed truth. That truth is a smooth curve and no random
   walk, so the root mean square of its steps only stands in for a true scale. Read `walk_scale` as a smoothing setting.
   The rows on infections are covered.

@@ -145,8 +145,8 @@ DESIGNS = {
     ),
     "Nowcast": Design(
         "",
-        "21 days of counts, reported within 5 days. The truths drawn from the priors have the effects' standard "
-        "deviations of one steady series, and each fit estimates those afresh. The fixed truth grows by 3% a day.",
+        "21 days of counts, reported within 5 days. The effects' standard deviations are drawn from their "
+        "priors too, though each fit holds them at its own estimates. The fixed truth grows by 3% a day.",
         _nowcast,
         {"level": between(15, 150), "overdispersion": between(0.05, 0.4)},
         {"level": 60, "trend": 0.03 * np.arange(-20, 0), "delay": [-1.5, -0.5, -0.2, 0, 0], "overdispersion": 0.15},

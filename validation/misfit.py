@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import argparse
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from zlib import crc32
@@ -17,17 +16,19 @@ import numpy as np
 import pandas as pd
 
 import bayeshiv as bh
+from bayeshiv.core.goodness import misfit_notes
 from bayeshiv.notes import quietly
 
-from .misfit_studies import STUDIES, Study
+from .misfit_oracles import BY_RATIO, BY_SCORE, LARGER
+from .misfit_studies import STUDIES
 from .tables import markdown, write_section
 
 ROOT = Path(__file__).resolve().parents[1]
 KEPT, PAGE = ROOT / "results" / "validation" / "misfit", ROOT / "docs" / "validation-misfit.md"
-#: The checks were developed on other seeds.
-SEED = 2
+#: The checks were chosen on seeds up to 2.
+SEED = 3
 #: Of each right study, of each wrong one, and of posteriors for each model's second right and first wrong study.
-RIGHT, WRONG, POSTERIORS = 200, 50, 5
+RIGHT, WRONG, POSTERIORS = 200, 100, 5
 SECTION = """Every fit [checks its model](goodness-of-fit.md). `python -m validation.misfit` fits right and
 wrong models to studies from simulators that share no code with the package. It writes this section and
 [the detail](validation-misfit.md).
@@ -35,8 +36,9 @@ wrong models to studies from simulators that share no code with the package. It 
 {table}
 
 The aims are at most 5% false alarms, at least 90% caught where the headline's 95% interval covers under 80%
-of the time, and at most 20% more time. A figure that misses its aim is in bold. The share caught depends on the
-wrong models that are chosen: a slight fault can bias an estimate long before any test can see it.
+of the time, and at most 20% more time. A figure that misses its aim is in bold. A slight fault can bias an estimate
+long before any test can see it. "Out of reach" counts the studies where even an oracle, a test that is told the fault,
+catches under 90%.
 """
 
 
@@ -54,40 +56,37 @@ def covers(fit: Any, headline: str, truth: float) -> bool:
     return bool(found["lower"] <= truth <= found["upper"])
 
 
-def replicate(
-    model: str, simulate: Callable[..., Study], seed: list[int], interval: bool, sample: bool = False
-) -> dict:
-    table, arguments, truth = simulate(np.random.default_rng(seed))
-    with quietly():
-        made, start = getattr(bh, model)(table, **arguments), time.process_time()
-        fit = made.sample(draws=250, chains=2, seed=seed[-1], progress=False) if sample else made.mle()
-        seconds = time.process_time() - start
-        start = time.process_time()
-        verdicts = fit.verdicts()
-        checking = time.process_time() - start
-        return {
-            "alarm": any(note.kind == "poor_fit" for note in fit.notes),
-            "failed": " ".join(item.finding.name for item in verdicts if item.word == "poor fit"),
-            "unchecked": all(item.word == "not made" for item in verdicts),
-            "covered": covers(fit, STUDIES[model][0], truth) if interval else np.nan,
-            "added": checking / (seconds - checking),
-            "seconds": seconds,
-        }
+def replicate(model: str, name: str, seed: list[int], sample: bool) -> dict:
+    headline, right, wrong = STUDIES[model]
+    table, arguments, truth = (right | wrong)[name](np.random.default_rng(seed))
+    made, start = getattr(bh, model)(table, **arguments), time.process_time()
+    fit = made.sample(draws=250, chains=2, seed=seed[-1], progress=False) if sample else made.mle()
+    seconds, start = time.process_time() - start, time.process_time()
+    misfit_notes(verdicts := fit.verdicts(), fit.study.clock)
+    checking, judged = time.process_time() - start, name in wrong and not sample
+    return {
+        "alarm": any(note.kind == "poor_fit" for note in fit.notes),
+        "failed": " ".join(item.finding.name for item in verdicts if item.word == "poor fit"),
+        "unchecked": any(item.finding.name == "all" for item in verdicts),
+        "covered": covers(fit, headline, truth) if judged else np.nan,
+        "oracle": float(BY_SCORE[model, name](fit)) if judged and (model, name) in BY_SCORE else np.nan,
+        "added": checking / (seconds - checking),
+        "seconds": seconds,
+    }
 
 
 def results(model: str) -> pd.DataFrame:
     _, right, wrong = STUDIES[model]
     plan = [(name, "mle", RIGHT) for name in right] + [(name, "mle", WRONG) for name in wrong]
+    plan += [(name, "posterior", POSTERIORS) for name in (list(right)[1], next(iter(wrong)))]
     parts = []
-    for name, fit, count in [
-        *plan,
-        (list(right)[1], "posterior", POSTERIORS),
-        (next(iter(wrong)), "posterior", POSTERIORS),
-    ]:
+    for name, fit, count in plan:
         key = crc32(f"{model} {name}".encode())
-        if not (file := KEPT / f"{model}-{fit}-{key:08x}.csv").is_file():
-            own = (right | wrong)[name], name in wrong and fit == "mle", fit == "posterior"
-            found = pd.DataFrame([replicate(model, own[0], [SEED, key, at], *own[1:]) for at in range(count)])
+        if not (file := KEPT / f"{model}-{fit}-{SEED}-{key:08x}.csv").is_file():
+            with quietly():
+                found = pd.DataFrame([replicate(model, name, [SEED, key, at], fit != "mle") for at in range(count)])
+                if fit == "mle" and (oracle := BY_RATIO.get((model, name))):
+                    found["oracle"] = oracle(model, wrong[name], np.random.default_rng([SEED, key, count]))
             KEPT.mkdir(parents=True, exist_ok=True)
             found.to_csv(file, index=False)
         parts.append(pd.read_csv(file).assign(model=model, study=name, fit=fit, right=name in right))
@@ -104,7 +103,8 @@ def overview(table: pd.DataFrame) -> pd.DataFrame:
         mle, posterior = (own[own["fit"] == fit] for fit in ("mle", "posterior"))
         harmed = mle[~mle["right"] & (mle["covered"].astype(float).groupby(mle["study"]).transform("mean") < 0.8)]
         caught, added = harmed.groupby("study")["alarm"].mean(), mle.groupby("study")["added"].median()
-        false = mle.loc[mle["right"], "alarm"]
+        false, hidden = mle.loc[mle["right"], "alarm"], harmed.groupby("study")["oracle"].mean() < 0.9
+        others = harmed.loc[~harmed["study"].map(hidden).astype(bool), "alarm"]
         rows.append(
             {
                 "Model": f"`{model}`",
@@ -113,6 +113,8 @@ def overview(table: pd.DataFrame) -> pd.DataFrame:
                     _share(harmed["alarm"]), not harmed["alarm"].mean() < 0.9
                 ),
                 "Those studies at 90% or more": f"{(caught >= 0.9).sum()} of {len(caught)}",
+                "Out of reach": hidden.sum(),
+                "Caught in the others": _against(_share(others), not others.mean() < 0.9),
                 "Time added to `mle()`": _against(f"{added.min():.0%} to {added.max():.0%}", added.max() <= 0.2),
                 "To `sample()`": f"{posterior['added'].median():.1%}",
             }
@@ -133,6 +135,7 @@ def detail(own: pd.DataFrame) -> pd.DataFrame:
                 "Model is": "right" if part["right"].iloc[0] else "wrong",
                 "Coverage": "" if np.isnan(covered) else f"{covered:.0%}",
                 "Alarms": f"{part['alarm'].sum()} of {len(part)}",
+                "Oracle": "" if part["oracle"].isna().all() else f"{part['oracle'].mean():.0%}",
                 "Fails most often": failed.mode().iloc[0] if len(failed) else "",
                 "Fit (ms)": f"{1000 * part['seconds'].median():.0f}",
                 "Time added": f"{part['added'].median():.0%}",
@@ -148,9 +151,17 @@ def page(table: pd.DataFrame) -> str:
         " which uses no code of the package. An alarm is a [`poor_fit` note](goodness-of-fit.md).",
         f"Each right study was run {RIGHT} times with `mle()`, and each wrong one {WRONG} times. Two of each model's "
         f"studies were also run {POSTERIORS} times with `sample()` (2 chains of 250 draws). The studies and these "
-        "numbers were fixed before the run. The checks were developed on the same studies, with other seeds. Coverage "
-        "is that of the headline's 95% interval. Times are medians of processor time, without reading the table or "
-        f"making the summary. In {table['unchecked'].sum()} fits, no check could be made.",
+        f"numbers were fixed before the run, whose seed is {SEED}. The checks and their weights were chosen on the "
+        "same studies with seeds up to 2, so the rates are fair for these faults and may flatter the checks for "
+        "others. Coverage is that of the headline's 95% interval. Times are medians of processor time, with the notes "
+        "but without reading the table or making the summary. The checks were not all run in "
+        f"{table['unchecked'].sum()} fits.",
+        "The oracle (`validation/misfit_oracles.py`) is told the fault and its direction, and spends all of a 5% "
+        "chance of a false alarm on it. Where it is under 90%, these data cannot show that fault reliably. For a delay "
+        f"or a clock it is the likelihood ratio of the truth to the nearest model, from one study {LARGER} times as "
+        "large, by the normal approximation. For a staged frailty and for the back-calculations it is the score test "
+        "along the true fault in each replicate. In the back-calculations that allows for any epidemic as rough as the "
+        "fitted walk. Each figure has a simulation error of up to 5 points, so one near 90% could lie on either side.",
     ]
     for model, own in table.groupby("model", sort=False):
         parts += [f"## {model}", f"The headline is `{STUDIES[model][0]}`.", markdown(detail(own))]
