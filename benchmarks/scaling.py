@@ -14,6 +14,7 @@ import numpy as np
 
 from bayeshiv.mle.surface import Surface
 from bayeshiv.notes import quietly
+from bayeshiv.numerics.threads import one_blas_thread
 
 from . import examples
 from .measure import best_seconds, peak_gigabytes, profiled, python
@@ -37,7 +38,7 @@ def _mle_gradient(model: Any) -> Callable[[], object]:
     surface = Surface(model.study.strata[None])
     if not surface.value_and_gradient(surface.start)[1].any():
         raise RuntimeError("The likelihood has no gradient at its start.")
-    calls = count(1)  # a surface remembers its last point
+    calls = count(1)  # a surface remembers its latest points
     return lambda: surface.value_and_gradient(surface.start + 1e-9 * next(calls))
 
 
@@ -61,7 +62,8 @@ def _measure(name: str, kind: str) -> dict[str, Any]:
     for rows in _SIZES[kind]:
         model = _STUDIES[name](rows)
         gradient = (_mle_gradient if kind == "mle" else posterior_gradient)(model)
-        seconds.append(best_seconds(gradient, max(1, 100_000 // rows), _REPEATS))
+        with one_blas_thread():  # as in a search, and in NUTS
+            seconds.append(best_seconds(gradient, max(1, 100_000 // rows), _REPEATS))
         if kind == "posterior" and small is None:
             small = model.sample(draws=100, tune=100, chains=1, seed=1, progress=False)
     with profiled() as spent:
