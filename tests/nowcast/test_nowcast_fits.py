@@ -11,6 +11,7 @@ from bayeshiv.models.nowcast.npmle import _expected
 from bayeshiv.notes import quietly
 from tests.examples import posterior_of, small_model, study
 from tests.simulated_outbreaks import START, YOUNG_KINDS, steady_outbreak, young_outbreak
+from validation.designs import DESIGNS
 
 
 def day(number):
@@ -249,3 +250,18 @@ def test_a_prior_on_the_standard_deviations_has_them_sampled():
     fit = model.sample(draws=200, chains=2, seed=1, progress=False)
     assert 0.5 < fit.draws("effect_sd").sel(effect_sd_dim="shock").median() < 0.6
     assert (fit.curve("origins")["upper"] < 500).all()
+
+
+@pytest.mark.slow
+def test_the_growth_rate_allows_for_the_doubt_about_the_standard_deviations():
+    """Each study draws those from their priors."""
+    model, rng, errors = DESIGNS["Nowcast"].model(default_priors=True), np.random.default_rng(5), []
+    structure = model.study.first.structure
+    for _ in range(400):
+        sds = np.array([rng.lognormal(np.log(item.sd), item.doubt) for item in structure.effects])
+        steps = np.append(1.0, rng.normal(0, sds[structure.owner]))
+        truth = structure.values(steps, np.zeros(len(structure.owner))) | {"overdispersion": np.full(3, 0.15)}
+        with quietly():
+            fit = model.remade(model.simulated({None: truth}, rng)).mle().summary().loc["growth_rate"]
+        errors.append((fit["estimate"] + (truth["trend"] + truth["origin_walk"])[-7] / 7) / fit["se"])
+    assert np.std(errors) == pytest.approx(1, abs=0.1)

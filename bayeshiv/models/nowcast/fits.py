@@ -124,7 +124,7 @@ class NowcastPosterior(_Predicting, Posterior):
         return {name: value.reshape(-1, value.shape[-1]) for name, value in self.values_of(level).items()}
 
     def method_text(self) -> str:
-        held = " The effects' standard deviations were held at their empirical-Bayes estimates."
+        held = " The effects' standard deviations were held at their root mean squares, by empirical Bayes."
         return super().method_text() + held * ("effect_sd" not in self.runs[next(iter(self.runs))]["values"]) + _ERRORS
 
 
@@ -133,7 +133,7 @@ class ExtendedNowcastPosterior(NowcastPosterior, ExtendedPosterior):
 
 
 class NowcastEmpiricalBayes(PenalisedFit, _Predicting):
-    """The effects' mode, at the standard deviations that the marginal likelihood favours, with Laplace's intervals."""
+    """The effects' mode, at standard deviations that the marginal likelihood gives, with Laplace's intervals."""
 
     _saved_as = "nowcast_empirical_bayes"
 
@@ -188,7 +188,8 @@ class NowcastEmpiricalBayes(PenalisedFit, _Predicting):
         return (
             "The empirical-Bayes fit is the effects' mode, given their standard deviations and the overdispersion. "
             "Those maximise the marginal likelihood, by Laplace's approximation with the expected information, with "
-            f"the default priors as penalties ({self.degrees_of_freedom:.1f} effective degrees of freedom). Its "
+            "the default priors as penalties. To allow for their errors, each standard deviation is then held at its "
+            f"root mean square ({self.degrees_of_freedom:.1f} effective degrees of freedom). The "
             f"estimates and intervals are quantiles of {_LAPLACE_DRAWS:,} draws from that approximation.{_ERRORS}"
         )
 

@@ -34,7 +34,7 @@ def generate(model: Builder[NowcastLikelihood]) -> None:
     model.columns()
 
     # Each effect has its own standard deviation, so one that the counts do not support shrinks away. Unless
-    # `effect_sd` is given a prior, those are the empirical-Bayes estimates, as are the places of any abrupt steps.
+    # `effect_sd` is given a prior, those come from the empirical-Bayes fit, as do the places of any abrupt steps.
     model.priors("level", "effect_sd", "overdispersion")
 
     # `walk` holds the steps of all the effects, turned and scaled so that NUTS explores them easily.

@@ -1,7 +1,10 @@
-"""The empirical-Bayes fit: the effects' mode, at the standard deviations that the marginal likelihood favours.
+"""The empirical-Bayes fit: the effects' mode, at standard deviations that the marginal likelihood gives.
 
 The marginal likelihood is by Laplace's approximation with the expected information. Scoring steps in the effects, in
 their standard deviations and in the overdispersion take turns.
+
+The counts say little of some standard deviations, and holding those at their best values would leave the effects'
+intervals too narrow. So each is held at its posterior root mean square, which gives the steps their expected variance.
 """
 
 from __future__ import annotations
@@ -29,7 +32,7 @@ _CONFIRMED_AFTER = 4
 _WIDE, _ORDINARY, _LEEWAY = 5.0, 1.5, 0.5
 #: A hold-up is tried if it lies this many standard deviations out, and lowers the log of the reports by this much.
 _HOLD_UP, _LEAST_HELD = 2.5, 0.3
-_MOST_ROUNDS, _PROBES, _LONGEST_STEP, _SETTLED = 150, 24, 0.5, 0.02
+_MOST_ROUNDS, _PROBES, _LONGEST_STEP, _SETTLED, _ARRIVED = 150, 24, 0.5, 0.02, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,8 @@ class Mode:
         The factor on each step's prior standard deviation: above 1 where it is abrupt.
     coupling
         For each step but the level, the share that it takes of the effects that it follows.
+    settings, held
+        Their best values, and those at which `steps` and `root` were found.
     """
 
     steps: np.ndarray
@@ -52,6 +57,7 @@ class Mode:
     coupling: np.ndarray
     settings: np.ndarray
     setting_errors: np.ndarray
+    held: np.ndarray
     degrees_of_freedom: float
     converged: bool
 
@@ -143,7 +149,6 @@ class _Search:
 
     def _scores_of_sds(self) -> tuple[np.ndarray, np.ndarray]:
         learnt = np.eye(len(self.steps)) - self.standard_root.T @ self.standard_root
-        self.degrees_of_freedom = float(np.trace(learnt))
         member = self.member * (self.widths == 1)[:, None]
         score = ((self.steps / self.sds) ** 2 - np.diag(learnt)) @ member
         return score, 2 * member.T @ learnt**2 @ member + np.diag(2 * np.maximum(score, 0))
@@ -211,19 +216,28 @@ class _Search:
         self.widths[1:][places["shock"]] = _WIDE
         return found
 
-    def settle(self) -> Mode:
-        last, pace, converged = np.zeros(len(self.settings)), np.ones(len(self.settings)), False
+    def settle(self) -> _Search:
+        last, pace, self.converged = np.zeros(len(self.settings)), np.ones(len(self.settings)), False
         for _ in range(_MOST_ROUNDS):
             self.recouple()
             gain, step = self.climb(), self.scoring_step()
             if gain > len(self.steps) or (gain < 20 and self.reselect()):
                 continue
-            if converged := bool(gain < 0.05 and np.abs(step * pace).max() < _SETTLED):
+            if gain < _ARRIVED and np.abs(step * pace).max() < _SETTLED:
+                self.converged = True
                 break
             pace = np.where(step * last < 0, pace / 2, np.minimum(1.3 * pace, 1))  # a setting may swing to and fro
             self.settings, last = self.settings + pace * step, step
-        found = self.steps, self.root, self.widths, self.coupling, self.settings, self.errors
-        return Mode(*found, self.degrees_of_freedom, converged)
+        return self
+
+    def finish(self) -> Mode:
+        """Move the settled standard deviations to their root mean squares, and the effects to their mode there."""
+        best = self.settings
+        self.settings = best + self.errors**2 * (np.arange(len(best)) < self.count)
+        self.recouple()
+        arrived = any(self.climb() < _ARRIVED for _ in range(_MOST_ROUNDS))
+        found = self.steps, self.root, self.widths, self.coupling, best, self.errors, self.settings
+        return Mode(*found, float(len(self.steps) - np.sum(self.standard_root**2)), self.converged and arrived)
 
     def evidence(self) -> float:
         """The log marginal likelihood with the priors on the settings and on each wide step, up to a constant."""
@@ -237,8 +251,7 @@ class _Search:
 
 def find_mode(structure: Structure) -> Mode:
     with one_blas_thread():
-        found = [(search.settle(), search.evidence()) for search in _Search(structure).starts()]
-    return max(found, key=lambda pair: pair[1])[0]
+        return max((search.settle() for search in _Search(structure).starts()), key=_Search.evidence).finish()
 
 
 def earlier_fits(structure: Structure, mode: Mode, ends: Iterable[int], draws: int) -> Iterator[np.ndarray]:
@@ -247,7 +260,7 @@ def earlier_fits(structure: Structure, mode: Mode, ends: Iterable[int], draws: i
     The first is at the mode. The settings stay those of the whole fit.
     """
     search, rng = _Search(structure), np.random.default_rng(0)
-    search.steps, search.widths, search.settings = mode.steps, mode.widths, mode.settings
+    search.steps, search.widths, search.settings = mode.steps, mode.widths, mode.held
     search.couple(mode.coupling)
     whole = search.data
     for end in ends:

@@ -42,8 +42,8 @@ _STEPS = Steps(_step_sds)
 class NowcastLikelihood(Likelihood):
     """A row is a cell of the triangle. The working values are `level`, `overdispersion` and each effect.
 
-    The posterior holds `effect_sd` at its empirical-Bayes estimate unless it is given a prior: sampling it takes NUTS
-    about ten times as long.
+    The posterior holds `effect_sd` where the empirical-Bayes fit does, unless it is given a prior: sampling it takes
+    NUTS about ten times as long.
     """
 
     alternatives = held = ("effect_sd",)
@@ -88,7 +88,7 @@ class NowcastLikelihood(Likelihood):
         """
         mode, turns, known = self.mode, [], []
         root = (mode.root / mode.widths)[:, 1:]
-        for sd, place in zip(np.exp(mode.settings), self.structure.places.values(), strict=False):
+        for sd, place in zip(np.exp(mode.held), self.structure.places.values(), strict=False):
             variances, turn = linalg.eigh(root[:, place].T @ root[:, place])
             turns.append(turn)
             known.append(np.maximum(1 / variances - sd**-2, 0))
@@ -106,7 +106,7 @@ class NowcastLikelihood(Likelihood):
             "owners": np.eye(len(structure.effects))[:, structure.owner].copy(),
             "information": known,
             "coupling": self.mode.coupling,
-            "step_sds": np.exp(self.mode.settings)[structure.owner],
+            "step_sds": np.exp(self.mode.held)[structure.owner],
         }
 
     def sampled(self, named: Collection[str]) -> tuple[Parameter, ...]:
@@ -128,7 +128,7 @@ class NowcastLikelihood(Likelihood):
         return linalg.block_diag(*self._turns[0])
 
     def start(self) -> Values:
-        return self.values_at(self.mode.steps, self.mode.settings, self.mode.coupling)
+        return self.values_at(self.mode.steps, self.mode.held, self.mode.coupling)
 
     def _for_sampler(self, steps: np.ndarray, settings: np.ndarray) -> Values:
         values = self.values_at(steps, settings, self.mode.coupling)
@@ -136,16 +136,16 @@ class NowcastLikelihood(Likelihood):
         return values | {"walk": _STEPS.to_latent(turned, values, self.arrays)}
 
     def sampled_start(self) -> Values:
-        return self._for_sampler(self.mode.steps, self.mode.settings)
+        return self._for_sampler(self.mode.steps, self.mode.held)
 
     def sampled_spreads(self) -> Values:
         mode, count = self.mode, len(self.structure.effects)
         errors = np.diag(mode.setting_errors)[count:]
         moves = np.vstack([mode.root, np.zeros((len(errors), len(mode.steps)))])
-        settings = np.vstack([np.zeros((len(mode.root), len(mode.settings))), errors])
+        settings = np.vstack([np.zeros((len(mode.root), len(mode.held))), errors])
         start, near = (
             self.sampled_start(),
-            self._for_sampler(mode.steps + 1e-5 * moves, mode.settings + 1e-5 * settings),
+            self._for_sampler(mode.steps + 1e-5 * moves, mode.held + 1e-5 * settings),
         )
         return {x.name: (x.domain.link(near[x.name]) - x.domain.link(start[x.name])) / 1e-5 for x in self.sampled(())}
 
