@@ -40,9 +40,9 @@ Three results need care.
 - **A truncated Gompertz delay** fits nearly as well with a negative `shape` and a tiny `rate`, at which hardly anyone
   ever has the event. The default priors give that much weight, so the posterior covers this `shape` less often than
   `mle()` does. If most subjects must have the event in the end, give `shape` a positive prior.
-- **The nowcast's posterior** holds the effects' standard deviations at their estimates, so it leaves out the doubt
-  about them. Its `growth_rate` fails the test of ranks, with an interval that is too narrow. The backtests below test
-  its predictions of counts.
+- **The nowcast's posterior** holds the effects' standard deviations fixed, for speed. The ranks of its summary's rows
+  are uniform, but those of the log-likelihood are not: its draws follow the counts a little too closely. A prior on
+  `effect_sd` has them sampled, as in the next row. The backtests below test its predictions of counts.
 - **The back-calculation's `walk_scale`** is too high at the fixed truth. That truth is a smooth curve and no random
   walk, so the root mean square of its steps only stands in for a true scale. Read `walk_scale` as a smoothing setting.
   The rows on infections are covered.

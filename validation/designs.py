@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -68,15 +68,26 @@ def _cd4(**arguments: Any) -> Any:
     return bh.CD4BackCalculation(_simulated(bh.datasets.load("cd4_surveillance").tail(8)), **arguments)
 
 
-def _nowcast(**arguments: Any) -> Any:
+def _nowcast(priors: dict[str, bh.Prior] | None, sampled: bool = False) -> Any:
+    """A prior on one of the effects' standard deviations has them all `sampled`. This one is its default."""
+    if sampled:
+        priors = {"effect_sd[cohort]": bh.Prior("LogNormal", mu=np.log(0.1), sigma=0.7), **(priors or {})}
     table = steady_outbreak(0, days=28, rate=40, mean_delay=2)
     columns = {"origin": "onset", "event": "reported", "weight": "cases"}
-    return bh.Nowcast(table, **columns, now="2024-03-31", max_delay=5, history=21, **arguments)
+    return bh.Nowcast(table, **columns, now="2024-03-31", max_delay=5, history=21, priors=priors)
 
 
 _CASES = _simulated({"infection": [1.0, 3.5, 6.2], "induction": [4.1, 2.3, 1.2]})
 _COUNTS = _simulated({"start": np.arange(12.0), "end": np.arange(1.0, 13), "diagnoses": 30})
 _MEDIAN, _SHAPE, _RATIO = between(3, 8), between(1.2, 3.5), between(0.5, 2)
+_NOWCAST = Design(
+    "",
+    "21 days of counts, reported within 5 days. The effects' standard deviations are drawn from their "
+    "priors too, though each fit holds them at values of its own. The fixed truth grows by 3% a day.",
+    _nowcast,
+    {"level": between(15, 150), "overdispersion": between(0.05, 0.4)},
+    {"level": 60, "trend": 0.03 * np.arange(-20, 0), "delay": [-1.5, -0.5, -0.2, 0, 0], "overdispersion": 0.15},
+)
 
 DESIGNS = {
     "PoissonPlane": Design(
@@ -143,13 +154,12 @@ DESIGNS = {
         {"rate": between(0.08, 0.4), "shape": between(0.8, 1.8), "death_rate": between(0.01, 0.1)},
         {"rate[1->2]": 0.2, "rate[2->3]": 0.25, "shape": 1.2, "death_rate": 0.03},
     ),
-    "Nowcast": Design(
-        "",
-        "21 days of counts, reported within 5 days. The effects' standard deviations are drawn from their "
-        "priors too, though each fit holds them at its own estimates. The fixed truth grows by 3% a day.",
-        _nowcast,
-        {"level": between(15, 150), "overdispersion": between(0.05, 0.4)},
-        {"level": 60, "trend": 0.03 * np.arange(-20, 0), "delay": [-1.5, -0.5, -0.2, 0, 0], "overdispersion": 0.15},
+    "Nowcast": _NOWCAST,
+    "effect-sd": replace(
+        _NOWCAST,
+        options="`effect_sd` sampled",
+        about="The same, but the posterior samples those standard deviations.",
+        build=partial(_nowcast, sampled=True),
     ),
     "BackCalculation": Design(
         "",
