@@ -24,7 +24,7 @@ _WORTH_A_POOL = 20.0
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def checked_executor(executor: Any) -> Executor | None:
+def checked_executor(executor: object) -> Executor | None:
     if executor is not None and not isinstance(executor, Executor):
         raise DataError(
             f"`executor` must be a concurrent.futures.Executor, not a {type(executor).__name__}. "
@@ -33,9 +33,9 @@ def checked_executor(executor: Any) -> Executor | None:
     return executor
 
 
-def _as_finished(
-    function: Callable[..., Any], tasks: Mapping[int, tuple], executor: Executor
-) -> Iterator[tuple[int, Any]]:
+def _as_finished[T](
+    function: Callable[..., T], tasks: Mapping[int, tuple], executor: Executor
+) -> Iterator[tuple[int, T]]:
     futures = {executor.submit(function, *arguments): place for place, arguments in tasks.items()}
     try:
         for future in as_completed(futures):
@@ -45,7 +45,7 @@ def _as_finished(
             future.cancel()
 
 
-def run_each(function: Callable[..., Any], tasks: Sequence[tuple], executor: Executor | None) -> list[Any]:
+def run_each[T](function: Callable[..., T], tasks: Sequence[tuple], executor: Executor | None) -> list[T]:
     """`function(*task)` for each task, in order; with no executor, in this process."""
     if executor is None:
         return [function(*arguments) for arguments in counted(tasks, "part")]
@@ -53,7 +53,7 @@ def run_each(function: Callable[..., Any], tasks: Sequence[tuple], executor: Exe
     return [results[place] for place in range(len(tasks))]
 
 
-def _on_local_cores(function: Callable[..., Any], tasks: dict[int, tuple]) -> Iterator[tuple[int, Any]]:
+def _on_local_cores[T](function: Callable[..., T], tasks: dict[int, tuple]) -> Iterator[tuple[int, T]]:
     """Start here, which fills the compile cache for every worker, and move to a pool if much remains."""
     import loky
 
@@ -106,7 +106,7 @@ class Checkpoint:
             file.rename(aside / file.name)
         print(f"Other versions made the checkpoint, so the run starts afresh. It is kept in {aside}.", file=sys.stderr)
 
-    def _read(self, name: object) -> Any:
+    def _read(self, name: object) -> dict[str, Any] | None:
         file = None if self._folder is None else self._folder / f"{name}.json"
         if file is None or not file.is_file():
             return None
@@ -119,7 +119,7 @@ class Checkpoint:
         if self._folder is not None:
             write_atomically(self._folder / f"{name}.json", json.dumps(result))
 
-    def finished(self, count: int) -> dict[int, Any]:
+    def finished(self, count: int) -> dict[int, dict[str, Any]]:
         return {place: result for place in range(count) if (result := self._read(place)) is not None}
 
 
@@ -128,7 +128,7 @@ def run_replicates(
     shared: tuple,
     count: int,
     checkpoint: Checkpoint,
-    executor: Any,
+    executor: Executor | None,
     progress: str | None,
 ) -> list[dict[str, Any]]:
     """`function(*shared, seed, place)` for each replicate. Its result depends on nothing else, and is plain JSON."""

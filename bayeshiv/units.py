@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 from .errors import DataError, unknown
 
 #: As a user gives them: numbers, dates or text, one or several.
+#: A calendar time as an argument: a number on the table's clock, or a date.
+type Moment = float | date | str
 type Times = ArrayLike | date | Iterable[float | date | str]
 
 DAYS = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "quarters": 365.25 / 4, "years": 365.25}

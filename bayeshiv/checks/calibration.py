@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -14,7 +15,7 @@ import pandas as pd
 from scipy import stats
 
 from bayeshiv.arguments import whole_number
-from bayeshiv.core.presentation import PlotAxes
+from bayeshiv.core.outputs import PlotAxes, PlotFigure
 from bayeshiv.errors import DataError, listing
 from bayeshiv.limits import within_limit
 from bayeshiv.mcmc.sampling import checked_settings
@@ -164,7 +165,7 @@ class Calibration:
         ax.set(xlim=(-0.5, len(rows) - 0.5), ylim=(0, 1.02))
         finish(ax, None, "Coverage", name)
 
-    def plot(self) -> Any:
+    def plot(self) -> PlotFigure:
         """A matplotlib figure: each rank ECDF in its 95% simultaneous band, or with `at` each coverage."""
         import matplotlib.pyplot as plt
 
@@ -203,7 +204,7 @@ def calibrate(
     draws: int = 400,
     tune: int | None = 400,
     executor: Executor | None = None,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Calibration:
     """Simulate studies like the model's own, fit each, and check the fits against the truth.

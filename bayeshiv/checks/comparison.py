@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from bayeshiv.errors import DataError, listing
 from bayeshiv.mcmc.diagnostics import linked
 from bayeshiv.mle.maximum import BOUNDARY, NOT_IDENTIFIED
 from bayeshiv.notes import Note, announce
-from bayeshiv.numerics.domains import REAL
+from bayeshiv.numerics.domains import REAL, Domain
 from bayeshiv.numerics.rounding import bound_text, interval_text, rounded
 from bayeshiv.progress import working
 from bayeshiv.results.display import html_block
@@ -91,7 +91,7 @@ def status(mle: Fit, name: str, prob: float = 0.95) -> str:
     return NOT_IDENTIFIED if endless or _noted(mle, "not_identified", name) else ""
 
 
-def _plateau(mle: Fit, name: str, ours: np.ndarray, theirs: np.ndarray, domain: Any, prob: float) -> str:
+def _plateau(mle: Fit, name: str, ours: np.ndarray, theirs: np.ndarray, domain: Domain, prob: float) -> str:
     """A sentence if the posterior reaches far past the profile interval because the likelihood levels off."""
     width = min(theirs[2] - theirs[1], 6.0) if theirs[1] < theirs[2] else 0.0
     if not isinstance(mle, MLE) or domain is REAL or not width > 0:

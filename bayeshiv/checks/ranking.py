@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -17,7 +17,7 @@ from bayeshiv.mcmc.diagnostics import convergence
 from bayeshiv.notes import Note, announce, quietly
 from bayeshiv.progress import working
 from bayeshiv.results.average import Average
-from bayeshiv.results.fit import Fit
+from bayeshiv.results.fit import Fit, Fittable
 from bayeshiv.results.posterior import Posterior
 from bayeshiv.results.saving import digest
 
@@ -84,7 +84,7 @@ def _by_kind(fits: object) -> dict[str, dict[str, Fit]]:
     return found
 
 
-def _difference(one: Any, other: Any) -> str:
+def _difference(one: Fittable, other: Fittable) -> str:
     if type(one) is not type(other):
         return "they are different kinds of model"
     if one.study.data is None or other.study.data is None:
@@ -106,7 +106,13 @@ def _difference(one: Any, other: Any) -> str:
     )
 
 
-def _aligned(posteriors: Mapping[str, Any]) -> dict[str, _Loo]:
+def _posteriors(found: Mapping[str, Mapping[str, Fit]]) -> dict[str, Posterior]:
+    """Each model's, or none unless all have one."""
+    posteriors = {name: fit for name, own in found.items() if isinstance(fit := own.get("posterior"), Posterior)}
+    return posteriors if len(posteriors) == len(found) else {}
+
+
+def _aligned(posteriors: Mapping[str, Posterior]) -> dict[str, _Loo]:
     loos = {name: _LOOS.get(fit) or _LOOS.setdefault(fit, _leave_one_out(fit)) for name, fit in posteriors.items()}
     first = next(iter(loos.values()))
     if not all(
@@ -146,7 +152,7 @@ def _pseudo_bma(elpd: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return np.mean([special.softmax(elpd @ draw) for draw in draws], axis=0)
 
 
-def _loo_table(posteriors: Mapping[str, Any], loos: Mapping[str, _Loo]) -> tuple[pd.DataFrame, list[Note]]:
+def _loo_table(posteriors: Mapping[str, Posterior], loos: Mapping[str, _Loo]) -> tuple[pd.DataFrame, list[Note]]:
     weight = next(iter(loos.values())).weight
     best = max(loos.values(), key=lambda item: weight @ item.elpd)
     rows, notes = {}, []
@@ -179,7 +185,7 @@ def _aic(own: Mapping[str, Any]) -> float:
         return float(own["posterior"].model.mle().aic)
 
 
-def rank_models(fits: Mapping[str, Any]) -> pd.DataFrame:
+def rank_models(fits: Mapping[str, Fit | Sequence[Fit]]) -> pd.DataFrame:
     """Rank models of the same data, the best first.
 
     Parameters
@@ -199,29 +205,26 @@ def rank_models(fits: Mapping[str, Any]) -> pd.DataFrame:
 
 
 @working("Ranking")
-def ranked(fits: Mapping[str, Any]) -> tuple[pd.DataFrame, list[Note]]:
+def ranked(fits: Mapping[str, Fit | Sequence[Fit]]) -> tuple[pd.DataFrame, list[Note]]:
     found = _by_kind(fits)
     aic = pd.Series({name: _aic(own) for name, own in found.items()})
     table = pd.DataFrame({"aic": aic, "aic_diff": (aic - aic.min()).mask(aic == aic.min(), 0.0)})
-    if not all("posterior" in own for own in found.values()):
+    if not (posteriors := _posteriors(found)):
         return table.sort_values("aic").rename_axis("model"), []
-    posteriors = {name: own["posterior"] for name, own in found.items()}
     scores, notes = _loo_table(posteriors, _aligned(posteriors))
     return scores.join(table).sort_values("elpd", ascending=False).rename_axis("model"), notes
 
 
 @working("Averaging")
-def average(fits: Mapping[str, Any], method: str = "stacking") -> Average:
+def average(fits: Mapping[str, Fit | Sequence[Fit]], method: str = "stacking") -> Average:
     """Mix the posteriors of several models of the same data, so that results carry the doubt between them.
 
     `method` is "stacking", which gives the best predictions of data like these, or "pseudo_bma", which keeps more
     weight on every model that the data cannot rule out. The result has `summary`, `curve`, `plot` and `weights`.
     """
     one_of("method", method, ["stacking", "pseudo_bma"])
-    found = _by_kind(fits)
-    if not all("posterior" in own for own in found.values()):
+    if not (posteriors := _posteriors(_by_kind(fits))):
         raise DataError("average takes posteriors. Give each model's sample().")
-    posteriors = {name: own["posterior"] for name, own in found.items()}
     first = next(iter(posteriors.values())).model
     if any(
         list(fit.study.strata) != list(first.study.strata) or fit.study.references != first.study.references

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayeshiv.core.hierarchy import row_name, split_priors
 from bayeshiv.core.likelihood import select
@@ -20,6 +21,7 @@ from bayeshiv.mcmc.sampling import prior_draws
 from bayeshiv.models.base import Model
 from bayeshiv.notes import quietly
 from bayeshiv.progress import working
+from bayeshiv.results.fit import Fit
 from bayeshiv.results.intervals import quantiles
 from bayeshiv.results.mle import MLE
 from bayeshiv.results.posterior import Posterior
@@ -95,7 +97,7 @@ def _rank(draws: np.ndarray, truth: float, rng: np.random.Generator) -> int:
     return int(np.sum((thinned < truth) & ~tied) + rng.integers(tied.sum() + 1))
 
 
-def _scored(truth: float, estimate: float, intervals: list[Any]) -> list[float]:
+def _scored(truth: float, estimate: float, intervals: Sequence[Iterable[float]]) -> list[float]:
     return [float(estimate), *(float(lower <= truth <= upper) for lower, upper in intervals)]
 
 
@@ -104,8 +106,8 @@ def _posterior_scores(fit: Posterior, truth: Mapping[str, float]) -> dict[str, l
     return {name: _scored(truth[name], item[0][0], [ends[1:] for ends in item]) for name, item in found.items()}
 
 
-def _frequentist_scores(fit: Any, truth: Mapping[str, float]) -> dict[str, dict[str, list[float]]]:
-    def from_tables(tables: list[Any]) -> dict[str, list[float]]:
+def _frequentist_scores(fit: Fit, truth: Mapping[str, float]) -> dict[str, dict[str, list[float]]]:
+    def from_tables(tables: list[pd.DataFrame]) -> dict[str, list[float]]:
         names = [name for name in truth if name in tables[0].index]
         return {
             name: _scored(

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,13 @@ from bayeshiv.numerics import Array, Namespace
 from bayeshiv.numerics.domains import Domain
 
 from .parameters import Level, Parameter, Values, row_label
+
+if TYPE_CHECKING:
+    import matplotlib.axes
+    import matplotlib.figure
+
+type PlotAxes = matplotlib.axes.Axes
+type PlotFigure = matplotlib.figure.Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +60,7 @@ class Quantity:
         return cls(name, lambda values: values[name], parameter.domain, meaning, unit, parameter.labels, headline)
 
     def rows(self, level: Level) -> list[Row]:
-        labels: Any = (None,) if self.labels is None else self.labels
+        labels: Sequence[str | None] = (None,) if self.labels is None else self.labels
         return [Row(self, level, place, label) for place, label in enumerate(labels)]
 
     def __call__(self, values: Values) -> np.ndarray:
@@ -124,11 +131,25 @@ class Curve:
     adds_up: bool = False
     weight: Curve | None = None
 
+    @property
+    def lines(self) -> Sequence[str | None]:
+        """The label of each place on the axis of groups."""
+        return self.groups or [None]
+
     def __call__(self, values: Values, at: np.ndarray) -> np.ndarray:
         """Always with the axis of groups."""
         with np.errstate(over="ignore", divide="ignore"):
             result = np.asarray(self.function(values, at), dtype=float)
         return result[..., None, :] if self.groups is None else result
+
+
+class CurveDraws(NamedTuple):
+    """One level's curve at some `times`. `draws` has the shape (draws, groups, times)."""
+
+    level: Level
+    curve: Curve
+    times: np.ndarray
+    draws: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +160,7 @@ class Check:
     """
 
     axes: Axes
-    at: Any
+    at: np.ndarray | Sequence[str]
     observed: np.ndarray
     replicate: Callable[[Values, np.random.Generator], np.ndarray]
 
@@ -151,8 +172,8 @@ class Exhibit:
     title: str
     caption: str
     table: pd.DataFrame | None = None
-    draw: Callable[[Any], object] | None = None
+    draw: Callable[[PlotFigure], object] | None = None
     #: Width and height of the figure, in inches.
     size: tuple[float, float] = (7.0, 3.6)
     #: In place of `draw`: each fills one small panel, `panel(ax)`, and the panels wrap on a narrow page.
-    panels: tuple[Callable[[Any], None], ...] = ()
+    panels: tuple[Callable[[PlotAxes], object], ...] = ()

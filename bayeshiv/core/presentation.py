@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -14,11 +13,6 @@ from .outputs import Exhibit
 from .parameters import base_name
 from .prior_plan import describe_priors
 from .study import Study
-
-if TYPE_CHECKING:
-    import matplotlib.axes
-
-type PlotAxes = matplotlib.axes.Axes
 
 
 def prior_lines(study: Study) -> dict[str, str]:

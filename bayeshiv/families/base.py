@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -155,7 +155,7 @@ class Family:
 
     # For likelihoods: any time, finite values and gradients. An infinite time includes "never".
 
-    def _inside(self, function: Any, t: Array, before: float, never: float) -> Array:
+    def _inside(self, function: Callable[[Array], Array], t: Array, before: float, never: float) -> Array:
         xp = self.xp
         if not xp.symbolic and isinstance(t, np.ndarray) and t.size and t.min() > 0 and t.max() < np.inf:
             return function(t)
@@ -186,7 +186,7 @@ class Family:
 
     # For users
 
-    def _evaluate(self, function: Any, t: Any, before: float) -> Any:
+    def _evaluate(self, function: Callable[[Array], Array], t: Times, before: float) -> Array:
         t = np.asarray(t, dtype=float)
         # Powers of the largest times overflow to the right limit.
         with np.errstate(over="ignore", divide="ignore"):
@@ -209,7 +209,7 @@ class Family:
         """The hazard at `t`, per time unit."""
         return self._at_zero(self.inner_log_hazard, t)
 
-    def _at_zero(self, function: Any, t: Any) -> Any:
+    def _at_zero(self, function: Callable[[Array], Array], t: Times) -> Array:
         value, at_zero = self._evaluate(function, t, 0.0), np.asarray(t) == 0
         if not at_zero.any():
             return value

@@ -121,12 +121,12 @@ def _density_of(compiled: CompiledPyMCModel) -> Density:
 
 def rescued(
     compiled: CompiledPyMCModel, free: np.ndarray, statistics: dict[str, np.ndarray], settings: Settings
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """NUTS's run as it is, unless it stalled and Metropolis chains do not. Of those, `lp` is the only statistic."""
+) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
+    """Metropolis chains in place of NUTS's, if those stalled and these do not. `lp` is their only statistic."""
     suits = settings.retry and free.shape[-1] <= _MOST_PARAMETERS and free[..., 0].size >= _FEWEST_DRAWS
     if not suits or (not statistics["diverging"].any() and has_mixed(free)):
-        return free, statistics
+        return None
     if (found := metropolis(_density_of(compiled), free, settings.seed)) is None:
-        return free, statistics
+        return None
     blank = {name: np.full_like(item, np.nan if item.dtype.kind == "f" else 0) for name, item in statistics.items()}
     return found[0], blank | {"lp": found[1]}

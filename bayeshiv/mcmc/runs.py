@@ -22,6 +22,8 @@ class Run(TypedDict, total=False):
     stats: dict[str, np.ndarray]
     #: One draw in this many was kept, before any run was made `longer`.
     thin: int
+    #: Whether NUTS stalled, and the draws are those of Metropolis chains.
+    metropolis: bool
     #: Where the sampler's likelihood has a mesh.
     mesh_error: float
     #: In the first of strata that ran together: the run of their common parameters.

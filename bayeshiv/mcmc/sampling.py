@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -61,12 +61,14 @@ def prior_values(study: Study, count: int, rng: np.random.Generator) -> dict[Lev
     return prior_draws(study, count, rng)[1]
 
 
-def run_strata(study: Study, settings: Settings, thin: int = 1) -> dict[Level, Run]:
-    """It keeps one draw in `thin`."""
+def run_strata(study: Study, settings: Settings, thin: int, kept: Mapping[Level, Run]) -> dict[Level, Run]:
+    """It keeps one draw in `thin`. Strata that share nothing are not run if they have a run in `kept`."""
     if study.hierarchy is not None:
         return _on_fine_meshes(study, lambda fixed: _run_together(fixed, settings, max(thin, _THIN_TOGETHER)))
-    tasks = [(study.alone(level), settings.for_part(at).for_task(), thin) for at, level in enumerate(study.strata)]
-    return dict(zip(study.strata, run_each(run_chains, tasks, settings.executor), strict=True))
+    places = {level: at for at, level in enumerate(study.strata) if level not in kept}
+    tasks = [(study.alone(level), settings.for_part(at).for_task(), thin) for level, at in places.items()]
+    runs = dict(zip(places, run_each(run_chains, tasks, settings.executor), strict=True))
+    return {level: kept.get(level) or runs[level] for level in study.strata}
 
 
 def run_chains(study: Study, settings: Settings, thin: int = 1) -> Run:
@@ -105,7 +107,8 @@ def _run_once(study: Study, settings: Settings, thin: int) -> Run:
     coordinates = Coordinates(likelihood, plan, likelihood.bent)
     prior = draw_prior(plan, likelihood.arrays, settings.chains * settings.draws, np.random.default_rng(settings.seed))
     compiled = compile_stratum(study, coordinates)
-    free, stats = rescued(compiled, *run_nuts(compiled, settings, thin), settings)
+    nuts = run_nuts(compiled, settings, thin)
+    free, stats = (metropolis := rescued(compiled, *nuts, settings)) or nuts
     values, log_prior, loglik = coordinates.read(free, stats["lp"])
     check_compiled(loglik[:, -1], likelihood.loglik(likelihood.working_values(select(values, (slice(None), -1)))))
     return {
@@ -114,5 +117,6 @@ def _run_once(study: Study, settings: Settings, thin: int) -> Run:
         "loglik": loglik,
         "stats": stats,
         "thin": thin,
+        "metropolis": metropolis is not None,
         "prior": {name: value[None] for name, value in prior.items()},
     }

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 from scipy import linalg
@@ -27,14 +26,13 @@ def _part(values: Values, at: int) -> Values:
 
 
 class _Pair:
-    """Two strata as what a `Surface` needs of one likelihood. Each parameter's name is led by 0 or 1."""
+    """Two strata as one likelihood to search. Each parameter's name is led by 0 or 1."""
 
     def __init__(self, *strata: Likelihood) -> None:
         self._strata = list(enumerate(strata))
         self.parameters = tuple(
             replace(item, name=f"{at}{item.name}") for at, own in self._strata for item in own.parameters
         )
-        self.cost = sum(item.cost for item in strata)
 
     def mle_quantities(self) -> list[Quantity]:
         def lifted(quantity: Quantity, at: int) -> Quantity:
@@ -58,11 +56,7 @@ class _Pair:
 
 def _together(one: Maximum, other: Maximum) -> Maximum:
     """Strata share nothing, so their joint maximum is each one's own."""
-    surface, a, b = (
-        Surface(cast(Likelihood, _Pair(one.surface.likelihood, other.surface.likelihood))),
-        one.peak,
-        other.peak,
-    )
+    surface, a, b = Surface(_Pair(one.surface.likelihood, other.surface.likelihood)), one.peak, other.peak
     if any(own.box is not own.usual_box for own in (one.surface, other.surface)):
         first, second = one.surface.box, other.surface.box
         surface.box = Box(np.append(first.lower, second.lower), np.append(first.upper, second.upper))

@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import optimize
 
+from bayeshiv.core.likelihood import Likelihood
 from bayeshiv.core.parameters import Values
 from bayeshiv.errors import DataError
 
@@ -91,7 +92,7 @@ class Peak:
         return cls(point, stored["loglik"], information, joined("sides"), beyond, *flags, rivals)
 
 
-def find_peak(surface: Surface, hint: np.ndarray | None = None, starts: int | None = None) -> Peak:
+def find_peak[L: Likelihood](surface: Surface[L], hint: np.ndarray | None = None, starts: int | None = None) -> Peak:
     """Climb from the likelihood's own start, scattered ones around it, and `hint`.
 
     Under enormous weights a bounded likelihood can still be rising fast at the box's edge, or have its peak beyond it.
@@ -124,7 +125,7 @@ def _past_edges(surface: Surface, point: np.ndarray, share: float) -> tuple[np.n
     return (free, rising) if rising > further + SAME else (beyond, further)
 
 
-def _find_in_box(surface: Surface, hint: np.ndarray | None, starts: int | None) -> Peak:
+def _find_in_box[L: Likelihood](surface: Surface[L], hint: np.ndarray | None, starts: int | None) -> Peak:
     likelihood = surface.likelihood
     count = starts or (min(2, likelihood.starts) if likelihood.cost > _COSTLY else likelihood.starts)
     scatter = np.random.default_rng(0).uniform(-1.5, 1.5, (count - 1, surface.size))

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Protocol
 
 import numpy as np
 from scipy import special
 
-from bayeshiv.core.likelihood import Likelihood
-from bayeshiv.core.parameters import Values
+from bayeshiv.core.outputs import Quantity
+from bayeshiv.core.parameters import Parameter, Values
 from bayeshiv.numerics.domains import FRACTION, POSITIVE
 
 _STEP = 1e-5
@@ -46,10 +47,26 @@ class Box:
         return Box(self.lower - more, self.upper + more)
 
 
-class Surface:
+class Searched(Protocol):
+    """What a surface and its regions need of a `Likelihood`, which says what each means."""
+
+    parameters: tuple[Parameter, ...]
+
+    def start(self) -> Values: ...
+
+    def loglik(self, values: Values) -> np.ndarray: ...
+
+    def joined_gradient(self, joined: np.ndarray) -> tuple[float, np.ndarray] | None: ...
+
+    def value_and_gradient(self, values: Values) -> tuple[float, Values] | None: ...
+
+    def mle_quantities(self) -> list[Quantity]: ...
+
+
+class Surface[L: Searched]:
     """A coordinate is a parameter's linked value over its scale. The box is the start ± the reach."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    def __init__(self, likelihood: L) -> None:
         self.likelihood = likelihood
         parameters = likelihood.parameters
         edges = np.cumsum([0, *(parameter.size for parameter in parameters)]).tolist()

@@ -21,8 +21,9 @@ from bayeshiv.core.goodness import misfit_notes
 from bayeshiv.core.hierarchy import split_priors
 from bayeshiv.core.layout import Layout
 from bayeshiv.core.likelihood import Likelihood
+from bayeshiv.core.outputs import PlotAxes
 from bayeshiv.core.parameters import Level, Values
-from bayeshiv.core.presentation import PlotAxes, Presentation
+from bayeshiv.core.presentation import Presentation
 from bayeshiv.core.prior_plan import plan_priors
 from bayeshiv.core.priors import Prior, as_prior
 from bayeshiv.core.study import Study
@@ -31,19 +32,17 @@ from bayeshiv.core.words import TERMS, Terms, Words
 from bayeshiv.errors import DataError, plural
 from bayeshiv.files import Table
 from bayeshiv.files.table import READING, REFERENCES
-from bayeshiv.mcmc.diagnostics import longer_needed
 from bayeshiv.mcmc.nuts import Settings
+from bayeshiv.mcmc.runs import Run
 from bayeshiv.mcmc.sampling import checked_settings, prior_values, run_strata
 from bayeshiv.mle.surface import IMPOSSIBLE
 from bayeshiv.notes import Note, announce
-from bayeshiv.parallel import checked_executor
 from bayeshiv.plotting.predictive import chosen_check, draw_check, replicated
 from bayeshiv.plotting.style import axes_or_new, reword
 from bayeshiv.progress import working
 from bayeshiv.results.display import html_block
 from bayeshiv.results.extended import ExtendedPosterior
 from bayeshiv.results.fit import Fit
-from bayeshiv.results.mle import MLE
 from bayeshiv.results.posterior import Posterior
 from bayeshiv.units import Clock
 
@@ -70,7 +69,6 @@ class Model[L: Likelihood, S](ABC):
     _terms: ClassVar[Terms] = TERMS
     _posterior_type: ClassVar[type[Posterior]] = Posterior
     _extended_type: ClassVar[type[ExtendedPosterior]] = ExtendedPosterior
-    _mle_type: ClassVar[type[MLE]] = MLE
 
     notes: tuple[Note, ...]
     study: Study[L, S]
@@ -162,6 +160,10 @@ class Model[L: Likelihood, S](ABC):
     @abstractmethod
     def _simulate(self, values: Mapping[Level, Values], rng: np.random.Generator) -> pd.DataFrame:
         """A table with this model's columns, at each stratum's unbatched working values."""
+
+    @abstractmethod
+    def mle(self, *, executor: Executor | None = None) -> Fit:
+        """The frequentist fit. An `executor` runs the levels of `by` side by side."""
 
     @abstractmethod
     def npmle(self, *arguments: Any, **options: Any) -> Fit:
@@ -287,19 +289,15 @@ class Model[L: Likelihood, S](ABC):
 
     def run(self, settings: Settings) -> Posterior:
         """Chains that mixed slowly are run again, for longer."""
-        fit = self._run(settings)
-        longer = longer_needed(fit.convergence, settings.chains * settings.draws)
-        stored = longer * sum(value.size for run in fit.runs.values() for value in run["values"].values())
-        again = settings.retry and longer > 1 and stored < _MOST_STORED
-        return self._run(replace(settings, longer=longer)) if again else fit
+        fit = self._run(settings, {})
+        longer, slow = fit.slow_levels()
+        stored = longer * sum(value.size for level in slow for value in fit.runs[level]["values"].values())
+        if not (settings.retry and slow and stored < _MOST_STORED):
+            return fit
+        return self._run(replace(settings, longer=longer), {at: run for at, run in fit.runs.items() if at not in slow})
 
-    def _run(self, settings: Settings) -> Posterior:
-        return self._posterior_type.from_runs(self, run_strata(self.study, settings), settings)
-
-    @working("Maximising the likelihood")
-    def mle(self, *, executor: Executor | None = None) -> Any:
-        """Maximise the likelihood, with no prior. An `executor` runs the levels of `by` side by side."""
-        return self._announced(self._mle_type.of(self, checked_executor(executor)))
+    def _run(self, settings: Settings, kept: Mapping[Level, Run]) -> Posterior:
+        return self._posterior_type.from_runs(self, run_strata(self.study, settings, 1, kept), settings)
 
     @working("Prior predictive check")
     def plot_prior_predictive(
@@ -404,7 +402,7 @@ def _pooling(
     return split_priors(priors)
 
 
-def _private_copy(value: object) -> Any:
+def _private_copy[T](value: T) -> T:
     return value if isinstance(value, Fit) else copy.deepcopy(value)
 
 

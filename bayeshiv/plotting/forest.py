@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from bayeshiv.core.presentation import PlotAxes
+from bayeshiv.core.outputs import PlotAxes
 from bayeshiv.files.text import for_plot
 
 from .style import finish

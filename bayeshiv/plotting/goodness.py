@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from bayeshiv.core.goodness import NOT_MADE, POOR, Verdict
+from bayeshiv.core.outputs import PlotAxes
 from bayeshiv.core.parameters import for_level
-from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.core.study import Study
 
 from .style import COLOURS, date_axis, finish

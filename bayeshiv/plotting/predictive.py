@@ -7,9 +7,8 @@ import pandas as pd
 
 from bayeshiv.arguments import whole_number
 from bayeshiv.core.likelihood import select
-from bayeshiv.core.outputs import Check
+from bayeshiv.core.outputs import Check, PlotAxes
 from bayeshiv.core.parameters import Level, Values
-from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.core.study import Study
 from bayeshiv.errors import DataError
 from bayeshiv.files.text import for_plot

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bayeshiv.core.presentation import PlotAxes
+from bayeshiv.core.outputs import PlotAxes
 from bayeshiv.files.text import for_plot
 from bayeshiv.mcmc.diagnostics import SENSITIVE
 

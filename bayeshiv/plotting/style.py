@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Protocol
+from functools import partial
+from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
 import pandas as pd
 
-from bayeshiv.core.outputs import Row
-from bayeshiv.core.presentation import PlotAxes
+from bayeshiv.core.outputs import PlotAxes, Row
 from bayeshiv.core.study import Study
 from bayeshiv.core.words import Words
 from bayeshiv.files.text import for_plot
@@ -74,7 +74,7 @@ def reword(ax: PlotAxes, words: Words) -> PlotAxes:
 
 
 def draw_line(
-    ax: Any,
+    ax: PlotAxes,
     line: pd.DataFrame,
     style: str,
     kind: str,
@@ -91,11 +91,16 @@ def draw_line(
     line = line.sort_values("at", kind="stable")
     at, estimate, lower, upper = (line[name].to_numpy() for name in ("at", "estimate", "lower", "upper"))
     bound = bound or (_only_bound(estimate, lower, upper) if kind == "mle" else None)
-    step = "post" if style == "step" else None
+    step: Literal["post"] | None = "post" if style == "step" else None
     width, drawstyle = 1.1 if kind == "npmle" else 1.8, "steps-post" if step else "default"
     if bound:
         ends, marker, words = (upper, "v", "at most") if bound == "upper" else (lower, "^", "at least")
-        arrows = {"marker": marker, "markersize": 4, "markevery": max(len(at) // _MARKS, 1), "drawstyle": drawstyle}
+        arrows: dict[str, Any] = {
+            "marker": marker,
+            "markersize": 4,
+            "markevery": max(len(at) // _MARKS, 1),
+            "drawstyle": drawstyle,
+        }
         ax.plot(at, ends, LINES[kind], color=colour, linewidth=1, label=for_plot(f"{label}: {words}"), **arrows)
         return
     shown = np.where(np.isfinite(estimate), estimate, np.nan)
@@ -123,27 +128,28 @@ class _Band:
     upper: np.ndarray
     colour: str
     form: str
-    step: str | None
+    step: Literal["post"] | None
     artists: list[Any] = field(default_factory=list)
 
-    def draw(self, ax: Any, top: float, place: int = 0) -> None:
+    def draw(self, ax: PlotAxes, top: float, place: int = 0) -> None:
         """Where it runs past `top`, it shows only its lower end, under a row of arrows."""
         for artist in self.artists:
             artist.remove()
         at, off, colour = self.at, self.upper > top, self.colour
         lower, upper = (np.clip(side, -100 * abs(top), 100 * abs(top)) for side in (self.lower, self.upper))
-        dotted = {"drawstyle": "steps-post" if self.step else "default", "color": colour, "linewidth": 0.9}
+        drawstyle = "steps-post" if self.step else "default"
+        dotted = partial(ax.plot, linestyle=":", drawstyle=drawstyle, color=colour, linewidth=0.9)
         if self.form == "points":
             self.artists = [ax.vlines(at, lower, upper, color=colour, alpha=0.35, linewidth=1)]
         elif self.form == "outline":
-            self.artists = ax.plot(at, np.column_stack([lower, upper]), ":", **dotted)
+            self.artists = dotted(at, np.column_stack([lower, upper]))
         else:
-            fill = {"step": self.step, "color": colour, "alpha": 0.18, "linewidth": 0}
-            self.artists = [ax.fill_between(at, lower, upper, where=~off, **fill)]
+            fill = partial(ax.fill_between, at, lower, upper, step=self.step, color=colour, linewidth=0)
+            self.artists = [fill(where=~off, alpha=0.18)]
             if off.any():
                 near = np.convolve(off, np.ones(3))[1:-1] > 0
-                self.artists.append(ax.fill_between(at, lower, upper, where=near, **fill | {"alpha": 0.04}))
-                self.artists += ax.plot(at, np.where(near, [lower, upper], np.nan).T, ":", **dotted)
+                self.artists.append(fill(where=near, alpha=0.04))
+                self.artists += dotted(at, np.where(near, [lower, upper], np.nan).T)
         if off.any():
             marked = at[off][:: max(len(at) // _MARKS, 1)]
             height, across = np.full(len(marked), 0.98 - 0.025 * place), ax.get_xaxis_transform()

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -304,7 +303,7 @@ def _sections(analysis: Analysis, notes: Sequence[Note]) -> list[Section]:
     return sections
 
 
-def by_kind(fits: Sequence[Any]) -> dict[str, Fit]:
+def by_kind(fits: Sequence[Fit | None]) -> dict[str, Fit]:
     given = [fit for fit in fits if fit is not None]
     if not given or not all(isinstance(fit, Fit) for fit in given):
         raise DataError('report takes fits from sample(), mle() and npmle(), and then path="report.html".')

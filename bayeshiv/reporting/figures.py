@@ -11,9 +11,8 @@ import pandas as pd
 
 from bayeshiv.components.group_effects import GroupEffects
 from bayeshiv.core.goodness import Verdict, failures, verdict_table
-from bayeshiv.core.outputs import Exhibit
+from bayeshiv.core.outputs import Exhibit, PlotAxes
 from bayeshiv.core.parameters import row_label
-from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.errors import plural
 from bayeshiv.mcmc.diagnostics import linked
 from bayeshiv.numerics.domains import FRACTION, POSITIVE

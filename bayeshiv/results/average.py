@@ -13,8 +13,8 @@ from bayeshiv.errors import DataError, listing
 from bayeshiv.families import FAMILIES
 from bayeshiv.units import Times
 
-from .fit import COLUMNS, Fit, curve_frame
-from .intervals import contrast_of_draws, describe_draws, quantiles
+from .fit import COLUMNS, Fit, drawn_curve_frame
+from .intervals import contrast_of_draws, describe_draws
 from .posterior import Posterior
 
 _DRAWS = 8000
@@ -83,18 +83,15 @@ class Average(Fit):
 
     def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
         found = {key: list(fit._curve_draws(name, at, options)) for key, fit in self._fits.items()}
-        pieces: list[Any] = []
-        for place, (level, curve, times, _) in enumerate(next(iter(found.values()))):
-            if not all(
-                np.array_equal(item[place][2], times) and item[place][1].groups == curve.groups
-                for item in found.values()
+        mixed = []
+        for place, first in enumerate(next(iter(found.values()))):
+            each = {key: item[place] for key, item in found.items()}
+            if any(
+                x.curve.lines != first.curve.lines or not np.array_equal(x.times, first.times) for x in each.values()
             ):
                 raise DataError(f"The models give {name!r} at different times or for different groups. Give `at`.")
-            bands = quantiles(self._mixed({key: item[place][3] for key, item in found.items()}), prob)
-            groups: Any = curve.groups or [None]
-            pieces += [(level, group, times, *bands[:, at_group]) for at_group, group in enumerate(groups)]
-        shades = {level: own.axes.shade_from for level, own, *_ in next(iter(found.values()))}
-        return curve_frame(self.study, curve.axes, pieces, shades)
+            mixed.append(first._replace(draws=self._mixed({key: own.draws for key, own in each.items()})))
+        return drawn_curve_frame(self.study, mixed, prob)
 
     def table(self, name: str, **options: Any) -> pd.DataFrame:
         raise DataError("An average has no tables of its own. Ask one of its fits.")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeshiv.core.outputs import PlotAxes
 from bayeshiv.core.parameters import Level, level_name
 from bayeshiv.errors import DataError, one_of, plural
 from bayeshiv.files.text import for_plot
@@ -100,8 +101,8 @@ class Backtest:
         return table
 
     def plot(
-        self, name: str = "predictions", ax: Any = None, *, horizon: int | None = None, level: Level = None
-    ) -> Any:
+        self, name: str = "predictions", ax: PlotAxes | None = None, *, horizon: int | None = None, level: Level = None
+    ) -> PlotAxes:
         """Draw the "predictions" at one `horizon` (the shortest) by date, or "wis", "coverage" or "bias" by horizon.
 
         `level` is one level of `by`; by default the last, which is the total if there is one.
@@ -117,7 +118,7 @@ class Backtest:
             raise DataError(f"`horizon` must be one of those scored: {sorted(set(table['horizon']))}.")
         ax, colours = axes_or_new(ax), (COLOURS["posterior"], COLOURS["mle"])
         for colour, (method, own) in zip(colours, table.groupby("method", sort=False), strict=False):
-            style = {"color": colour, "label": for_plot(str(method)), "marker": "o", "markersize": 3}
+            style: dict[str, Any] = {"color": colour, "label": for_plot(str(method)), "marker": "o", "markersize": 3}
             if name == "predictions":
                 own = own[own["horizon"] == horizon].sort_values("at")
                 ax.fill_between(own["at"], own["q0.025"], own["q0.975"], color=colour, alpha=0.15, linewidth=0)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -45,10 +47,10 @@ def bootstrap(
     model: Fittable,
     estimates: Callable[[float], dict[str, Estimate]],
     replicates: int,
-    seed: Any,
+    seed: int | None,
     prob: float,
-    executor: Any,
-    checkpoint: Any,
+    executor: Executor | None,
+    checkpoint: str | os.PathLike[str] | None,
     progress: bool,
 ) -> pd.DataFrame:
     if model.study.data is None:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayeshiv.core.layout import Layout
-from bayeshiv.core.outputs import Curve, Row
+from bayeshiv.core.outputs import CurveDraws, Row
 from bayeshiv.core.parameters import Level
 
 
@@ -34,10 +34,8 @@ def of_rows(layout: Layout, name: str, rows: Sequence[tuple[Row, np.ndarray]]) -
     return _over_levels(layout, name, parts)
 
 
-def of_curves(
-    layout: Layout, name: str, shape: tuple[int, ...], curves: Sequence[tuple[Level, Curve, np.ndarray, np.ndarray]]
-) -> xr.DataArray:
-    """From each level's curve, times and draws of shape (draws, groups, times). `shape` is (chains, draws)."""
+def of_curves(layout: Layout, name: str, shape: tuple[int, ...], curves: Sequence[CurveDraws]) -> xr.DataArray:
+    """From each level's. `shape` is (chains, draws)."""
     parts = {}
     for level, curve, times, draws in curves:
         at = {"at": layout.study.clock.show(times) if curve.axes.calendar else times}

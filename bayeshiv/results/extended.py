@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from itertools import product
 from typing import TYPE_CHECKING, Any, Self
@@ -42,7 +42,7 @@ class ExtendedPosterior(Posterior):
     _saved_as = "extended_posterior"
     additions = Note("extended", _ADDITIONS)
 
-    def __init__(self, model: Fittable, results: Mapping[str, Any], notes: Any = ()) -> None:
+    def __init__(self, model: Fittable, results: Mapping[str, Any], notes: Iterable[Note] = ()) -> None:
         super().__init__(model, results, notes)
         if ROW_EFFECT in next(iter(results["strata"].values()))["values"]:
             self.study = model.study.with_row_effect()
@@ -78,10 +78,6 @@ class ExtendedPosterior(Posterior):
         fit.notes += [*fit._convergence_notes(), *fit._prior_notes(), *fit._own_notes()]
         fit.notes += [note for level, error in errors.items() for note in mesh_notes(error, level)]
         return fit
-
-    def _own_notes(self) -> list[Note]:
-        """What a model has to say of being attached."""
-        return []
 
     @property
     def seed(self) -> int | None:

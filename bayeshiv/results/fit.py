@@ -14,9 +14,9 @@ import pandas as pd
 from bayeshiv.arguments import check_options_of, probability
 from bayeshiv.components.predictor import profiles_in
 from bayeshiv.core.goodness import Finding, Verdict, judged, verdict_table
-from bayeshiv.core.outputs import Axes, Row
+from bayeshiv.core.outputs import Axes, CurveDraws, PlotAxes, Row
 from bayeshiv.core.parameters import Level, level_name, row_label
-from bayeshiv.core.presentation import PlotAxes, Presentation
+from bayeshiv.core.presentation import Presentation
 from bayeshiv.core.study import Study
 from bayeshiv.core.totals import TOTAL
 from bayeshiv.errors import DataError, one_of
@@ -33,6 +33,7 @@ from bayeshiv.software import current_versions
 from bayeshiv.units import Times
 
 from .display import html_block
+from .intervals import quantiles
 from .saving import own_index, save
 
 if TYPE_CHECKING:
@@ -69,7 +70,19 @@ _FOR_THE_PACKAGE = {
         "prior_lines",
         "verdicts",
     ),
-    *("prior_summary", "row", "row_draws", "rows", "runs", "saved", "study", "value_draws", "values_of", "versions"),
+    *(
+        "prior_summary",
+        "row",
+        "row_draws",
+        "rows",
+        "runs",
+        "saved",
+        "slow_levels",
+        "study",
+        "value_draws",
+        "values_of",
+        "versions",
+    ),
 }
 
 
@@ -86,7 +99,7 @@ class Fittable(Protocol):
 
     def run(self, settings: Settings) -> Fit: ...
 
-    def mle(self) -> Any: ...
+    def mle(self) -> Fit: ...
 
     def plot_prior_predictive(
         self, ax: PlotAxes | None = None, *, check: int = 0, level: object = None
@@ -396,3 +409,12 @@ def curve_frame(
     }
     frame.attrs = {**study.about, **vars(axes), "shade_from": starts, "by": by}
     return frame
+
+
+def drawn_curve_frame(study: Study, found: Iterable[CurveDraws], prob: float) -> pd.DataFrame:
+    """The same from draws: their medians and equal-tailed intervals."""
+    pieces, shades = [], {}
+    for level, curve, times, draws in found:
+        shades[level], (middle, lower, upper) = curve.axes.shade_from, quantiles(draws, prob)
+        pieces += [(level, group, times, middle[at], lower[at], upper[at]) for at, group in enumerate(curve.lines)]
+    return curve_frame(study, curve.axes, pieces, shades)

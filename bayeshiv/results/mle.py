@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any, Self, overload
@@ -178,8 +177,7 @@ class MLE(ParametricFit):
             maximum = self.maxima[level]
             linked = maximum.linked(lambda values, c=curve, t=times: c(values, t), curve.domain)  # type: ignore[misc]
             estimates = np.vectorize(linked.shown)(maximum.point_estimate(linked))
-            groups: Sequence[str | None] = curve.groups or [None]
-            for place, (group, estimate) in enumerate(zip(groups, estimates, strict=True)):
+            for place, (group, estimate) in enumerate(zip(curve.lines, estimates, strict=True)):
                 lower, upper = (band(maximum.region(prob), curve, times, place, sign) for sign in (-1, 1))
                 pieces.append((level, group, times, estimate, np.fmin(lower, estimate), np.fmax(upper, estimate)))
         return curve_frame(self.study, curve.axes, pieces, shades)

@@ -10,8 +10,7 @@ import pandas as pd
 
 from bayeshiv.arguments import probability
 from bayeshiv.core.origins import Windows
-from bayeshiv.core.outputs import Exhibit
-from bayeshiv.core.presentation import PlotAxes
+from bayeshiv.core.outputs import Exhibit, PlotAxes, PlotFigure
 from bayeshiv.core.subjects import plain_ids
 from bayeshiv.errors import DataError
 from bayeshiv.files.cells import label_text
@@ -80,7 +79,7 @@ def origins_exhibit(fit: Fit, windows: int) -> list[Exhibit]:
     """For a study with so many distinct records whose origin is a window."""
     caption = 'Where in its window each origin lies, given the subject\'s records. table("subjects") has them all.'
 
-    def draw(figure: Any) -> None:
+    def draw(figure: PlotFigure) -> None:
         plot_origins(fit, ax := figure.subplots())
         ax.set_yticks([])  # a report is passed around, so it names nobody
 

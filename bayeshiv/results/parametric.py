@@ -12,9 +12,8 @@ import pandas as pd
 from bayeshiv.arguments import check_options_of, probability, whole_number
 from bayeshiv.components.group_effects import GroupEffects
 from bayeshiv.core.likelihood import in_batches
-from bayeshiv.core.outputs import Curve, Quantity
+from bayeshiv.core.outputs import Curve, PlotAxes, Quantity
 from bayeshiv.core.parameters import Level, Values
-from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.limits import within_limit
 from bayeshiv.mle.ascent import climb
 from bayeshiv.mle.surface import Surface

@@ -14,13 +14,13 @@ from bayeshiv.arguments import probability, settled_seed
 from bayeshiv.components.predictor import profiles_in
 from bayeshiv.core.layout import Layout
 from bayeshiv.core.likelihood import in_batches, select
-from bayeshiv.core.outputs import Curve, Quantity, Row, RowDraws
+from bayeshiv.core.outputs import CurveDraws, Quantity, Row, RowDraws
 from bayeshiv.core.parameters import Level, Values, for_level, row_label, row_listing
 from bayeshiv.core.totals import TOTAL, added_up
 from bayeshiv.errors import DataError, one_of
 from bayeshiv.limits import within_limit
 from bayeshiv.mcmc.accuracy import mesh_notes
-from bayeshiv.mcmc.diagnostics import PowerScaling, convergence, convergence_notes, rests_on_prior
+from bayeshiv.mcmc.diagnostics import PowerScaling, convergence, convergence_notes, longer_needed, rests_on_prior
 from bayeshiv.mcmc.nuts import Settings
 from bayeshiv.mcmc.runs import Run
 from bayeshiv.notes import Note
@@ -28,20 +28,16 @@ from bayeshiv.plotting.sensitivity import draw_sensitivity
 from bayeshiv.progress import working
 from bayeshiv.units import Times
 
-from .fit import COLUMNS, Fittable, curve_frame
-from .intervals import contrast_of_draws, describe_draws, quantiles
+from .fit import COLUMNS, Fittable, drawn_curve_frame
+from .intervals import contrast_of_draws, describe_draws
 from .parametric import ParametricFit
 from .sensitivity import refit_table, sensitivity_table
 
 if TYPE_CHECKING:
     import xarray as xr
 
-#: ArviZ's groups, and the part of a run that each holds.
-_DRAWN: list[tuple[str, Literal["values", "prior", "log_prior"]]] = [
-    ("posterior", "values"),
-    ("prior", "prior"),
-    ("log_prior", "log_prior"),
-]
+#: ArviZ's groups of draws, and the part of a run that each holds.
+_DRAWN: dict[str, Literal["values", "prior"]] = {"posterior": "values", "prior": "prior"}
 _DIAGNOSTICS = ["r_hat", "ess_bulk", "ess_tail"]
 
 
@@ -59,7 +55,12 @@ class Posterior(ParametricFit):
         fit = cls(model, {"strata": dict(runs), "settings": settings.recorded, **more})
         fit.notes += [*fit._convergence_notes(), *fit._prior_notes()]
         fit.notes += [note for level, run in runs.items() for note in mesh_notes(run.get("mesh_error", 0.0), level)]
+        fit.notes += fit._own_notes()
         return fit
+
+    def _own_notes(self) -> list[Note]:
+        """What only this model's posterior has to say."""
+        return []
 
     @property
     def seed(self) -> int | None:
@@ -149,7 +150,7 @@ class Posterior(ParametricFit):
         from .arviz_data import data_groups, parameter_group, quantity_group
 
         runs, groups = self.runs, {}
-        for group, key in _DRAWN[: 1 + self._has_prior]:
+        for group, key in (pair for pair in _DRAWN.items() if self._has_prior or pair[0] == "posterior"):
             values = [run[key] | self.values_of(level, key == "prior") for level, run in runs.items()]
             rows = quantity_group(layout, self.row_draws(key == "prior"), parameter_group(layout, values))
             groups[group] = xr.Dataset(rows)
@@ -161,12 +162,13 @@ class Posterior(ParametricFit):
         from .arviz_data import common_group, parameter_group, prior_variable_group, statistics_group
 
         runs, groups = self.runs.values(), self._derived_groups(layout)
-        for group, key in _DRAWN[:2]:
+        for group, key in _DRAWN.items():
             groups[group] = groups[group].assign(prior_variable_group(layout, [run[key] for run in runs]))
         groups["log_prior"] = xr.Dataset(parameter_group(layout, [run["log_prior"] for run in runs]))
         if self._common is not None:
-            for group, key in _DRAWN:
-                groups[group] = groups[group].assign(common_group(layout, self._common[key], key == "log_prior"))
+            for group, key in _DRAWN.items():
+                groups[group] = groups[group].assign(common_group(layout, self._common[key], False))
+            groups["log_prior"] = groups["log_prior"].assign(common_group(layout, self._common["log_prior"], True))
         return groups | {"sample_stats": xr.Dataset(statistics_group(layout, [run["stats"] for run in runs]))}
 
     @working("Sensitivity")
@@ -182,7 +184,7 @@ class Posterior(ParametricFit):
         table = sensitivity_table(self.power_scaling, self.notes)
         return table if refits is None else table.join(refits)
 
-    def _refits(self, priors: object, prob: float, executor: object) -> pd.DataFrame:
+    def _refits(self, priors: object, prob: float, executor: Executor | None) -> pd.DataFrame:
         return refit_table(self, Settings(**self._results["settings"], progress=False), priors, prob, executor)
 
     @property
@@ -257,38 +259,40 @@ class Posterior(ParametricFit):
     def prior_summary(self, prob: float) -> pd.DataFrame:
         return _describe(self.row_draws(prior=True), prob)
 
-    def _curve_draws(
-        self, name: str, at: Times | None, options: dict[str, Any]
-    ) -> Iterator[tuple[Level, Curve, Any, Any]]:
-        """For each level and any total: the curve, its times, and draws of shape (draws, groups, times)."""
+    def _curve_draws(self, name: str, at: Times | None, options: dict[str, Any]) -> Iterator[CurveDraws]:
+        """For each level and any total."""
         parts, weights = [], []
         for level, curve, times in self._curves(name, at, options):
             values = self.values_of(level)
-            cells = len(times) * len(curve.groups or [0])
+            cells = len(times) * len(curve.lines)
             within_limit("stored values", cells * self.runs[level]["loglik"].size, "Give fewer `at`.")
             draws = np.concatenate(in_batches(partial(curve, at=times), values, 20 * cells))
-            yield level, curve, times, draws
+            yield CurveDraws(level, curve, times, draws)
             if curve.adds_up and level in self.study.added:
                 parts.append(draws)
                 if curve.weight:
                     weights.append(np.concatenate(in_batches(partial(curve.weight, at=times), values, 20 * cells)))
         if parts:
-            yield TOTAL, curve, times, added_up(parts, weights)
+            yield CurveDraws(TOTAL, curve, times, added_up(parts, weights))
 
     def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
-        pieces: list[Any] = []
-        shades = {}
-        for level, curve, times, draws in self._curve_draws(name, at, options):
-            shades[level] = curve.axes.shade_from
-            bands = quantiles(draws, prob)
-            groups: Any = curve.groups or [None]
-            pieces += [(level, group, times, *bands[:, place]) for place, group in enumerate(groups)]
-        return curve_frame(self.study, curve.axes, pieces, shades)
+        return drawn_curve_frame(self.study, self._curve_draws(name, at, options), prob)
 
     @cached_property
     def convergence(self) -> pd.DataFrame:
         rows = {name: convergence(draws) for name, (_, draws) in self.row_draws().items()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=_DIAGNOSTICS)
+
+    def slow_levels(self) -> tuple[int, list[Level]]:
+        """How many times as long chains should run for enough effective draws, and the levels that need that."""
+        draws, table = self._results["settings"]["chains"] * self._results["settings"]["draws"], self.convergence
+        if self.study.hierarchy is None:
+            rows = {level: [name for name, row in self.rows().items() if row.level == level] for level in self.runs}
+            times = {level: longer_needed(table.loc[own], draws) for level, own in rows.items()}
+            if slow := [level for level in times if times[level] > 1]:
+                return max(times.values()), slow
+        # The levels ran together, or only their total falls short.
+        return (longer := longer_needed(table, draws)), list(self.runs) * (longer > 1)
 
     def _convergence_notes(self) -> list[Note]:
         notes, together = [], self._common is not None
@@ -344,11 +348,10 @@ class Posterior(ParametricFit):
             "{tune:,} tuning steps, at a target acceptance of {target_accept:g}. Its estimates are medians, with "
             "equal-tailed credible intervals."
         ).format(**settings)
-        targets = {level: np.max(run["stats"].get("target_accept", 0)) for level, run in self.runs.items()}
-        highest = max(np.nan_to_num(list(targets.values())))
+        highest = max(np.nan_to_num(np.max(run["stats"].get("target_accept", 0))) for run in self.runs.values())
         if (longer := settings.get("longer", 1)) > 1:
-            text += f" They mixed slowly, so they were run again for {longer} times as long, and thinned."
-        for level in (level for level, target in targets.items() if np.isnan(target)):
+            text += f" Chains that mixed slowly were run again for {longer} times as long, and thinned."
+        for level in (level for level, run in self.runs.items() if run.get("metropolis")):
             text += (
                 f" Its chains stalled{for_level(level)}, so independence Metropolis chains took over, with a "
                 "mixture of t distributions fitted to the posterior as their proposal."

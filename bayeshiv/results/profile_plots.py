@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayeshiv.core.outputs import Row
-from bayeshiv.core.presentation import PlotAxes
+from bayeshiv.core.outputs import PlotAxes, Row
 from bayeshiv.errors import DataError
 from bayeshiv.mle.region import drop_for
 from bayeshiv.numerics.domains import POSITIVE
 from bayeshiv.plotting.style import COLOURS, axes_or_new, finish, quantity_label
 from bayeshiv.units import Clock
+
+from .fit import Fit
+from .posterior import Posterior
 
 _MOST_POINTS = 1500
 
@@ -32,16 +33,16 @@ def draw_profile(
 
 
 def draw_region(
-    ax: Any,
-    edges: Sequence[tuple[Any, Any]],
+    ax: PlotAxes | None,
+    edges: Sequence[tuple[np.ndarray, np.ndarray]],
     estimate: Sequence[float],
     rows: Sequence[Row],
     clock: Clock,
     labels: tuple[str, str],
-    posterior: Any,
-) -> Any:
+    posterior: Fit | None,
+) -> PlotAxes:
     """`edges` are the (x, y) lines round the region. `labels` name it and the estimate."""
-    if posterior is not None and getattr(posterior, "kind", None) != "posterior":
+    if posterior is not None and not isinstance(posterior, Posterior):
         raise DataError("`posterior` must be what a model's sample() returned.")
     ax = axes_or_new(ax)
     if posterior is not None:

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayeshiv.core.outputs import Row
-from bayeshiv.core.presentation import PlotAxes
+from bayeshiv.core.outputs import PlotAxes, Row
 from bayeshiv.mle.maximum import Maximum
 from bayeshiv.mle.region import Linked, Region
 from bayeshiv.progress import working
 from bayeshiv.units import Clock
 
+from .fit import Fit
 from .profile_plots import draw_profile, draw_region
 
 #: How far past the estimate, on the log or logit scale, an open profile is followed.
@@ -136,7 +136,7 @@ class Contour:
                 return float(second(point))
         return np.nan
 
-    def plot(self, ax: PlotAxes | None = None, posterior: object = None) -> PlotAxes:
+    def plot(self, ax: PlotAxes | None = None, posterior: Fit | None = None) -> PlotAxes:
         """Draw the region, over a posterior's draws if one is given, and return the axes."""
         table = self.table.dropna()
         edges = [(table["value"], table[side]) for side in ("lower", "upper")]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from concurrent.futures import Executor
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,9 @@ def _refit(model: Fittable, settings: Settings) -> Fit:
     return model.run(dataclasses.replace(settings, longer=1))
 
 
-def refit_table(fit: Fit, settings: Settings, alternatives: Any, prob: float, executor: Any) -> pd.DataFrame:
+def refit_table(
+    fit: Fit, settings: Settings, alternatives: object, prob: float, executor: Executor | None
+) -> pd.DataFrame:
     """The median and interval under the fit's own priors and under each named alternative."""
     if (
         not isinstance(alternatives, Mapping)

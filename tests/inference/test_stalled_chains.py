@@ -1,5 +1,7 @@
 """Posteriors that NUTS crosses slowly, against known distributions and quadrature. All data are simulated."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import special, stats
 import bayeshiv as bh
 from bayeshiv.mcmc.diagnostics import longer_needed
 from bayeshiv.mcmc.rescue import metropolis
+from bayeshiv.mcmc.sampling import run_chains
 from bayeshiv.notes import quietly
 
 
@@ -65,13 +68,20 @@ def test_a_run_is_lengthened_only_where_that_can_give_enough_draws(least, draws,
     assert longer_needed(pd.DataFrame({"ess_bulk": [3000, np.nan], "ess_tail": [least, np.nan]}), draws) == longer
 
 
-def test_chains_that_mix_slowly_run_again_for_longer(monkeypatch):
+def test_only_the_level_whose_chains_mix_slowly_runs_again_for_longer(monkeypatch):
     """Steps this short and few make a random walk. There are too many parameters for Metropolis chains."""
     monkeypatch.setattr("bayeshiv.mcmc.rescue._MOST_PARAMETERS", 0)
     times, prior = np.arange(1, 9) / 4, {"rate": bh.Prior("Gamma", alpha=2, beta=3)}
-    model = bh.DoublyCensored(pd.DataFrame({"o": 0, "t": times}), "o", "t", family="exponential", priors=prior)
-    monkeypatch.setattr(model.study.first, "sampler", {"target_accept": 0.985, "maxdepth": 1})
+    table = pd.DataFrame({"o": 0, "t": np.tile(times, 2), "arm": np.repeat(["slow", "quick"], 8)})
+    model, runs = bh.DoublyCensored(table, "o", "t", family="exponential", priors=prior, by="arm"), []
+
+    def hobbled(study, settings, thin):
+        runs.append(slow := study.first is model.study.strata["slow"])
+        return run_chains(study, replace(settings, target_accept=0.993, maxdepth=1) if slow else settings, thin)
+
+    monkeypatch.setattr("bayeshiv.mcmc.sampling.run_chains", hobbled)
     fit = model.sample(seed=1, progress=False)
-    assert "times as long" in fit.method_text() and fit.draws("rate").shape == (4, 1000)
-    assert fit.convergence.at["rate", "ess_bulk"] > 400
-    assert float(fit.draws("rate").mean()) == pytest.approx(10 / (3 + times.sum()), rel=0.04)
+    assert sorted(runs) == [False, True, True]
+    assert "times as long" in fit.method_text() and fit.draws("rate").shape == (4, 1000, 2)
+    assert fit.convergence.loc[["rate[slow]", "rate[quick]"], "ess_bulk"].min() > 400
+    np.testing.assert_allclose(fit.draws("rate").mean(["chain", "draw"]), 10 / (3 + times.sum()), rtol=0.04)

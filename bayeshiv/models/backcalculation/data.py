@@ -121,7 +121,9 @@ def _reported(table: Table, columns: dict[str, Any], counts: np.ndarray) -> np.n
     return np.nan_to_num(shares)
 
 
-def _check_run(table: Table, rows: np.ndarray, left: Any, right: Any, names: list[str], by: str | None) -> None:
+def _check_run(
+    table: Table, rows: np.ndarray, left: np.ndarray, right: np.ndarray, names: list[str], by: str | None
+) -> None:
     gap = (left[rows[1:]] - right[rows[:-1]]) / (right - left)[rows[1:]]
     split = "" if by else " If the rows belong to several groups, give `by`."
     for wrong, cause, remedy in [

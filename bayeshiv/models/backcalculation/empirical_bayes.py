@@ -23,6 +23,7 @@ from bayeshiv.notes import Note
 from bayeshiv.parallel import run_each
 from bayeshiv.results.fit import COLUMNS, curve_frame
 from bayeshiv.results.penalised import Moves, PenalisedFit
+from bayeshiv.units import Times
 
 from .ceilings import ceiling
 from .likelihood import CountLikelihood
@@ -226,7 +227,7 @@ class EmpiricalBayes(PenalisedFit):
     def _is_fixed(self, row: Row) -> bool:
         return self._results["precision"] is not None and row.quantity.name in ("walk_scale", "precision")
 
-    def _curve(self, name: str, at: Any, prob: float, **options: Any) -> pd.DataFrame:
+    def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
         curve, times, lines, predictive = curve_lines(self.study, name, at, options)
         bands = [(line.level, self._band(line, prob, name if predictive else None)) for line in lines]
         pieces = [(level, None, times, estimate, lower, upper) for level, (estimate, _, lower, upper) in bands]
@@ -241,7 +242,7 @@ class EmpiricalBayes(PenalisedFit):
                 raise DataError(f"{name} was fixed, so it has no profile. Call mle() without `precision`.")
         return Surface(self, [rows[name] for name in names])
 
-    def profile(self, name: str, other: str | None = None, *, prob: float = 0.95) -> Any:
+    def profile(self, name: str, other: str | None = None, *, prob: float = 0.95) -> Profile | Region:
         """The profile of a summary row, or the joint region of two.
 
         For the precision and the overdispersion it is that of the marginal likelihood. For a count of people it is

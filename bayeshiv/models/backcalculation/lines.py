@@ -19,7 +19,7 @@ from .study import CountStudy
 
 
 def curve_lines(
-    study: CountStudy, name: str, at: Times, options: dict[str, Any]
+    study: CountStudy, name: str, at: Times | None, options: dict[str, Any]
 ) -> tuple[Curve, np.ndarray, list[Line], bool]:
     """A curve's description, its times and lines, and whether prediction limits are wanted."""
     predictive = flag("predictive", options.get("predictive", False))

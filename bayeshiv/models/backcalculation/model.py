@@ -20,12 +20,14 @@ from bayeshiv.errors import DataError, one_of, plural
 from bayeshiv.files import Table, TableSource, column_names
 from bayeshiv.limits import within_limit
 from bayeshiv.mcmc.nuts import Settings
+from bayeshiv.mcmc.runs import Run
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
 from bayeshiv.numerics.threads import one_blas_thread
 from bayeshiv.parallel import checked_executor
 from bayeshiv.periods import Periods
 from bayeshiv.progress import working
+from bayeshiv.units import Moment
 
 from .assumptions import Assumptions
 from .cautions import assumption_notes, design_notes, informed_periods
@@ -143,8 +145,8 @@ class BackCalculation(Model[CountLikelihood, Setup]):
         incubation: Any,
         order: int = 1,
         counts: str = "poisson",
-        forecast_until: Any = None,
-        infections_from: Any = None,
+        forecast_until: Moment | None = None,
+        infections_from: Moment | None = None,
         reported: str | None = None,
         treatment: Mapping[str, Any] | None = None,
         survival: Any = None,
@@ -219,8 +221,8 @@ class BackCalculation(Model[CountLikelihood, Setup]):
         arguments, setup = columns | reach | disease | options, Setup(periods, assumptions)
         self._settle(table, arguments, strata, setup, tuple(CURVES), notes, record="period", added=added)
 
-    def _run(self, settings: Settings) -> CurvePosterior:
-        return CurvePosterior._sample(self, settings)
+    def _run(self, settings: Settings, kept: Mapping[Level, Run]) -> CurvePosterior:
+        return CurvePosterior._sample(self, settings, kept)
 
     @working("Maximising the marginal likelihood")
     @one_blas_thread()

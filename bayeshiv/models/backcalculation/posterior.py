@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from itertools import compress
 from typing import Any, Self
@@ -12,12 +12,12 @@ import pandas as pd
 
 from bayeshiv.components.count_noise import draw_counts, excess
 from bayeshiv.core.likelihood import select
-from bayeshiv.core.outputs import Curve, RowDraws
-from bayeshiv.core.parameters import Level, for_level, row_label, row_listing
+from bayeshiv.core.outputs import CurveDraws, RowDraws
+from bayeshiv.core.parameters import Level, Values, for_level, row_label, row_listing
 from bayeshiv.limits import within_limit
 from bayeshiv.mcmc.diagnostics import convergence, convergence_notes
 from bayeshiv.mcmc.nuts import Settings
-from bayeshiv.mcmc.runs import with_working_values
+from bayeshiv.mcmc.runs import Run, with_working_values
 from bayeshiv.mcmc.sampling import run_strata
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
@@ -26,6 +26,7 @@ from bayeshiv.parallel import run_each
 from bayeshiv.progress import working
 from bayeshiv.results.extended import ExtendedPosterior
 from bayeshiv.results.posterior import Posterior
+from bayeshiv.units import Times
 
 from .cautions import emulation_notes
 from .likelihood import CountLikelihood
@@ -46,7 +47,7 @@ class CurvePosterior(Posterior):
     study: CountStudy
 
     @classmethod
-    def _sample(cls, model: Model[CountLikelihood, Setup], settings: Settings) -> Self:
+    def _sample(cls, model: Model[CountLikelihood, Setup], settings: Settings, kept: Mapping[Level, Run]) -> Self:
         total, first = settings.chains * settings.draws, model.study.first
         thin = first.thin if first.joint or model.study.pool is not None else 1
         within_limit(
@@ -60,18 +61,18 @@ class CurvePosterior(Posterior):
         parts = {level: settings.for_part(place) for place, level in enumerate(model.study.strata)}
         tasks = {
             level: (model.study.alone(level), parts[level].for_task(), thin)
-            for level, item in model.study.strata.items()
-            if level not in matrices
+            for level in model.study.strata
+            if level not in matrices and level not in kept
         }
         if model.study.hierarchy is None:
             runs = dict(zip(tasks, run_each(run_group, list(tasks.values()), settings.executor), strict=True))
         else:
-            runs = run_strata(model.study, settings, thin)
+            runs = run_strata(model.study, settings, thin, kept)
             runs = {level: with_working_values(model.study.strata[level], run) for level, run in runs.items()}
-        for level, own in matrices.items():
+        for level in (level for level in matrices if level not in kept):
             with working("Incubation draws" + for_level(level)):
-                runs[level] = run_pooled(model.study.alone(level), parts[level], own, order)
-        fit = cls.from_runs(model, {level: runs[level] for level in model.study.strata}, settings)
+                runs[level] = run_pooled(model.study.alone(level), parts[level], matrices[level], order)
+        fit = cls.from_runs(model, {level: kept.get(level) or runs[level] for level in model.study.strata}, settings)
         for level, item in model.study.strata.items():
             if item.varying:
                 drawn, point = fit.value_draws(level, 10, np.random.default_rng(0)), item.varying.assumptions.point
@@ -90,14 +91,14 @@ class CurvePosterior(Posterior):
         )
         return super()._prior_notes() + [Note("prior_driven", message, loose, lists_rows=True)] * bool(loose)
 
-    def values_of(self, level: Level, prior: bool = False) -> dict[str, Any]:
+    def values_of(self, level: Level, prior: bool = False) -> Values:
         return self.runs[level]["prior" if prior else "values"]
 
     def _compute_row_draws(self, prior: bool) -> RowDraws:
         first, assumed = self.values_of(next(iter(self.study.strata)), prior), self.study.setup.assumptions.rows()
         return super()._compute_row_draws(prior) | {name: (row, row(first)) for name, row in assumed.items()}
 
-    def _curve_draws(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, Any, Any]]:
+    def _curve_draws(self, name: str, at: Times | None, options: dict[str, Any]) -> Iterator[CurveDraws]:
         curve, times, lines, predictive = curve_lines(self.study, name, at, options)
         rng, drawn = np.random.default_rng(self.seed or 0), {}
         for level, function in (next(iter(line.parts.items())) for line in lines if len(line.parts) == 1):
@@ -106,7 +107,9 @@ class CurvePosterior(Posterior):
             extra = values.get("overdispersion") if name == "diagnoses" else None
             drawn[level] = draw_counts(function(values), excess(extra), rng) if predictive else function(values)
         for line in lines:
-            yield line.level, curve, times, np.sum([drawn[level] for level in line.parts], 0).reshape(-1, 1, len(times))
+            yield CurveDraws(
+                line.level, curve, times, np.sum([drawn[level] for level in line.parts], 0).reshape(-1, 1, len(times))
+            )
 
     @cached_property
     def convergence(self) -> pd.DataFrame:

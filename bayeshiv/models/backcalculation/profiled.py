@@ -13,9 +13,8 @@ import pandas as pd
 from scipy import stats
 
 from bayeshiv.arguments import probability
-from bayeshiv.core.outputs import Row
+from bayeshiv.core.outputs import PlotAxes, Row
 from bayeshiv.core.parameters import Values, row_listing
-from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.core.totals import Line
 from bayeshiv.errors import DataError
 from bayeshiv.mle.region import drop_for

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, optimize, stats
 
-from bayeshiv.core.outputs import Row
+from bayeshiv.core.outputs import PlotAxes, Row
 from bayeshiv.core.parameters import Level, Values
-from bayeshiv.core.presentation import PlotAxes
 from bayeshiv.errors import DataError
 from bayeshiv.limits import within_limit
+from bayeshiv.results.fit import Fit
 from bayeshiv.results.profile_plots import draw_profile, draw_region
 
 from .numerics.laplace import Mode, Penalised
@@ -212,7 +212,7 @@ class Region:
         table = pd.DataFrame(np.exp([point for point, _ in found]), columns=list(self.names))
         return table.assign(open=[is_open for _, is_open in found])
 
-    def plot(self, ax: PlotAxes | None = None, posterior: Any = None) -> PlotAxes:
+    def plot(self, ax: PlotAxes | None = None, posterior: Fit | None = None) -> PlotAxes:
         """Draw the region, over a posterior's draws if one is given, and return the axes."""
         surface, closed = self._surface, pd.concat([self.table, self.table[:1]])
         x, y = (closed[name].mask(closed["open"]) for name in self.names)

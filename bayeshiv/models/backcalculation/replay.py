@@ -18,7 +18,7 @@ from bayeshiv.files import column_names
 from bayeshiv.models.base import Model
 from bayeshiv.notes import quietly
 from bayeshiv.results.backtest import QUANTILES, SHARES, quantiles_of
-from bayeshiv.results.fit import Fit
+from bayeshiv.results.fit import Fit, Fittable
 
 _LEAST_KNOWN, _DRAWS = 5, 1000
 
@@ -78,7 +78,7 @@ def _carried_forward(counts: np.ndarray, lengths: np.ndarray, first: int, period
 
 
 def replayed(
-    model: Model, time: float, fitted: Callable[[Any], Fit], horizons: Sequence[int] | None, width: int
+    model: Model, time: float, fitted: Callable[[Fittable], Fit], horizons: Sequence[int] | None, width: int
 ) -> dict[str, Any]:
     """One date's part of a `Backtest`. Horizon 1 is the period that holds `time`."""
     whole, clock, counts = model.study.setup.periods, model.study.clock, _whole_counts(model.study)

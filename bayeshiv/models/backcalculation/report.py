@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bayeshiv.components.walk import TREND_SD
-from bayeshiv.core.outputs import Exhibit
+from bayeshiv.core.outputs import Exhibit, PlotAxes, PlotFigure
 from bayeshiv.core.parameters import base_name, row_label
-from bayeshiv.core.presentation import PlotAxes, Presentation, prior_lines
+from bayeshiv.core.presentation import Presentation, prior_lines
 from bayeshiv.errors import DataError, one_of, plural
 from bayeshiv.numerics import NUMPY
 from bayeshiv.plotting.style import PALETTE, draw_curve, finish, lines_of
@@ -115,7 +115,7 @@ TABLES = {"diagnoses": diagnoses_table, "incubation": incubation_table, "treatme
 PLOTS = {"counts": plot_counts, "incubation": plot_incubation}
 
 
-def _draw(fit: Fit, name: str, figure: Any) -> None:
+def _draw(fit: Fit, name: str, figure: PlotFigure) -> None:
     fit.plot(name, figure.subplots())
 
 

@@ -56,17 +56,14 @@ class CD4Posterior(_SaysWhatIsMissing, Posterior):
     @classmethod
     def from_runs(cls, model: Fittable, runs: Mapping[Level, Run], settings: Settings, **more: Any) -> Self:
         runs = {level: with_working_values(model.study.strata[level], run) for level, run in runs.items()}
-        fit = super().from_runs(model, runs, settings, **more)
-        fit.notes += [x for at, item in fit.study.strata.items() for x in fit_notes(item, at)]
-        return fit
-
-
-class ExtendedCD4Posterior(_SaysWhatIsMissing, ExtendedPosterior):
-    _saved_as = "extended_cd4_posterior"
-    study: CD4Study
+        return super().from_runs(model, runs, settings, **more)
 
     def _own_notes(self) -> list[Note]:
         return [x for at, item in self.study.strata.items() for x in fit_notes(item, at)]
+
+
+class ExtendedCD4Posterior(CD4Posterior, ExtendedPosterior):
+    _saved_as = "extended_cd4_posterior"
 
 
 class CD4EmpiricalBayes(_SaysWhatIsMissing, PenalisedFit, ParametricFit):
@@ -162,14 +159,15 @@ class CD4EmpiricalBayes(_SaysWhatIsMissing, PenalisedFit, ParametricFit):
 
     def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
         found = list(self._curves(name, at, options))
-        (_, curve, times), pieces = found[0], list[Any]()
+        (_, curve, times), pieces = found[0], []
         parts = {level: partial(own, at=times) for level, own, _ in found}
         weights = {level: partial(own.weight, at=times) for level, own, _ in found if own.weight}
         for line in lines_of(parts, self.study.added if curve.adds_up else (), weights):
             known = self._known(line, name)[self.study.setup.periods.containing(times)]
             estimate, _, lower, upper = self._described(line, curve.domain, prob, known)
-            groups: Any = curve.groups or [None]
-            pieces += [(line.level, own, times, estimate[at], lower[at], upper[at]) for at, own in enumerate(groups)]
+            pieces += [
+                (line.level, own, times, estimate[at], lower[at], upper[at]) for at, own in enumerate(curve.lines)
+            ]
         return curve_frame(self.study, curve.axes, pieces, {level: own.axes.shade_from for level, own, _ in found})
 
     def method_text(self) -> str:

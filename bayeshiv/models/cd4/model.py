@@ -22,6 +22,7 @@ from bayeshiv.models.base import Model
 from bayeshiv.notes import announce
 from bayeshiv.parallel import checked_executor
 from bayeshiv.progress import working
+from bayeshiv.units import Moment
 
 from .cases import CD4_COLUMNS, counted_cases
 from .cautions import design_notes
@@ -115,11 +116,11 @@ class CD4BackCalculation(Model[CD4Likelihood, Calendar]):
         late: str = "hiv_aids",
         *,
         aids: str | None = None,
-        aids_until: Any = None,
+        aids_until: Moment | None = None,
         deaths: str | None = None,
         migration: str | None = None,
         diagnosed_at_start: Any = None,
-        testing_from: Any = None,
+        testing_from: Moment | None = None,
         dips: Any = (),
         incubation: Any = "cd4",
         progression_sd: float = 0.15,

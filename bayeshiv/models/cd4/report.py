@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeshiv.core.outputs import Exhibit
-from bayeshiv.core.presentation import PlotAxes, Presentation, prior_lines
+from bayeshiv.core.outputs import Exhibit, PlotAxes, PlotFigure
+from bayeshiv.core.presentation import Presentation, prior_lines
 from bayeshiv.errors import listing, plural
 from bayeshiv.numerics.rounding import interval_text
 from bayeshiv.results.fit import Fit
@@ -63,7 +63,7 @@ def plot_target(fit: Fit, ax: PlotAxes, **options: Any) -> None:
     ax.legend(frameon=False, fontsize="small")
 
 
-def _draw_target(fit: Fit, figure: Any) -> None:
+def _draw_target(fit: Fit, figure: PlotFigure) -> None:
     study = fit.study
     starts, edges = study.setup.periods.starts, study.setup.periods.edges
     recent = starts[edges[1:] > edges[-1] - 15 * study.first.history.year]

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from bayeshiv.core.outputs import Exhibit
-from bayeshiv.core.presentation import PlotAxes
+import pandas as pd
+
+from bayeshiv.core.outputs import Exhibit, PlotAxes
 from bayeshiv.errors import DataError
 from bayeshiv.models.staged_markov import report
 from bayeshiv.models.staged_markov.study import StagedStudy
@@ -21,19 +22,19 @@ from .scheme import MATCHED_YEARS, MortalityScheme
 STATE_NAMES = ("asymptomatic", "ARC", "AIDS", "other death")
 
 
-def _curve(fit: Fit, name: str, level: object, options: dict[str, Any], deaths: bool = True) -> Any:
+def _curve(fit: Fit, name: str, level: object, options: dict[str, Any], deaths: bool = True) -> pd.DataFrame:
     if not isinstance(fit, ParametricFit):
         raise DataError("This plot needs fitted rates. Ask the result of mle() or sample() for it.")
     frame = fit.curve(name, **(options | {"deaths": deaths}))
     return frame if frame.attrs["by"] is None else frame[frame[frame.attrs["by"]] == fit.study.level(level)]
 
 
-def _band(ax: Any, line: Any, colour: str, label: str) -> None:
+def _band(ax: PlotAxes, line: pd.DataFrame, colour: str, label: str) -> None:
     ax.fill_between(line["at"], line["lower"], line["upper"], color=colour, alpha=0.16, linewidth=0)
     ax.plot(line["at"], line["estimate"], color=colour, label=label)
 
 
-def _finish(ax: Any, fit: Fit, frame: Any, title: str) -> None:
+def _finish(ax: PlotAxes, fit: Fit, frame: pd.DataFrame, title: str) -> None:
     shade(ax, frame)
     title += f": {fit.label}" + " (simulated data)" * fit.study.simulated
     finish(ax, frame.attrs["xlabel"], frame.attrs["ylabel"], title)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import fields, replace
 from datetime import date
 from typing import Any, Self
@@ -29,7 +30,9 @@ from bayeshiv.files.table import column_names
 from bayeshiv.limits import within_limit
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
+from bayeshiv.parallel import checked_executor
 from bayeshiv.progress import working
+from bayeshiv.results.mle import MLE
 
 from .data import Records, is_column, read_records, usable
 from .likelihood import WindowLikelihood
@@ -180,6 +183,11 @@ class DoublyCensored(Model[WindowLikelihood, Setup]):
         setup, arguments = Setup(distinct, origins, kind, terms), given | _rereadable(table, given, origins)
         arguments |= stated_knots(delay)
         self._settle(table, arguments, strata, setup, curves, [*notes, *widened], outcome=outcome)
+
+    @working("Maximising the likelihood")
+    def mle(self, *, executor: Executor | None = None) -> MLE:
+        """Maximise the likelihood, with no prior. An `executor` runs the levels of `by` side by side."""
+        return self._announced(MLE.of(self, checked_executor(executor)))
 
     @working("Nonparametric estimate")
     def npmle(self, step: float | None = None, *, starts: int = 40, seed: int = 0) -> SelfConsistent:

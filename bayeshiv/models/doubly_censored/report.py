@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayeshiv.core.outputs import Exhibit
-from bayeshiv.core.presentation import PlotAxes, Presentation
+from bayeshiv.core.outputs import Exhibit, PlotAxes, PlotFigure
+from bayeshiv.core.presentation import Presentation
 from bayeshiv.errors import listing, plural
 from bayeshiv.plotting.style import COLOURS, PALETTE, draw_curve
 from bayeshiv.results.fit import Fit
@@ -126,7 +126,7 @@ def plot_second_stage(fit: Fit, ax: PlotAxes, family: str | None = None) -> None
     draw_curve(ax, fit.curve("relative_cdf" if fit.study.setup.right_truncated else "cdf"), fit)
 
 
-def _one_panel(plot: Any, fit: Fit, figure: Any) -> None:
+def _one_panel(plot: Callable[[Fit, PlotAxes], None], fit: Fit, figure: PlotFigure) -> None:
     plot(fit, figure.add_subplot())
 
 

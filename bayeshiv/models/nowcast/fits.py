@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayeshiv.arguments import check_options
 from bayeshiv.core.likelihood import in_batches
-from bayeshiv.core.outputs import Curve, Quantity, Row
+from bayeshiv.core.outputs import CurveDraws, Quantity, Row
 from bayeshiv.core.parameters import Level, Values, for_level, row_label
 from bayeshiv.limits import within_limit
 from bayeshiv.mcmc.diagnostics import convergence, convergence_notes
@@ -23,8 +23,8 @@ from bayeshiv.mcmc.runs import Run, with_working_values
 from bayeshiv.notes import Note
 from bayeshiv.parallel import run_each
 from bayeshiv.results.extended import ExtendedPosterior
-from bayeshiv.results.fit import COLUMNS, Fittable, curve_frame
-from bayeshiv.results.intervals import describe_draws, quantiles
+from bayeshiv.results.fit import COLUMNS, Fittable, drawn_curve_frame
+from bayeshiv.results.intervals import describe_draws
 from bayeshiv.results.parametric import ParametricFit
 from bayeshiv.results.penalised import Moves, PenalisedFit
 from bayeshiv.results.posterior import Posterior
@@ -69,13 +69,11 @@ class _Predicting(ParametricFit):
             found[level] = recent_finals(item.structure, values, outlooks[level], seed, place)
         return found
 
-    def _curve_draws(
-        self, name: str, at: Times | None, options: dict[str, Any]
-    ) -> Iterator[tuple[Level, Curve, Any, Any]]:
+    def _curve_draws(self, name: str, at: Times | None, options: dict[str, Any]) -> Iterator[CurveDraws]:
         check_options(options, ["width"] * (name == "origins"))
         if name != "origins":
             for level, curve, times in self._curves(name, at, options):
-                yield level, curve, times, curve(self._flat_draws(level), times)
+                yield CurveDraws(level, curve, times, curve(self._flat_draws(level), times))
             return
         setup, width = self.study.setup, options.get("width", 1)
         _, curve, times = next(self._curves(name, at, options))
@@ -84,12 +82,10 @@ class _Predicting(ParametricFit):
         strata = self.study.strata.items()
         sums = {level: sums_ending(item.triangle, self._recent[level], periods, int(width)) for level, item in strata}
         for level, draws in self.study.with_total(sums).items():
-            yield level, curve, times, draws[:, None]
+            yield CurveDraws(level, curve, times, draws[:, None])
 
     def _curve(self, name: str, at: Times | None, prob: float, **options: Any) -> pd.DataFrame:
-        found = list(self._curve_draws(name, at, options))
-        pieces = [(level, None, times, *quantiles(draws, prob)[:, 0]) for level, _, times, draws in found]
-        return curve_frame(self.study, found[0][1].axes, pieces)  # type: ignore[arg-type]
+        return drawn_curve_frame(self.study, self._curve_draws(name, at, options), prob)
 
 
 class NowcastPosterior(_Predicting, Posterior):
@@ -101,9 +97,7 @@ class NowcastPosterior(_Predicting, Posterior):
     def from_runs(cls, model: Fittable, runs: Mapping[Level, Run], settings: Settings, **more: Any) -> Self:
         strata = model.study.strata
         runs = {at: with_working_values(strata[at], run) | {"outlook": strata[at].outlook} for at, run in runs.items()}
-        fit = super().from_runs(model, runs, settings, **more)
-        fit.notes += fit._own_notes()
-        return fit
+        return super().from_runs(model, runs, settings, **more)
 
     def _convergence_notes(self) -> list[Note]:
         """In place of the hundreds of steps, they look at what those give: the expected counts of the last periods."""

@@ -43,7 +43,7 @@ class NowcastLikelihood(Likelihood):
     """A row is a cell of the triangle. The working values are `level`, `overdispersion` and each effect.
 
     The posterior holds `effect_sd` where the empirical-Bayes fit does, unless it is given a prior: sampling it takes
-    NUTS about ten times as long.
+    NUTS at least twice as long.
     """
 
     alternatives = held = ("effect_sd",)

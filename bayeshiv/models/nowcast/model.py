@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from bayeshiv.core.parameters import Level, Values
 from bayeshiv.errors import DataError
 from bayeshiv.files.table import READING
 from bayeshiv.models.base import Model
+from bayeshiv.parallel import checked_executor
 from bayeshiv.progress import working
 
 from .data import long_table, read_records
@@ -73,7 +75,6 @@ class Nowcast(Model[NowcastLikelihood, Setup]):
     _assumptions = ("holidays",)
     _posterior_type = NowcastPosterior
     _extended_type = ExtendedNowcastPosterior
-    _mle_type = NowcastEmpiricalBayes  # type: ignore[assignment]
 
     def __init__(
         self,
@@ -135,6 +136,11 @@ class Nowcast(Model[NowcastLikelihood, Setup]):
         rest |= {} if arguments.get("step") else {"max_delay": int(long["delay"].max())}
         rest |= {name: value for name, value in arguments.items() if name not in READING and value is not None}
         return cls(long, origin=origin, delay="delay", weight="count", **rest)
+
+    @working("Maximising the marginal likelihood")
+    def mle(self, *, executor: Executor | None = None) -> NowcastEmpiricalBayes:
+        """The empirical-Bayes fit. An `executor` runs the levels of `by` side by side."""
+        return self._announced(NowcastEmpiricalBayes.of(self, checked_executor(executor)))
 
     @working("Chain ladder")
     def npmle(self) -> ChainLadder:

@@ -32,7 +32,7 @@ def past_dates(study: NowcastStudy, count: int, width: int = 1) -> np.ndarray:
 
 
 def replayed(
-    model: Fittable, time: float, fitted: Callable[[Any], Fit], horizons: Sequence[int] | None, width: int
+    model: Fittable, time: float, fitted: Callable[[Fittable], Fit], horizons: Sequence[int] | None, width: int
 ) -> dict[str, Any]:
     """One date's part of a `Backtest`. A horizon is how many periods before the last one the predicted one lies."""
     clock = model.study.clock

@@ -9,9 +9,9 @@ from operator import methodcaller
 import numpy as np
 import pandas as pd
 
-from bayeshiv.core.outputs import Exhibit
+from bayeshiv.core.outputs import Exhibit, PlotAxes
 from bayeshiv.core.parameters import Level, level_name
-from bayeshiv.core.presentation import PlotAxes, Presentation
+from bayeshiv.core.presentation import Presentation
 from bayeshiv.errors import listing, one_of, plural
 from bayeshiv.plotting.style import COLOURS, date_axis, draw_line, finish, fit_height
 from bayeshiv.progress import counted

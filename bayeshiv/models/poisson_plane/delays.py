@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -87,7 +87,7 @@ def relative_axes(plane: Plane, style: str = "line") -> Axes:
     return replace(delay_axes("cdf", plane.clock, style=style), title=title, ylabel="Share with the event by then")
 
 
-def _at_horizon(function: Any, plane: Plane, noun: str) -> Quantity:
+def _at_horizon(function: Callable[[Values], np.ndarray], plane: Plane, noun: str) -> Quantity:
     meaning = f"the probability of a {noun} of at most {plane.horizon:.4g} {plane.clock.units}"
     return Quantity(AT_HORIZON, function, FRACTION, meaning)
 

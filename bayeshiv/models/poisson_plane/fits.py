@@ -10,8 +10,8 @@ import pandas as pd
 
 from bayeshiv.components.count_noise import count_quantile, draw_counts, excess_of
 from bayeshiv.core.likelihood import in_batches
-from bayeshiv.core.outputs import Curve
-from bayeshiv.core.parameters import Level
+from bayeshiv.core.outputs import CurveDraws
+from bayeshiv.core.parameters import Level, Values
 from bayeshiv.mcmc.nuts import Settings
 from bayeshiv.mcmc.runs import Run
 from bayeshiv.results.extended import ExtendedPosterior
@@ -36,7 +36,7 @@ class PlanePosterior(Posterior):
                     values["log_levels"] = model.study.strata[level].working_values(values)["log_levels"]
         return super().from_runs(model, runs, settings, **more)
 
-    def _curve_draws(self, name: str, at: Any, options: dict[str, Any]) -> Iterator[tuple[Level, Curve, Any, Any]]:
+    def _curve_draws(self, name: str, at: Times | None, options: dict[str, Any]) -> Iterator[CurveDraws]:
         if name not in PERIOD_TITLES or self.study.setup.grid is None:
             yield from super()._curve_draws(name, at, options)
             return
@@ -44,13 +44,15 @@ class PlanePosterior(Posterior):
         for level, curve, times in self._curves(name, at, options):
             likelihood: Any = self.study.strata[level]
 
-            def final(values: Any, likelihood: GridLikelihood = likelihood) -> np.ndarray:
+            def final(values: Values, likelihood: GridLikelihood = likelihood) -> np.ndarray:
                 with np.errstate(over="ignore"):
                     _, mean, variance = (item.sum(axis=-2) for item in likelihood.unreported(values))
                     return likelihood.reported + draw_counts(mean, excess_of(mean, variance), rng)
 
             counts = in_batches(final, self.values_of(level), 4 * likelihood.cost)
-            yield level, curve, times, likelihood.spread_over(name, counts, times).reshape(-1, 1, len(times))
+            yield CurveDraws(
+                level, curve, times, likelihood.spread_over(name, counts, times).reshape(-1, 1, len(times))
+            )
 
 
 class ExtendedPlanePosterior(ExtendedPosterior, PlanePosterior):

@@ -62,7 +62,7 @@ class PlaneLikelihood(Likelihood):
         """`shape` is None for a random walk."""
         self.cases, self.plane, self.shape, self.delay, self.lag = cases, plane, shape, delay, lag
         self.covariates = delay.delay.covariates if isinstance(delay, FamilyDelay) else None
-        self._parts: list[Any] = [delay] if lag is None else [delay, lag]
+        self._parts: list[FamilyDelay | FreeDelay] = [delay] if lag is None else [delay, lag]
         self.alternatives = (*delay.alternatives, *([] if lag is None else [lag.delay.median_name]))
         families = [part.delay for part in self._parts if isinstance(part, FamilyDelay)]
         self.recorded = tuple(item for family in families for item in family.parameters)

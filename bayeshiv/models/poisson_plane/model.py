@@ -18,8 +18,10 @@ from bayeshiv.families import FAMILIES
 from bayeshiv.files import TableSource
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
+from bayeshiv.parallel import checked_executor
 from bayeshiv.progress import working
 from bayeshiv.results.fit import Fit
+from bayeshiv.units import Moment
 
 from .assembly import assemble, known_shares, length_doubts
 from .continuous import ContinuousLikelihood
@@ -99,7 +101,6 @@ class PoissonPlane(Model[PlaneLikelihood, Setup]):
     _posterior_type = PlanePosterior
     _extended_type = ExtendedPlanePosterior
     _generative = f"{__package__}.generative"
-    _mle_type = PlaneMLE
 
     def __init__(
         self,
@@ -108,9 +109,9 @@ class PoissonPlane(Model[PlaneLikelihood, Setup]):
         delay: Time | None = None,
         *,
         event: Time | None = None,
-        observed_until: Any,
-        origins_from: Any = 0,
-        origins_until: Any = None,
+        observed_until: Moment,
+        origins_from: Moment = 0,
+        origins_until: Moment | None = None,
         family: str = "weibull",
         knots: int | Sequence[float] | None = None,
         intensity: str = "exponential",
@@ -169,11 +170,12 @@ class PoissonPlane(Model[PlaneLikelihood, Setup]):
     def _changed(self, data: pd.DataFrame | None = None, **arguments: Any) -> Self:
         return super()._changed(data, **without_knots(arguments))
 
+    @working("Maximising the likelihood")
     def mle(self, *, executor: Executor | None = None) -> PlaneMLE:
         """Maximise the likelihood, with no prior."""
         if not all(likelihood.parameters for likelihood in self.study.strata.values()):
             raise DataError("With these arguments the MLE has no parameter to search for. Use npmle().")
-        return super().mle(executor=executor)
+        return self._announced(PlaneMLE.of(self, checked_executor(executor)))
 
     @working("Nonparametric estimate")
     def npmle(

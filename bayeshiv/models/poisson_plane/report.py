@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayeshiv.core.outputs import Exhibit
+from bayeshiv.core.outputs import Exhibit, PlotAxes
 from bayeshiv.core.parameters import Level, row_label
-from bayeshiv.core.presentation import PlotAxes, Presentation
+from bayeshiv.core.presentation import Presentation
 from bayeshiv.errors import DataError, plural
 from bayeshiv.plotting.style import finish
 from bayeshiv.results.fit import Fit
@@ -125,7 +124,7 @@ def _contours(study: PlaneStudy, mle: MLE, posterior: Fit | None) -> Exhibit | N
     if all(mle.profile(share).lower > 0.99 for share, _ in pairs.values()):  # every delay is seen, so there is no ridge
         return None
 
-    def panel(level: Level) -> Callable[[Any], None]:
+    def panel(level: Level) -> Callable[[PlotAxes], None]:
         def draw(ax: PlotAxes) -> None:
             mle.profile(*pairs[level]).plot(ax, posterior=posterior)
             xlabel = f"Probability of a delay ≤ {study.setup.plane.horizon:.4g} {study.clock.units}"

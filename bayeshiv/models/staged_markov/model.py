@@ -18,7 +18,9 @@ from bayeshiv.files import Table, TableSource
 from bayeshiv.files.table import column_names
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
+from bayeshiv.parallel import checked_executor
 from bayeshiv.progress import working
+from bayeshiv.results.mle import MLE
 from bayeshiv.units import Clock, Times, unit_name
 
 from . import report
@@ -249,12 +251,12 @@ class StagedMarkov(Model[PanelLikelihood, Setup]):
             table, own, strata, setup, self._curve_names, notes, clock=clock, outcome=outcome, subject=roles.subject
         )
 
-    @working("Fitting")
-    def mle(self, *, executor: Executor | None = None) -> Any:
+    @working("Maximising the likelihood")
+    def mle(self, *, executor: Executor | None = None) -> MLE | PublishedEstimates:
         """Maximise the likelihood, with no prior. With no data, evaluate the published estimates."""
-        return (
-            super().mle(executor=executor) if self.study.setup.panels else self._announced(PublishedEstimates(self, {}))
-        )
+        if not self.study.setup.panels:
+            return self._announced(PublishedEstimates(self, {}))
+        return self._announced(MLE.of(self, checked_executor(executor)))
 
     @working("Nonparametric estimate")
     def npmle(self, start: State | None = None) -> ObservedOccupancy:

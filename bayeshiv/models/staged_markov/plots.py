@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from bayeshiv.arguments import check_options
-from bayeshiv.core.presentation import PlotAxes
+from bayeshiv.core.outputs import PlotAxes
 from bayeshiv.errors import DataError
 from bayeshiv.files.text import for_plot
 from bayeshiv.plotting.style import COLOURS, PALETTE, finish

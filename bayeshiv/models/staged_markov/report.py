@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayeshiv.core.outputs import Exhibit
+from bayeshiv.core.outputs import Exhibit, PlotAxes
 from bayeshiv.core.parameters import Level
-from bayeshiv.core.presentation import PlotAxes, Presentation
+from bayeshiv.core.presentation import Presentation
 from bayeshiv.errors import listing, plural
 from bayeshiv.files.text import for_plot
 from bayeshiv.notes import Note

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply
+from pytensor.tensor import TensorVariable
 
+from bayeshiv.numerics import Array
 from bayeshiv.numerics.compiled import linked_kernel
 from bayeshiv.numerics.elementary import exp, log
-from bayeshiv.numerics.kernel_op import KernelOp
+from bayeshiv.numerics.kernel_op import KernelOp, Tensors
 
 
 @linked_kernel
@@ -54,10 +55,10 @@ def _sum_runs(
 
 
 class _SumRuns(KernelOp):
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Array) -> Apply:
         return Apply(self, list(map(pt.as_tensor, inputs)), [pt.dvector() for _ in range(3)])
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[TensorVariable]:
         if not all(isinstance(item.type, DisconnectedType) for item in cotangents[1:]):
             return super().pullback(inputs, outputs, cotangents)
         logs, _, index, _, group = inputs
@@ -65,5 +66,5 @@ class _SumRuns(KernelOp):
         return [pt.zeros_like(logs)[index].inc(by_term), by_term, *(DisconnectedType()() for _ in range(3))]
 
 
-def sum_runs(logs: Any, offsets: Any, index: Any, starts: Any, group: Any) -> Any:
+def sum_runs(logs: Array, offsets: Array, index: Array, starts: Array, group: Array) -> TensorVariable:
     return _SumRuns(_sum_runs, 2)(logs, offsets, index, starts, group)[0]
