@@ -67,6 +67,8 @@ def test_an_average_carries_the_doubt_about_the_family(tmp_path):
     band = mixed.curve("survival", at=[6]).iloc[0]
     below = [np.mean(1 - fit.cdf_draws([6], 4000, seed=0) <= band["estimate"]) for fit in fits.values()]
     assert mixed.weights @ below == pytest.approx(0.5, abs=0.01) and np.ptp(below) > 0.5
+    with pytest.raises(bh.DataError, match="what a model's sample"):
+        fits["weibull"].model.mle().profile("median", "shape").plot(posterior=mixed)
     loaded = bh.load(mixed.save(tmp_path / "average.nc"))
     pd.testing.assert_frame_equal(loaded.summary(), mixed.summary())
     assert "pseudo-bma" in bh.report(loaded, path=tmp_path / "average.html").read_text(encoding="utf-8")
