@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from bayeshiv.numerics.compiled import linked_kernel
+from bayeshiv.numerics.elementary import exp
 
 from .sections import (
     AT_MEAN,
@@ -121,17 +122,6 @@ def record_logs(
 
 
 @linked_kernel
-def _small_exp(x: float) -> float:
-    """exp(x) to 14 digits for |x| ≤ 40, as the 64th power of a series. Unlike `math.exp`, it can run on vectors."""
-    found = 1.0
-    for k in range(15, 0, -1):
-        found = 1 + found * (x * (1 / (64 * k)))
-    for _ in range(6):
-        found *= found
-    return found
-
-
-@linked_kernel
 def sum_unseen(index: np.ndarray, logs: np.ndarray, weights: np.ndarray, gradient: bool) -> None:
     """Sum over unseen states. Each edge adds the product of an earlier node and three factors to its own node.
 
@@ -144,7 +134,7 @@ def sum_unseen(index: np.ndarray, logs: np.ndarray, weights: np.ndarray, gradien
     sizes, scales = np.empty(base), np.empty(base)
     for at in range(base):
         scales[at] = np.rint(logs[at] * (1 / _UNIT))
-        sizes[at] = _small_exp(0.0 if abs(logs[at]) > 1e15 else logs[at] - scales[at] * _UNIT)
+        sizes[at] = exp(0.0 if abs(logs[at]) > 1e15 else logs[at] - scales[at] * _UNIT)
         scaled |= scales[at] != 0
     for segment in range(len(ends) - 1):
         longest = np.maximum(longest, np.int64(ends[segment + 1] - ends[segment]))
