@@ -28,6 +28,8 @@ class Stan:
     kept: list[str]
     adapt_delta: float = 0.8
     metric: str = "diag_e"
+    #: The size of step that warm-up starts with.
+    stepsize: float = 1.0
     chains: int = 4
     warmup: int = 500
     draws: int = 1000
@@ -69,7 +71,7 @@ def _race(work: str, model: Any, stan: Stan, target: float) -> Figure:
 
     middle = {name: np.median(runs[0]["values"][name], axis=(0, 1)).squeeze() for name in stan.kept}
     settings = {name: getattr(stan, name) for name in ("kept", "chains", "warmup", "draws", "seeds")}
-    control = {"adapt_delta": stan.adapt_delta, "metric": stan.metric}
+    control = {"adapt_delta": stan.adapt_delta, "metric": stan.metric, "stepsize": stan.stepsize}
     answers: Any = peer.run(
         "stan_sample",
         compiled=program,
@@ -180,5 +182,6 @@ def cd4() -> list[Figure]:
     data |= {"centre": np.concatenate([item.domain.link(start[item.name]) for item in parameters])}
     data |= {"root": np.linalg.cholesky(rows.T @ rows), "priors": np.vstack(list(_priors(model).values()))}
     kept, origin = ["walk_scale", "overdispersion", "infections"], {"standard": np.zeros(rows.shape[1])}
-    stan = Stan("cd4", data, kept, 0.95, warmup=250, seeds=(1,), start=origin)
+    # From Stan's own first step, warm-up can throw a chain far out, where it stays and diverges at every draw.
+    stan = Stan("cd4", data, kept, 0.95, stepsize=0.1, warmup=250, seeds=(1,), start=origin)
     return [_race("CD4 back-calculation posterior, 40 simulated years", model, stan, 3)]
