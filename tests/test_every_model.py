@@ -14,6 +14,7 @@ import pytest
 import xarray as xr
 
 import bayeshiv as bh
+from bayeshiv.mcmc.nuts import Settings
 from tests.examples import MODELS, posterior_of, small_model
 
 every_model = pytest.mark.parametrize("name", MODELS)
@@ -29,6 +30,13 @@ def kinds(name):
 def fits(name):
     posterior = posterior_of(name)
     return {"posterior": posterior} | {kind: getattr(posterior.model, kind)() for kind in kinds(name)[1:]}
+
+
+@every_model
+def test_a_level_that_is_kept_while_others_run_again_is_unchanged(name):
+    first = posterior_of(name)
+    expected, settings = first.summary(), Settings(**first._results["settings"] | {"seed": 99}, progress=False)
+    pd.testing.assert_frame_equal(first.model._run(settings, first.runs).summary(), expected)
 
 
 @every_model

@@ -10,6 +10,7 @@ from scipy import stats
 import bayeshiv as bh
 from bayeshiv.cli.spec import read_spec
 from bayeshiv.components.walk import STEPS, turned_steps
+from bayeshiv.mcmc.nuts import Settings
 from bayeshiv.models.backcalculation.numerics.kernel import walk_loglik
 from bayeshiv.models.backcalculation.numerics.laplace import CEILING
 from bayeshiv.models.backcalculation.numerics.tilt import tilt, tilt_slopes
@@ -158,6 +159,8 @@ def test_an_uncertain_incubation_widens_the_bands_and_groups_share_it(build, epi
     assert np.corrcoef(early.T)[0, 1] > 0.5
     assert pooled.summary()["r_hat"].max() <= 1.01
     pd.testing.assert_frame_equal(bh.load(pooled.save(tmp_path / "fit.nc")).summary(), pooled.summary())
+    settings = Settings(**pooled._results["settings"], progress=False)
+    pd.testing.assert_frame_equal(model._run(settings, {"a": pooled.runs["a"]}).summary(), pooled.summary())
     with pytest.raises(bh.DataError, match="own copy"):
         model._changed(feedback=True)
 
