@@ -1,8 +1,10 @@
 """What a report and `bayeshiv run` show first, and how bounds and the user's words appear."""
 
+import re
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -10,8 +12,10 @@ from playwright.sync_api import sync_playwright
 
 import bayeshiv as bh
 from bayeshiv.cli import main
+from bayeshiv.cli.printing import printed
 from bayeshiv.core.words import Words
 from bayeshiv.notes import Note
+from bayeshiv.reporting.analysis import Analysis
 from bayeshiv.reporting.cautions import merged
 from tests.examples import MODELS, small_model
 
@@ -133,3 +137,13 @@ def test_rewording_twice_changes_nothing(labels):
     words = Words.of(labels)
     once = words("Origins, an origin, the events and a delay; `origin` and 'event' are names.")
     assert words(once) == once and "`origin` and 'event'" in once
+
+
+def test_a_median_whose_bounds_fall_on_one_grid_point_is_marked_beside_the_headline():
+    rng = np.random.default_rng(0)
+    days = np.floor(2.5 * rng.lognormal(0, 0.3, 400))
+    table = pd.DataFrame({"origin": 0.0, "well": days, "ill": days + 1})
+    model = bh.DoublyCensored(table, "origin", ("well", "ill"), "gamma")
+    with bh.notes.quietly():
+        text = printed(Analysis({"mle": model.mle(), "npmle": model.npmle()}), everything=False)
+    assert re.search(r"3\.00 \(3\.00 to 3\.00\) +a\n", text) and "a [rounded] Both bounds of median" in text

@@ -42,6 +42,11 @@ def merged(notes: Iterable[Note]) -> list[Note]:
     ]
 
 
+def _qualifies(note: Note, sources: set[str]) -> bool:
+    """Whether a row would look surer than it is without this note, even if it is not the main fit's."""
+    return note.kind == "rounded" or (note.kind in _PLAIN and "mle" in sources)
+
+
 def split_notes(
     notes: Sequence[Note], fits: Mapping[str, Fit], comparison: pd.DataFrame | None, shown: Sequence[str]
 ) -> tuple[list[Note], list[Note]]:
@@ -55,7 +60,7 @@ def split_notes(
         if note.kind in _PLAIN and rows and sources - {"npmle"} and note.lists_rows:
             flagged[note.kind] |= dict.fromkeys(rows)
             rest.append(note)
-        elif note.kind in ("not_converged", "poor_fit") or (note.kind in _PLAIN and rows and "mle" in sources):
+        elif note.kind in ("not_converged", "poor_fit") or (rows and _qualifies(note, sources)):
             first.append(replace(note, quantities=tuple(rows)))
         elif (sources and main.kind not in sources) or (any(note.quantities) and not rows):
             rest.append(note)
