@@ -377,3 +377,17 @@ def test_the_pace_is_the_slope_in_a_factor_on_a_subjects_hazards(options):
         for shift in (-1e-4, 1e-4)
     )
     np.testing.assert_allclose(np.add.reduceat(rows.pace, rows.starts), (high - low) / 2e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("alike", [0.3, 0.7])
+def test_the_size_of_a_markers_misfit_is_its_correlation_however_long_the_follow_up(alike):
+    rng, subjects, visits = np.random.default_rng(0), 60, 40
+    noise = rng.multivariate_normal(
+        np.zeros(visits), alike ** np.abs(np.subtract.outer(*[range(visits)] * 2)), subjects
+    )
+    later = np.arange(visits) > rng.exponential(20, (subjects, 1))
+    subject, time = np.indices(noise.shape).reshape(2, -1)
+    table = pd.DataFrame({"subject": subject, "time": time, "state": np.nan, "y": (20 - 10 * later + noise).ravel()})
+    check = bh.StagedMarkov(table, transitions=[(1, 2)], marker="y").mle().goodness_of_fit().loc["marker"]
+    # The correlation of 2,340 pairs has a standard error of at most 0.02.
+    assert check["verdict"] == "poor fit" and check["size"] == pytest.approx(alike, abs=0.06)

@@ -193,7 +193,13 @@ class _Intervals:
         events = [self.weight @ np.isfinite(last + points.marker)] * len(means)
         test = self.scores.test(np.add.reduceat(directions, self.starts), events)
         fault = f"values of {marker.column} that follow the last one even within a state"
-        return Finding("marker", fault, "more states in `transitions`", replace(test, meaning="They correlate by {}"))
+        # The score for a shift of all the means is each value's residual, over the states that it may be in.
+        residuals = self.slopes[:, means].sum(axis=1)
+        pairs = self.weight * np.isfinite(last + points.marker)
+        now, earlier = residuals, residuals[self.before]
+        alike = pairs @ (now * earlier) / np.sqrt((pairs @ now**2) * (pairs @ earlier**2) + 1e-300)
+        test = replace(test, size=abs(alike), meaning="Neighbouring residuals have a correlation of {}")
+        return Finding("marker", fault, "more states in `transitions`", test)
 
 
 def findings(fit: ParametricFit, level: Level, remedies: Remedies = _REMEDIES, untimed: int = -1) -> Iterator[Finding]:
