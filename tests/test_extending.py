@@ -220,7 +220,7 @@ def test_parts_are_the_fits_quantities_and_curves(name):
     with pm.Model() as mine:
         parts = fit.model.attach()
     point = {item.name: fit.idata["posterior"][item.name].values[0, 0] for item in mine.free_RVs}
-    rows, curves = list(fit.summary().index), [item for item in fit.model.study.curves if item != "incidence"]
+    rows, curves = list(fit.summary().index), list(fit.model.study.curves)
     found = value_at([*(parts[row] for row in rows), *(parts.curve(item, at=[1, 2]) for item in curves)], mine, point)
     for value, key, at in zip(found, [*rows, *curves], [None] * len(rows) + [[1, 2]] * len(curves), strict=True):
         np.testing.assert_allclose(value, fit.draws(key, at)[0, 0], rtol=1e-6)

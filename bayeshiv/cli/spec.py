@@ -16,7 +16,7 @@ from bayeshiv.arguments import check_options_of
 from bayeshiv.catalog import model_class
 from bayeshiv.components.predictor import profiles_in
 from bayeshiv.core.parameters import base_name
-from bayeshiv.errors import DataError, listing, one_of, unknown
+from bayeshiv.errors import DataError, listing, unknown
 from bayeshiv.limits import within_limit
 from bayeshiv.models.base import Model
 from bayeshiv.results.fit import contrasted_rows
@@ -124,7 +124,7 @@ class Spec:
         study, found = model.study, []
         for entry in self.content.get("curve", []):
             _check_keys(entry, _CURVE_KEYS, "in [[curve]]", ["name"])
-            name, own = one_of("curve", entry["name"], study.curves), dict(entry)
+            name, own = study.offered("curve", entry["name"]), dict(entry)
             if "covariates" in entry:
                 if not all(isinstance(row, dict) for row in entry["covariates"].values()):
                     raise DataError("In [[curve]], name each row of covariates: covariates.young = { age = 20 }.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayeshiv.errors import DataError, unknown
+from bayeshiv.errors import DataError, one_of, unknown
 from bayeshiv.files.cells import label_text
 from bayeshiv.units import Clock
 
@@ -45,6 +45,8 @@ class Study[L: Likelihood, S]:
         Those that the user gave. With `data`, the arguments make the same model again.
     curves
         The names of the curves of the parametric fits; the first is the default plot.
+    needs
+        For each curve that the model has only with a further column: the argument that names that column.
     pool
         The user's priors on how much the levels differ, which are not among `priors`; None without `pool`.
     added
@@ -77,6 +79,7 @@ class Study[L: Likelihood, S]:
     arguments: Mapping[str, Any]
     curves: tuple[str, ...]
     clock: Clock
+    needs: Mapping[str, str] = field(default_factory=dict)
     by: str | None = None
     pool: Mapping[str, Prior] | None = None
     added: tuple[Level, ...] = ()
@@ -99,6 +102,12 @@ class Study[L: Likelihood, S]:
     @property
     def first_plan(self) -> PriorPlan:
         return next(iter(self.plans.values()))
+
+    def offered(self, what: str, name: object, names: Sequence[str] | None = None) -> str:
+        """`name` if it is one of `names`, by default the curves. The error for a curve says any column it needs."""
+        if isinstance(name, str) and name in self.needs and name not in (names or ()):
+            raise DataError(f"The curve {name} needs the column of `{self.needs[name]}`. Give it to the model.")
+        return one_of(what, name, self.curves if names is None else names)
 
     @property
     def levels(self) -> list[Level]:

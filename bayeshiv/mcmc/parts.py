@@ -55,7 +55,7 @@ class Parts:
         parts = []
         for place, likelihood in enumerate(self._study.strata.values()):
             check_options_of(likelihood.curve, options)
-            curve = likelihood.expected_curve(one_of("curve", name, self._study.curves), **options)
+            curve = likelihood.expected_curve(self._study.offered("curve", name), **options)
             times = self._study.times(at, curve.axes.calendar)
             if curve.symbolic is not None and np.all(times > 0):
                 parts.append(pt.specify_shape(curve.symbolic(SYMBOLIC, self._of(place), times), len(times)))

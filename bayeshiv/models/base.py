@@ -87,6 +87,7 @@ class Model[L: Likelihood, S](ABC):
         record: str = "subject",
         subject: str | None = None,
         added: tuple[Level, ...] = (),
+        needs: Mapping[str, str] | None = None,
     ) -> None:
         """The last step of `__init__`. ``type(self)(self.data, **arguments)`` must give the same model.
 
@@ -113,8 +114,9 @@ class Model[L: Likelihood, S](ABC):
             setup,
             apart,
             own | {"priors": dict(priors), "unit": clock.unit},
-            curves,
+            tuple(name for name in curves if name not in (needs or {})),
             clock,
+            needs=needs or {},
             by=arguments.get("by"),
             pool=pool,
             added=added,

@@ -255,7 +255,7 @@ class Fit(ABC):
 
         With a DataFrame as `covariates`, there is a curve for each of its rows, named in the column `row`.
         """
-        name, prob = one_of("curve", name, self.curve_names), probability("prob", prob)
+        name, prob = self.study.offered("curve", name, self.curve_names), probability("prob", prob)
         if not isinstance(options.get("covariates"), pd.DataFrame):
             return self._curve(name, at, prob, **options)
         if self.study.by == "row":
@@ -307,7 +307,7 @@ class Fit(ABC):
         `level` keeps one level of `by`, in the estimator's own colour, so that several fits can share the axes.
         """
         own = self._plots
-        name = one_of("plot", name or self.curve_names[0], [*self.curve_names, *own])
+        name = self.study.offered("plot", name or self.curve_names[0], [*self.curve_names, *own])
         if name in own:
             ax = axes_or_new(ax)
             own[name](self, ax, **options)

@@ -17,7 +17,7 @@ from bayeshiv.core.likelihood import in_batches, select
 from bayeshiv.core.outputs import CurveDraws, Quantity, Row, RowDraws
 from bayeshiv.core.parameters import Level, Values, for_level, row_label, row_listing
 from bayeshiv.core.totals import TOTAL, added_up
-from bayeshiv.errors import DataError, one_of
+from bayeshiv.errors import DataError
 from bayeshiv.limits import within_limit
 from bayeshiv.mcmc.accuracy import mesh_notes
 from bayeshiv.mcmc.diagnostics import PowerScaling, convergence, convergence_notes, longer_needed, rests_on_prior
@@ -98,7 +98,8 @@ class Posterior(ParametricFit):
             return of_curves(self._layout(), name, shape, list(self._curve_draws(name, at, options)))
         others = {} if own or name in rows else self._variables()
         quantities = [row.quantity.name for row, _ in rows.values()]
-        one_of("quantity or curve", name, list(dict.fromkeys([*quantities, *self.curve_names, *others, *rows])))
+        known = dict.fromkeys([*quantities, *self.curve_names, *others, *rows])
+        self.study.offered("quantity or curve", name, list(known))
         if at is not None or options:
             raise DataError(f"{name} is no curve, so it takes neither `at` nor options.")
         if own:

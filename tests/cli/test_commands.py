@@ -1,5 +1,6 @@
 import base64
 import csv
+import json
 import os
 import re
 import subprocess
@@ -13,7 +14,7 @@ import pytest
 
 import bayeshiv as bh
 from bayeshiv.cli import main
-from tests.examples import study
+from tests.examples import MODELS, study
 
 EXAMPLES = [path.stem for path in sorted((Path(__file__).parents[2] / "models").glob("*.toml"))]
 SPEC = (
@@ -189,3 +190,20 @@ def test_help_imports_nothing_heavy():
         "& set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.endswith("[]\n")
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_runs_from_a_spec_that_names_only_the_columns_it_must(name, tmp_path):
+    table, arguments = study(name)
+    arguments = {key: value for key, value in arguments.items() if key not in ("deaths", "diagnosed_at_start")}
+    lines = [f"{key} = {json.dumps(value)}" for key, value in arguments.items() if key != "incubation"]
+    lines += ['incubation = { family = "weibull", shape = 2, scale = 2.5 }'] * ("incubation" in arguments)
+    table.to_csv(tmp_path / "data.csv", index=False)
+    (tmp_path / "spec.toml").write_text("\n".join([f'model = "{name}"', 'data = "data.csv"', "[arguments]", *lines]))
+    assert main(["run", str(tmp_path / "spec.toml"), "--no-posterior", "--out", str(tmp_path / "out")]) == 0
+    fit = bh.load(tmp_path / "out" / "mle.nc")
+    assert {"report.html", *(f"curve_{curve}.csv" for curve in fit.curve_names)} <= set(os.listdir(tmp_path / "out"))
+    for curve, column in fit.study.needs.items():
+        for ask in (fit.curve, fit.plot):
+            with pytest.raises(bh.DataError, match=f"needs the column of `{column}`"):
+                ask(curve)

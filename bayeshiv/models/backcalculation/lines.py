@@ -23,8 +23,8 @@ def curve_lines(
 ) -> tuple[Curve, np.ndarray, list[Line], bool]:
     """A curve's description, its times and lines, and whether prediction limits are wanted."""
     predictive = flag("predictive", options.get("predictive", False))
-    if name == "incidence" and (predictive or study.arguments["at_risk"] is None):
-        raise DataError("The incidence is a rate: it needs the model's `at_risk`, and has no `predictive` limits.")
+    if name == "incidence" and predictive:
+        raise DataError("The incidence is a rate, so it has no `predictive` limits.")
     curves = {level: item.curve(name, **options) for level, item in study.strata.items()}
     if name in MORTAL and not study.first.outputs.course.survival_stated:
         message = (

@@ -219,7 +219,8 @@ class BackCalculation(Model[CountLikelihood, Setup]):
         options = {"order": order, "counts": counts, "incubation_draws": draws, "feedback": feedback, "priors": priors}
         options |= {"pool": pool, "labels": labels}
         arguments, setup = columns | reach | disease | options, Setup(periods, assumptions)
-        self._settle(table, arguments, strata, setup, tuple(CURVES), notes, record="period", added=added)
+        needs = {"incidence": "at_risk"} if at_risk is None else {}
+        self._settle(table, arguments, strata, setup, tuple(CURVES), notes, record="period", added=added, needs=needs)
 
     def _run(self, settings: Settings, kept: Mapping[Level, Run]) -> CurvePosterior:
         return CurvePosterior._sample(self, settings, kept)

@@ -234,8 +234,7 @@ def data_summary(study: CountStudy) -> pd.DataFrame:
 
 
 def report_curves(study: CountStudy) -> list[str]:
-    hidden = ["undiagnosed", *([] if study.arguments["at_risk"] else ["incidence"])]
-    hidden += [] if study.first.outputs.course.survival_stated else MORTAL
+    hidden = ["undiagnosed", *([] if study.first.outputs.course.survival_stated else MORTAL)]
     return [name for name in study.curves if name not in hidden]
 
 

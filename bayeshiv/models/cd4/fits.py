@@ -14,14 +14,13 @@ from scipy import special
 from bayeshiv.core.outputs import Quantity, Row
 from bayeshiv.core.parameters import Level, Values, for_level
 from bayeshiv.core.totals import Line, lines_of
-from bayeshiv.errors import DataError
 from bayeshiv.mcmc.nuts import Settings
 from bayeshiv.mcmc.runs import Run, with_working_values
 from bayeshiv.notes import Note
 from bayeshiv.numerics.domains import Domain
 from bayeshiv.parallel import run_each
 from bayeshiv.results.extended import ExtendedPosterior
-from bayeshiv.results.fit import COLUMNS, Fit, Fittable, curve_frame
+from bayeshiv.results.fit import COLUMNS, Fittable, curve_frame
 from bayeshiv.results.parametric import ParametricFit
 from bayeshiv.results.penalised import Moves, PenalisedFit
 from bayeshiv.results.posterior import Posterior
@@ -31,7 +30,6 @@ from .cautions import fit_notes
 from .history import STAGES
 from .laplace import Mode
 from .likelihood import CD4Likelihood
-from .outputs import LIVING
 from .study import CD4Study
 
 #: The step of the delta method, in standard deviations.
@@ -40,14 +38,7 @@ _STEP = 1e-5
 _STAYS = ("mean_stay",)
 
 
-class _SaysWhatIsMissing(Fit):
-    def curve(self, name: str, at: Times | None = None, *, prob: float = 0.95, **options: Any) -> pd.DataFrame:
-        if name in LIVING and name not in self.curve_names:
-            raise DataError(f"The curve {name} counts the living, so the model needs the column of `deaths`.")
-        return super().curve(name, at, prob=prob, **options)
-
-
-class CD4Posterior(_SaysWhatIsMissing, Posterior):
+class CD4Posterior(Posterior):
     """Draws of the infections and the diagnosis rates. Estimates are medians, with equal-tailed intervals."""
 
     _saved_as = "cd4_posterior"
@@ -66,7 +57,7 @@ class ExtendedCD4Posterior(CD4Posterior, ExtendedPosterior):
     _saved_as = "extended_cd4_posterior"
 
 
-class CD4EmpiricalBayes(_SaysWhatIsMissing, PenalisedFit, ParametricFit):
+class CD4EmpiricalBayes(PenalisedFit, ParametricFit):
     """The most likely curves, at the smoothness and overdispersion that the marginal likelihood favours.
 
     Intervals are normal on the log scale, or for a share on the logit scale. They include the doubt about the mean

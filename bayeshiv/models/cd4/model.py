@@ -165,10 +165,12 @@ class CD4BackCalculation(Model[CD4Likelihood, Calendar]):
         arguments = columns | {name: _as_text(table, name, value) for name, value in given.items()}
         arguments |= {"diagnosed_at_start": diagnosed_at_start, "incubation": incubation, "counts": counts}
         arguments |= {"progression_sd": progression_sd, "pool": flag("pool", pool), "priors": priors, "labels": labels}
-        curves = tuple(name for name in CURVES if deaths is not None or name not in LIVING)
+        needs = dict.fromkeys(LIVING if deaths is None else (), "deaths")
         added, left_out = levels_to_add({level: records.total for level, records in groups.items()})
         notes += [*left_out, *design_notes(strata, arguments)]
-        self._settle(table, arguments, strata, calendar, curves, notes, record="period", added=added)
+        self._settle(
+            table, arguments, strata, calendar, tuple(CURVES), notes, record="period", added=added, needs=needs
+        )
 
     @classmethod
     def from_cases(
