@@ -43,7 +43,8 @@ class _Probe(NamedTuple):
 class Extreme:
     """`centre` is the function's value at the peak, and `limit` a value that it cannot pass.
 
-    `function` takes a batch of points, and `loglik` is the surface's value and gradient.
+    `function` takes a batch of points, and `loglik` is the surface's value and gradient. `beaten` says, from a point
+    above the floor and its height, that another search has been this way and has done better.
     """
 
     function: Callable[[np.ndarray], np.ndarray]
@@ -53,6 +54,7 @@ class Extreme:
     box: Box
     centre: float
     limit: float
+    beaten: Callable[[np.ndarray, float], bool] | None = None
 
     def _probe(self, point: np.ndarray) -> _Probe:
         value, gradient = self.loglik(point)
@@ -111,13 +113,15 @@ class Extreme:
             scale, steady = abs(here.height - self.centre), abs(multiplier - earlier) <= earlier / 2
             if here.inside and (here.height >= self.limit or (steady and abs(here.rise @ step) <= _TOLERANCE * scale)):
                 return (here, multiplier) if here.height >= best.height - 1e-6 * scale else (best, None)
+            if here.inside and self.beaten and self.beaten(here.point, here.height):
+                return best, 0.0
             if (found := self._along(here, step, multiplier)) is None:
                 break
             move = found.point - here.point
             change = here.gradient - found.gradient + multiplier * (here.rise - found.rise)
             information, here = updated(information, move, change)[0], found
             length = np.abs(move).max()
-            radius = max(0.5, 2 * length, radius * (length > np.abs(step).max() / 2))
+            radius = max(2 * length, radius) if length > np.abs(step).max() / 2 else max(0.5, length)
             best = here if here.inside and here.height > best.height else best
             falls = (falls + 1) * (move < -0.1)
             for place in np.flatnonzero((falls % 3 == 2) & self.surface.attainable).tolist():

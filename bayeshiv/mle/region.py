@@ -105,6 +105,14 @@ class Region:
     def inside(self, points: np.ndarray) -> np.ndarray:
         return self.surface.loglik(points) >= self.floor - SLACK
 
+    def on_rim(self, points: np.ndarray) -> np.ndarray:
+        """The points, moved along their rays from the peak to just inside the rim. Any that miss it are left out."""
+        peak, goal = self.peak, (1 - 1e-4) * self.drop
+        for _ in range(2):
+            drops = np.clip(peak.loglik - self.surface.loglik(points), goal / 4, goal * 4)
+            points = self.surface.box.clip(peak.point + (points - peak.point) * np.sqrt(goal / drops)[:, None])
+        return points[self.inside(points)]
+
     def _falls_away(self, place: int, sign: int) -> bool:
         """Whether a coordinate's profile has clearly left the region a little past its Wald end."""
         surface, peak, variance = self.surface, self.peak, self._covariance[place, place]
@@ -208,6 +216,11 @@ class Region:
         ranked = self.corners[np.argsort(-np.fmax(function(self.corners), -np.inf), kind="stable")]
         return self._on_edges(ranked, ~self.surface.attainable | (self.peak.sides != 0))[:_MOST_ARMS]
 
+    def _is_back(self, best: float, point: np.ndarray, height: float) -> bool:
+        """Whether a search from an arm has come into the Wald ellipsoid, below the `best` that was found from there."""
+        away = point - self.peak.point
+        return bool(height < best and not self.peak.sides.any() and away @ self._information @ away < 2 * self.drop)
+
     def end(self, linked: Linked, sign: int, known: np.ndarray | None = None) -> End:
         """The lowest (−1) or highest (1) value of a quantity over the region. `known` are more points in it."""
 
@@ -232,7 +245,9 @@ class Region:
         # A region that reaches the box is not convex: each of its arms may hold another extreme.
         for arm in self._arms(signed):
             if signed(point) < sign * limit and not np.array_equal(box.sides(arm), box.sides(point)):
-                other, settled = self._improve(signed, arm, box, sign * limit)
+                other, settled = self._improve(
+                    signed, arm, box, sign * limit, partial(self._is_back, float(signed(point)))
+                )
                 point, found = (other, settled) if signed(other) > signed(point) + 1e-7 else (point, found)
         value, sides = float(linked(point)), box.sides(point)
         if value == limit or not sides.any():
@@ -294,11 +309,16 @@ class Region:
         return max((self._improve(function, start, box, limit) for start in starts), key=lambda end: function(end[0]))
 
     def _improve(
-        self, function: Callable[[np.ndarray], np.ndarray], best: np.ndarray, box: Box, limit: float
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        best: np.ndarray,
+        box: Box,
+        limit: float,
+        beaten: Callable[[np.ndarray, float], bool] | None = None,
     ) -> tuple[np.ndarray, bool]:
         """Walk outwards from a point of the region, and say whether an extreme was reached."""
         centre = float(np.fmax(function(self.peak.point), -1e300))
-        extreme = Extreme(function, self.surface, self._watched, self.floor, box, centre, limit - 1e-9)
+        extreme = Extreme(function, self.surface, self._watched, self.floor, box, centre, limit - 1e-9, beaten)
         with np.errstate(all="ignore"), one_blas_thread():  # a step that is not finite ends that search
             best, arrived = extreme.search(best, self._information)
         return (best, True) if arrived else self._edge_out(function, best, box, limit, centre)

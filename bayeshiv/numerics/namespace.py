@@ -24,7 +24,8 @@ class Namespace:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        return getattr(self._library, name)
+        # Kept, since a likelihood of a few rows would spend a tenth of its time here.
+        return vars(self).setdefault(name, getattr(self._library, name))
 
     def gammaln(self, x: Array) -> Array:
         return special.gammaln(x)

@@ -127,3 +127,15 @@ def test_levels_and_times_may_come_from_the_users_own_columns():
     found = fit.cdf_draws(pd.Series(pd.to_timedelta([7, 14], unit="D")), 0, level=table["site"][0])
     np.testing.assert_allclose(found[0], 1 - np.exp(-np.array([1, 2]) / 10), rtol=1e-5)
     assert fit.plot(level=table["site"][1], at=[1, 2]).lines
+
+
+@pytest.mark.parametrize(("group", "name"), [("adults", "cdf"), ("children", "hazard")])
+def test_a_band_is_as_wide_as_each_times_own_interval_where_its_extremes_change_fastest(group, name):
+    cases = bh.datasets.load("transfusion").query("age_group == @group and infection <= 7.5")
+    with bh.notes.quietly():
+        design = {"observed_until": 8.5, "origins_until": 7.5, "family": "lognormal"}
+        fit = bh.PoissonPlane(cases, "infection", "induction", **design).mle()
+    band = fit.curve(name)[1:9]
+    each = fit.curve(name, at=band["at"].to_numpy())
+    for side in ("lower", "upper"):
+        np.testing.assert_allclose(band[side] - band["estimate"], each[side] - each["estimate"], rtol=0.005)
