@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -15,7 +16,7 @@ import xarray as xr
 
 import bayeshiv as bh
 from bayeshiv.mcmc.nuts import Settings
-from tests.examples import MODELS, posterior_of, small_model
+from tests.examples import MODELS, in_sites, posterior_of, small_model
 
 every_model = pytest.mark.parametrize("name", MODELS)
 FIXTURES = sorted((Path(__file__).parent / "saved_fits").glob("*/*.nc"))
@@ -53,6 +54,22 @@ def test_summaries_curves_and_plots(name):
         assert "simulated" in fit._repr_html_() and "simulated" in repr(fit.model)
     assert fits(name)["posterior"].model.plot_prior_predictive(draws=20).lines
     assert dict(matplotlib.rcParams) == settings
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "options"),
+    [
+        *((name, "npmle", {"by": "site"}) for name in MODELS if "npmle" in kinds(name)),
+        ("PoissonPlane", "mle", {"step": 1.0, "counts": "negative_binomial"}),
+    ],
+)
+def test_each_table_and_plot_on_offer_is_made_or_is_refused_with_a_reason(name, kind, options):
+    with bh.notes.quietly():
+        fit, made = getattr(small_model(name, in_sites(name, 2), **options), kind)(), 0
+        for ask, item in [*((fit.table, item) for item in fit._tables), *((fit.plot, item) for item in fit._plots)]:
+            with suppress(bh.DataError):
+                made += ask(item) is not None
+    assert made
 
 
 @every_model

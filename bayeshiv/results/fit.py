@@ -175,9 +175,12 @@ class Fit(ABC):
         if not isinstance(apart, Fit | None):
             raise DataError(f"`apart` takes another fit, such as model.mle(), not {str(apart)[:60]!r}.")
         found: dict[str, list[Row]] = {}
+        bounded = np.isfinite(self.summary(prob)[["estimate", "lower", "upper"]]).any(axis=1)
         for row in sorted(self.rows().values(), key=lambda row: not row.quantity.headline):
-            if row.level in self.study.strata:
+            if row.level in self.study.strata and row.name in bounded:
                 found.setdefault(row_label(row.quantity.name, None, row.label), []).append(row)
+        if not (found := {name: rows for name, rows in found.items() if any(bounded[row.name] for row in rows)}):
+            raise DataError(f"This {self.label} fit has no row for a forest plot. Use the model's sample() or mle().")
         name = one_of("quantity", quantity or next(iter(found)), list(found))
         levels, shown = {row.name: row.level for row in found[name]}, found[name][0].quantity
         tables: dict[tuple[str, str], pd.DataFrame] = {}

@@ -37,9 +37,9 @@ def origins_table(
     assert study.ids is not None
     ids, shares = plain_ids(study.ids), [0.5, (1 - prob) / 2, (1 + prob) / 2]
     for level in study.strata if subject is None else [study.level_of(subject)]:
-        number, row, _ = study.strata[level].members
+        windows, (number, row, _) = windows_of(study.strata[level]), study.strata[level].members
         chosen = slice(None) if subject is None else ids[number].astype(str) == label_text(subject)
-        number, row, windows = number[chosen], row[chosen], windows_of(study.strata[level])
+        number, row = number[chosen], row[chosen]
         if fit.kind == "posterior":
             values = fit.value_draws(level, _DRAWS, np.random.default_rng(0))
         else:

@@ -47,6 +47,8 @@ def _with_intervals(*own: str) -> Callable[[Callable[..., Iterable[Quantity]]], 
 
 
 def _moment(at: object) -> tuple[float, np.ndarray]:
+    if at is None:
+        raise DataError("Give `at`: the time after which the chances are wanted.")
     time = number("at", at, least=0)
     return time, np.array([[time]])
 
