@@ -49,7 +49,7 @@ def varying(columns: list[np.ndarray]) -> list[np.ndarray]:
 
 def run_starts(group: np.ndarray) -> np.ndarray:
     """Where each run of equal values begins."""
-    return np.flatnonzero(np.diff(group, prepend=-1))
+    return np.flatnonzero(group != np.concatenate([[-1], group[:-1]]))
 
 
 def spread(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -157,6 +157,8 @@ def adapt(pieces: Pieces, kind: int, members: Members, growth: np.ndarray | None
         value, error, near = _estimate(pieces, kind, members(pieces.profile[panels.piece]), growth, panels)
         value = np.maximum(value + inherited, LOG_ZERO)
         if not attempt:
+            if np.all(error <= _TOLERANCE):
+                return value, [panels]
             settled = np.full(value.shape, LOG_ZERO)
         starts = run_starts(panels.piece)
         owners, group = panels.piece[starts], np.cumsum(np.diff(panels.piece, prepend=panels.piece[0]) > 0)
