@@ -21,6 +21,7 @@ from bayeshiv.core import goodness
 from bayeshiv.core.likelihood import ROW_EFFECT
 from bayeshiv.models.staged_markov.departures import edge_chances, spells, subject_scores
 from bayeshiv.models.staged_markov.goodness import _Intervals
+from bayeshiv.plotting.goodness import pictured
 from tests.examples import MODELS, posterior_of, small_model
 from tests.simulated_outbreaks import START, steady_outbreak
 from validation.misfit_studies import cohort, competing, diagnoses, outbreak, plane, staged, surveillance
@@ -102,6 +103,12 @@ def test_a_wrong_model_gets_a_note_whose_remedy_clears_it(simulate, check, named
 
     # A right model has a few false alarms in a hundred, and there are many cases here. After one, most must be clear.
     assert cleared(0) or sum(map(cleared, range(1, 41))) >= 34
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_check_that_is_made_has_a_picture(name):
+    made = [item for item in small_model(name).mle().verdicts() if item.word != goodness.NOT_MADE]
+    assert made and {item.finding.name for item in pictured(made)} == {item.finding.name for item in made}
 
 
 def test_phases_clear_the_note_on_the_state_that_it_names():
@@ -388,6 +395,8 @@ def test_the_size_of_a_markers_misfit_is_its_correlation_however_long_the_follow
     later = np.arange(visits) > rng.exponential(20, (subjects, 1))
     subject, time = np.indices(noise.shape).reshape(2, -1)
     table = pd.DataFrame({"subject": subject, "time": time, "state": np.nan, "y": (20 - 10 * later + noise).ravel()})
-    check = bh.StagedMarkov(table, transitions=[(1, 2)], marker="y").mle().goodness_of_fit().loc["marker"]
+    fit = bh.StagedMarkov(table, transitions=[(1, 2)], marker="y").mle()
+    check, picture = fit.goodness_of_fit().loc["marker"], fit.plot("goodness_of_fit", check="marker").lines[-1]
+    assert picture.get_ydata()[0] < 0.8 and picture.get_ydata()[-1] > 1.2
     # The correlation of 2,340 pairs has a standard error of at most 0.02.
     assert check["verdict"] == "poor fit" and check["size"] == pytest.approx(alike, abs=0.06)

@@ -19,6 +19,8 @@ from .data import STRATA
 from .history import STAGES
 from .likelihood import CD4Likelihood
 
+_LOWEST_CD4 = np.array([500.0, 350, 200, 0])
+
 
 def fitted(item: CD4Likelihood) -> tuple[Counts, Residuals, np.ndarray, np.ndarray]:
     """At the empirical-Bayes fit; with each count's period and column."""
@@ -74,6 +76,8 @@ def findings(fit: ParametricFit, level: Level) -> Iterator[Finding]:
         worst = int(np.argmax(squares := logs**2 / variances))
         meaning = f"They move the stay in {STRATA[worst]} {'up' if logs[worst] > 0 else 'down'} by {{}}"
         p = min(STAGES * special.chdtrc(1, squares[worst]), 1.0)
-        test = Test(squares[worst], 1, p, abs(np.expm1(logs[worst])), meaning)
+        test = Test(squares[worst], 1, p, abs(np.expm1(logs[worst])), meaning, located=True)
         remedy = "an `incubation` that suits this population, and check that no year's counts are incomplete"
-        yield Finding("stays", "counts that pull the mean stays away from the natural history", remedy, test, weight=2)
+        ratios = np.exp(logs), np.ones(STAGES), variances
+        tally = Tally("stratum's lowest CD4 count", "", _LOWEST_CD4, *ratios, "mean stay, against its prior")
+        yield Finding("stays", "counts that pull the mean stays away from the natural history", remedy, test, tally, 2)

@@ -190,16 +190,23 @@ class _Intervals:
         points = self.points
         last = np.where(points.first, np.nan, points.marker[self.before])
         directions = np.nan_to_num((last - marker.centre) / marker.spread)[:, None] * self.slopes[:, means]
-        events = [self.weight @ np.isfinite(last + points.marker)] * len(means)
-        test = self.scores.test(np.add.reduceat(directions, self.starts), events)
+        pairs = self.weight * np.isfinite(last + points.marker)
+        test = self.scores.test(np.add.reduceat(directions, self.starts), [pairs.sum()] * len(means))
         fault = f"values of {marker.column} that follow the last one even within a state"
         # The score for a shift of all the means is each value's residual, over the states that it may be in.
-        residuals = self.slopes[:, means].sum(axis=1)
-        pairs = self.weight * np.isfinite(last + points.marker)
-        now, earlier = residuals, residuals[self.before]
+        now = self.slopes[:, means].sum(axis=1)
+        earlier = now[self.before]
         alike = pairs @ (now * earlier) / np.sqrt((pairs @ now**2) * (pairs @ earlier**2) + 1e-300)
-        test = replace(test, size=abs(alike), meaning="Neighbouring residuals have a correlation of {}")
-        return Finding("marker", fault, "more states in `transitions`", test)
+        meaning = "Neighbouring residuals have a correlation of {}"
+        test = replace(test, size=abs(alike), meaning=meaning, tolerance=0.1, located=True)
+
+        def tally() -> Tally:
+            bins, at = binned(earlier / np.sqrt(np.average(earlier**2, weights=pairs)), pairs)
+            share, counts = np.average(now > 0, weights=pairs), pairs @ bins
+            above = (pairs * (now > 0)) @ bins, share * counts, share * (1 - share) * counts
+            return Tally("last residual, in standard deviations", "", at, *above, "values above their state's mean")
+
+        return Finding("marker", fault, "more states in `transitions`", test, tally)
 
 
 def findings(fit: ParametricFit, level: Level, remedies: Remedies = _REMEDIES, untimed: int = -1) -> Iterator[Finding]:
