@@ -13,6 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 from numba.core.base import BaseContext
+from numba.core.codegen import get_host_cpu_features
 
 #: A length or a place: known now, or only when the function runs.
 type Size = int | ir.Value
@@ -20,11 +21,12 @@ type Index = Sequence[Size]
 
 WORD = ir.IntType(64)
 _MOST_ON_STACK, _SHORT = 16, 4
-#: One copy of each loop's body, on vectors whose spare lanes are masked, is the quickest to compile and to run.
+#: One copy of each loop's body, on vectors whose spare lanes are masked, is the quickest to compile and to run. But
+#: without AVX-512 a masked store can be so slow that a second copy for the last elements is better.
 _HINTS = [
     ("unroll.disable",),
     ("interleave.count", ir.IntType(32)(1)),
-    ("vectorize.predicate.enable", cgutils.true_bit),
+    ("vectorize.predicate.enable", ir.IntType(1)("+avx512f" in get_host_cpu_features())),
 ]
 
 
