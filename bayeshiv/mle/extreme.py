@@ -6,6 +6,7 @@ of Venzon and Moolgavkar (1988, Applied Statistics 37), with BFGS updates in pla
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from .ascent import updated
+from .ascent import longest, updated
 from .surface import Box, Objective, Surface, differences
 
 #: A point this far below the floor still counts as inside.
@@ -66,22 +67,22 @@ class Extreme:
         """The step, and the multiplier at which it maximises the model of loglik + multiplier × function."""
         below, above = self.box.lower - here.point, self.box.upper - here.point
         pull = here.gradient + multiplier * here.rise
-        free = ~((below >= 0) & (pull <= 0) | (above <= 0) & (pull >= 0))
-        below, above, step, most = np.maximum(below, -radius), np.minimum(above, radius), np.zeros(free.size), np.inf
-        while free.any():
-            pushed = information @ step
-            slopes = np.array([here.gradient - pushed, here.rise]).T[free]
-            ways = lapack.dposv(information[free][:, free], slopes)[1]
-            gain, spread = (slopes * ways).sum(axis=0)
-            room = max(2 * (here.margin + step @ (here.gradient - pushed / 2)) + gain, 0.0)
-            most = multiplier = min(most, np.sqrt(room / spread) if spread > 0 else multiplier * (room > 0))
-            trial = step.copy()
-            trial[free] = ways[:, 0] + multiplier * ways[:, 1]
-            walled = np.minimum(np.maximum(trial, below), above)
-            if not len(hit := np.flatnonzero(free & (walled != trial))) or not np.isfinite(trial).all():
-                return trial, multiplier
-            first = hit[np.argmin(walled[hit] / trial[hit])]
-            step[first], free[first] = walled[first], False
+        free = np.nonzero(~((below >= 0) & (pull <= 0) | (above <= 0) & (pull >= 0)))[0]
+        below, above, step, most = np.maximum(below, -radius), np.minimum(above, radius), np.zeros(pull.size), np.inf
+        while len(free):
+            pushed = information.dot(step)
+            slopes = np.array([here.gradient - pushed, here.rise]).take(free, axis=1)
+            ways = lapack.dposv(information.take(free, axis=0).take(free, axis=1), slopes.T)[1]
+            gain, spread = slopes.dot(ways).diagonal().tolist()
+            room = max(2 * here.margin + float(2 * step.dot(here.gradient) - step.dot(pushed)) + gain, 0.0)
+            most = multiplier = min(most, (room / spread) ** 0.5 if spread > 0 else multiplier * (room > 0))
+            step[free] = ways.dot((1.0, multiplier))
+            walled = np.minimum(np.maximum(step, below), above)
+            if not len(hit := (walled != step).nonzero()[0]) or not math.isfinite(step.dot(step)):
+                break
+            first = hit[(walled[hit] / step[hit]).argmin()]
+            step[free] = 0.0
+            step[first], free = walled[first], free[free != first]
         return step, multiplier
 
     def search(self, start: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -105,7 +106,8 @@ class Extreme:
         """The best point above the floor so far, and its multiplier if it is an extreme."""
         if not 0 < (spread := here.rise @ np.linalg.solve(information, here.rise)) < np.inf:
             return best, None
-        multiplier, radius, falls = np.sqrt(4 / spread), 2.0, np.zeros(len(information), dtype=int)
+        multiplier, radius = float(np.sqrt(4 / spread)), 2.0
+        falls = dict.fromkeys(np.flatnonzero(self.surface.attainable).tolist(), 0)
         for _ in range(40 + 2 * len(information)):
             earlier, (step, multiplier) = multiplier, self._step(here, information, multiplier, radius)
             if not np.isfinite(step).all():
@@ -120,11 +122,11 @@ class Extreme:
             move = found.point - here.point
             change = here.gradient - found.gradient + multiplier * (here.rise - found.rise)
             information, here = updated(information, move, change)[0], found
-            length = np.abs(move).max()
-            radius = max(2 * length, radius) if length > np.abs(step).max() / 2 else max(0.5, length)
+            length = longest(move)
+            radius = max(2 * length, radius) if length > longest(step) / 2 else max(0.5, length)
             best = here if here.inside and here.height > best.height else best
-            falls = (falls + 1) * (move < -0.1)
-            for place in np.flatnonzero((falls % 3 == 2) & self.surface.attainable).tolist():
+            falls = {place: count + 1 if move[place] < -0.1 else 0 for place, count in falls.items()}
+            for place in (place for place, count in falls.items() if count % 3 == 2):
                 here = self._at_zero(here, place, multiplier)
         return best, None
 

@@ -255,7 +255,7 @@ class Region:
 
         def further(start: np.ndarray, wider: Box) -> tuple[np.ndarray, float]:
             edge = np.where(sides > 0, wider.upper, np.where(sides < 0, wider.lower, start))
-            starts = np.array([start, edge] if self.inside(edge) else [start])
+            starts = np.array([edge, start] if self.inside(edge) else [start])
             reached = self._search(signed, starts, wider, sign * limit, near_too=False)[0]
             return reached, float(linked(reached))
 
