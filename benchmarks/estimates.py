@@ -12,7 +12,7 @@ import pandas as pd
 import bayeshiv as bh
 
 from . import examples, peer
-from .measure import best_seconds, profile_of
+from .measure import best_seconds, in_turn, profile_of
 from .results import Figure, duration, shown
 
 #: The most by which two MLEs may differ: in log-likelihood, in standard errors, and in the ratio of those errors.
@@ -23,16 +23,14 @@ MOST_PROJECTION, MOST_STEP = 1e-5, 1e-8
 MSM_SCALES = (1, 10, 30, 100, 300)
 
 
-def _timed_mle(build: Callable[[], Any]) -> tuple[Any, float, dict[str, float]]:
-    """The fit, the time from the table to its standard errors, and the profile of that."""
+def _timed_mle(build: Callable[[], Any], theirs: Callable[[], float]) -> tuple[float, float, dict[str, float]]:
+    """The time from the table to its standard errors, the peer's time, and the profile of ours."""
 
-    def fitted() -> Any:
-        fit = build().mle()
-        fit.wald()
-        return fit
+    def fitted() -> None:
+        build().mle().wald()
 
-    fit, seconds = fitted(), best_seconds(fitted)
-    return fit, seconds, profile_of(fitted, seconds)
+    seconds, their_seconds = in_turn(partial(best_seconds, fitted, repeat=3), theirs)
+    return seconds, their_seconds, profile_of(fitted, seconds)
 
 
 def _agreement(fit: Any, name: str, answer: dict[str, Any]) -> dict[str, Any]:
@@ -50,11 +48,13 @@ def _agreement(fit: Any, name: str, answer: dict[str, Any]) -> dict[str, Any]:
 
 def _beside_msm(work: str, build: Callable[[], Any], job: str, rows: str | None = None, **request: Any) -> Figure:
     """`rows` names those whose estimates mean the same on both sides."""
-    fit, seconds, profile = _timed_mle(build)
-    msm = peer.run(job, scales=MSM_SCALES, peak=fit.loglik, within=MOST_LOGLIK, **request)
-    theirs, apart = msm["seconds"][msm["best"]], abs(fit.loglik - msm["logliks"][msm["best"]])
+    fit = build().mle()
+    run = partial(peer.run, job, peak=fit.loglik, within=MOST_LOGLIK, **request)
+    msm = run(scales=MSM_SCALES, compared=True)
+    seconds, theirs, profile = _timed_mle(build, lambda: run(scales=[MSM_SCALES[msm["best"]]])["seconds"][0])
+    apart, slower = abs(fit.loglik - msm["logliks"][msm["best"]]), msm["seconds"][0] / msm["seconds"][msm["best"]]
     check = {"agrees": bool(apart < MOST_LOGLIK), "check": f"log-likelihoods differ by {apart:.1g}"}
-    default = "it fails" if msm["logliks"][0] is None else f"the ratio is {shown(msm['seconds'][0] / seconds)}"
+    default = "it fails" if msm["logliks"][0] is None else f"it takes {shown(slower)} times as long"
     open_ended = sorted({name for note in fit.notes if note.kind == "not_identified" for name in note.quantities})
     return Figure(
         work,
@@ -99,18 +99,17 @@ def marker_mle() -> list[Figure]:
 def regression() -> list[Figure]:
     table, _ = examples.regression_table(20_000), peer.require("survival")
     build = partial(bh.DoublyCensored, table, "origin", ("well", "ill"), "weibull", covariates=["a", "b", "c"])
-    fit, seconds, profile = _timed_mle(build)
-    columns = table.astype(object).where(table.notna(), None).to_dict("list")
-    answer = peer.run("weibull_regression", table=columns)
+    run = partial(peer.run, "weibull_regression", table=table.astype(object).where(table.notna(), None).to_dict("list"))
+    seconds, theirs, profile = _timed_mle(build, lambda: run()["seconds"])
     return [
         Figure(
             "Interval-censored Weibull regression, 20,000 simulated rows and 3 covariates",
             duration(seconds),
-            f"survreg {duration(answer['seconds'])}",
-            seconds / answer["seconds"],
+            f"survreg {duration(theirs)}",
+            seconds / theirs,
             "≤",
             1,
-            **_agreement(fit, "time_ratio", answer),
+            **_agreement(build().mle(), "time_ratio", run()),
             remark="survreg makes one climb of a few Newton steps, in C that is written for this model.",
             profile=profile,
         )

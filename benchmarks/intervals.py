@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import bayeshiv as bh
 from validation.designs import DESIGNS
 
 from . import examples
-from .measure import best_seconds, processor_seconds, profile_of, profiled
+from .measure import best_seconds, in_turn, processor_seconds, profile_of
 from .results import Figure, duration
 
 _STUDIES = 200
@@ -26,12 +27,13 @@ def _beside_posterior(name: str) -> Figure:
     data = table()
     build(data).sample(draws=100, tune=50, chains=1, seed=0, progress=False)
     _summary_and_band(build(data).mle())
-    with profiled(0.005) as spent:
-        _summary_and_band(build(data).mle())
-    ours = sum(spent.values())
-    theirs = best_seconds(lambda: _summary_and_band(build(data).sample(seed=1, progress=False)), repeat=1)
+    fits = (
+        lambda: _summary_and_band(build(data).mle()),
+        lambda: _summary_and_band(build(data).sample(seed=1, progress=False)),
+    )
+    ours, theirs = in_turn(*(partial(best_seconds, fit, repeat=1) for fit in fits))
     work, sides = "`mle().summary()` and one band", (duration(ours), f"the posterior's {duration(theirs)}")
-    return Figure(work, *sides, ours / theirs, "≤", 1, model=name, profile=dict(spent))
+    return Figure(work, *sides, ours / theirs, "≤", 1, model=name, profile=profile_of(fits[0], ours))
 
 
 def beside_posterior() -> list[Figure]:
@@ -75,8 +77,7 @@ def slowest() -> list[Figure]:
 
 def periods() -> list[Figure]:
     short, long = (examples.monthly_counts(count) for count in (40, 400))
-    theirs = best_seconds(lambda: examples.counts_model(short).mle(), repeat=3)
-    with profiled() as spent:
-        examples.counts_model(long).mle()
-    ours, work = sum(spent.values()), "Back-calculation `mle()`, 400 simulated months"
-    return [Figure(work, duration(ours), f"40 months {duration(theirs)}", ours / theirs, "≤", 30, profile=dict(spent))]
+    fits = (lambda: examples.counts_model(long).mle(), lambda: examples.counts_model(short).mle())
+    ours, theirs = in_turn(*(partial(best_seconds, fit, repeat=2) for fit in fits))
+    work, spent = "Back-calculation `mle()`, 400 simulated months", profile_of(fits[0], ours)
+    return [Figure(work, duration(ours), f"40 months {duration(theirs)}", ours / theirs, "≤", 30, profile=spent)]

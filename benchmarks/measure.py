@@ -57,6 +57,11 @@ def best_seconds(work: Callable[[], object], number: int = 1, repeat: int = 5) -
     return min(timeit.repeat(work, "import gc; gc.enable()", processor_seconds, repeat, number)) / number
 
 
+def in_turn(ours: Callable[[], float], theirs: Callable[[], float], rounds: int = 5) -> tuple[float, float]:
+    """Each side's seconds in the round with the median ratio. A shared machine's speed drifts within seconds."""
+    return sorted(((ours(), theirs()) for _ in range(rounds)), key=lambda pair: pair[0] / pair[1])[rounds // 2]
+
+
 def peak_gigabytes() -> float:
     """Linux's `ru_maxrss` starts at the parent's peak, so there the process's own mark is read."""
     status = Path("/proc/self/status")

@@ -64,7 +64,7 @@ def worst_gap(ours: np.ndarray, theirs: np.ndarray) -> float:
 def _race(work: str, model: Any, stan: Stan, target: float) -> Figure:
     program = peer.compiled(stan.program)
     model.sample(draws=100, tune=50, chains=1, seed=0, progress=False)
-    with profiled() as spent:
+    with profiled() as before:
         fits = [model.sample(seed=seed, progress=False) for seed in stan.seeds]
     runs = [fit._results["strata"][None] for fit in fits]
     ours = [np.concatenate([run["values"][name] for name in stan.kept], axis=-1).transpose(2, 0, 1) for run in runs]
@@ -81,6 +81,11 @@ def _race(work: str, model: Any, stan: Stan, target: float) -> Figure:
         **settings,
     )
     theirs = [np.array(answer["draws"]) for answer in answers]
+    # Our side is so much shorter that a drift in the machine's speed would decide it, so it is timed after Stan too.
+    with profiled() as after:
+        for seed in stan.seeds:
+            model.sample(seed=seed, progress=False)
+    spent = {stage: (before[stage] + after[stage]) / 2 for stage in {*before, *after}}
 
     count, own = len(fits), fits[0]._results["settings"]
     ess, their_ess = (np.mean([_least_ess(draws) for draws in side]) for side in (ours, theirs))

@@ -27,9 +27,9 @@ def _cold_and_warm(name: str, table: pd.DataFrame) -> list[dict[str, Any]]:
 
 def startup() -> list[Figure]:
     python("-c", "import arviz, pymc, benchmarks.first_result")  # so that no side pays for writing bytecode
-    plain, figures = _cold_and_warm("normal", pd.DataFrame()), []
+    figures = []
     for name, (_, table, _) in EXAMPLES.items():
-        runs = _cold_and_warm(name, table())
+        plain, runs = _cold_and_warm("normal", pd.DataFrame()), _cold_and_warm(name, table())
         same = np.array_equal(*(run["estimates"] for run in runs), equal_nan=True)
         figures += [
             Figure(

@@ -65,6 +65,7 @@ msm_fit <- function(request) {
   options <- list(state ~ years, subject = quote(PTNUM), data = visits, qmatrix = rates, deathexact = 4,
                   covariates = if (length(request$covariates)) reformulate(request$covariates),
                   pci = if (length(request$breakpoints)) request$breakpoints)
+  if (is.null(request$compared)) return(msm_runs(options, request))
   # The default tolerance stops short on a flat likelihood, so the answers are compared after an untimed, tighter fit.
   fit <- do.call(msm, c(options, list(control = list(maxit = 10000, fnscale = 300, reltol = 1e-13))))
   c(msm_runs(options, request), list(loglik = -fit$minus2loglik / 2, estimates = unname(fit$estimates),
