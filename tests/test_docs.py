@@ -11,6 +11,7 @@ from bayeshiv.cli.spec import read_spec
 from bayeshiv.limits import LIMITS
 from benchmarks import __main__ as benchmarks
 from scripts import list_outputs
+from validation import page as validation
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -53,6 +54,10 @@ def test_the_list_of_outputs_is_current():
 def test_the_documented_limits_are_the_real_ones():
     text = (ROOT / "docs" / "input-files.md").read_text(encoding="utf-8")
     assert [name for name, most in LIMITS.items() if f"| {name} | {most:,} |" not in text] == []
+
+
+def test_the_validation_page_is_the_one_that_the_stored_results_give():
+    assert validation.PAGE.read_text(encoding="utf-8") == validation.page()
 
 
 def test_the_performance_page_is_the_one_that_the_stored_results_give():

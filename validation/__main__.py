@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import json
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -13,48 +12,22 @@ import bayeshiv as bh
 from bayeshiv.notes import quietly
 
 from .designs import DESIGNS
-from .tables import markdown, write_section
+from .page import ROOT, against, markdown, publish
 
-ROOT = Path(__file__).resolve().parents[1]
 KEPT = ROOT / "results" / "validation"
 SEED = 1
-SECTION = """\
-`make validation` simulates small studies from each model, fits them, and writes this section and
-[the detail](validation-calibration.md). [Checking a fit](checking.md#calibration) shows how to test your own design.
-
-- **Ranks.** Each study draws its truth from the priors. If the posterior is right, the truth's rank among its draws is
-  uniform. These priors are narrower than the defaults, so that the studies resemble real ones.
-- **Coverage.** As many studies have one fixed truth, and are fitted with the default priors. The table gives the lowest
-  coverage of a 95% interval among the parameters and headline rows. For `mle()` that is the interval of its summary.
-- **Failed** studies could not be fitted. **Stalled** ones missed the convergence test in two short chains (R-hat 1.05,
-  100 effective draws, no divergence) even after [a second run](fits.md#the-posterior), and stay in the results.
-
-{table}
-
-The number of studies was set before the run. A right model fails a test at most 1% of the time, and a failure is in
-bold. With 80 studies a coverage has a standard error of 2.4 points, so the lowest of several is often near 90%. That
-many catch a true coverage of 80% about nine times in ten, but one of 90% only about one time in ten.
-
-Three results need care.
-
-- **A truncated Gompertz delay** fits nearly as well with a negative `shape` and a tiny `rate`, at which hardly anyone
-  ever has the event. The default priors give that much weight, so the posterior covers this `shape` less often than
-  `mle()` does. If most subjects must have the event in the end, give `shape` a positive prior.
-- **The nowcast's posterior** holds the effects' standard deviations fixed, for speed. The ranks of its summary's rows
-  are uniform, but those of the log-likelihood are not: its draws follow the counts a little too closely. A prior on
-  `effect_sd` has them sampled, as in the next row. The backtests below test its predictions of counts.
-- **The back-calculation's `walk_scale`** is too high at the fixed truth. That truth is a smooth curve and no random
-  walk, so the root mean square of its steps only stands in for a true scale. Read `walk_scale` as a smoothing setting.
-  The rows on infections are covered.
-"""
 DETAIL = """# Calibration in detail
 
 `make validation` writes this page from the designs in `validation/designs.py`. All data are simulated.
-[Validation](validation.md#calibration) has the method and the summary.
+[Validation](validation.md) has the method and the summary.
 
 Coverage is in percent. For truths from the priors, `p` tests that the ranks are uniform. At a fixed truth, it tests
 that 95% intervals do not cover too seldom, which a posterior interval need not pass. A row fails if `p` is below 0.01
-divided by the number of rows in its table.
+divided by the number of rows in its table, so a right model fails a table at most 1% of the time. With 80 studies that
+catches a true coverage of 80% about nine times in ten, but one of 90% only about one time in ten.
+
+A study has stalled if two short chains miss the convergence test (R-hat 1.05, 100 effective draws, no divergence) even
+after [a second run](fits.md#the-posterior).
 """
 
 
@@ -75,8 +48,7 @@ def _detail(title: str, result: Any) -> str:
 
 def _lowest(rows: pd.DataFrame) -> str:
     row = rows.loc[rows["coverage_95"].idxmin()]
-    share = f"{row['coverage_95']:.0%}"
-    return f"{share if row['verdict'] == 'ok' else f'**{share}**'} `{row['quantity']}`"
+    return against(f"{row['coverage_95']:.0%}", row["verdict"] == "ok")
 
 
 def calibrated(name: str) -> dict[str, Any]:
@@ -90,12 +62,10 @@ def calibrated(name: str) -> dict[str, Any]:
     row = {
         "Model": f"`{model}`",
         "Options": design.options,
-        "Studies": f"2 × {design.replicates}",
         "Ranks": "uniform" if ranks.verdict == "calibrated" else f"**{ranks.verdict}**",
         "Coverage by `sample()`": _lowest(rows.query("interval == 'posterior'")),
         "By `mle()`": _lowest(rows.query("interval not in ('posterior', 'wald')")),
-        "Failed": ranks.failed + fixed.failed,
-        "Stalled": ranks.not_converged + fixed.not_converged,
+        "Failed, stalled": f"{ranks.failed + fixed.failed}, {ranks.not_converged + fixed.not_converged}",
     }
     return {"row": row, "detail": f"{_detail('From the priors', ranks)}\n\n{_detail('At a fixed truth', fixed)}"}
 
@@ -115,7 +85,7 @@ def main() -> None:
         print(f"The pages will be written once these have run too: {' '.join(missing)}")
         return
     results = [json.loads((KEPT / name / "result.json").read_text(encoding="utf-8")) for name in DESIGNS]
-    write_section("Calibration", SECTION.format(table=markdown(pd.DataFrame([own["row"] for own in results]))))
+    publish("calibration", [own["row"] for own in results])
     page = DETAIL.strip()
     for design, own in zip(DESIGNS.values(), results, strict=True):
         heading = ": ".join(filter(None, [own["row"]["Model"], design.options]))

@@ -1,14 +1,13 @@
 """How often the checks of fit raise a false alarm, and how often they catch a wrong model.
 
-``python -m validation.misfit`` writes docs/validation-misfit.md, and a section of docs/validation.md. A finished study
-is read back, so a run resumes.
+``python -m validation.misfit`` writes docs/validation-misfit.md, and its columns of docs/validation.md. A finished
+study is read back, so a run resumes.
 """
 
 from __future__ import annotations
 
 import argparse
 import time
-from pathlib import Path
 from typing import Any
 from zlib import crc32
 
@@ -21,29 +20,13 @@ from bayeshiv.notes import quietly
 
 from .misfit_oracles import BY_RATIO, BY_SCORE, LARGER
 from .misfit_studies import STUDIES
-from .tables import markdown, write_section
+from .page import ROOT, against, markdown, publish
 
-ROOT = Path(__file__).resolve().parents[1]
 KEPT, PAGE = ROOT / "results" / "validation" / "misfit", ROOT / "docs" / "validation-misfit.md"
 #: The checks were chosen on seeds up to 2.
 SEED = 3
 #: Of each right study, of each wrong one, and of posteriors for each model's second right and first wrong study.
 RIGHT, WRONG, POSTERIORS = 200, 100, 5
-SECTION = """Every fit [checks its model](goodness-of-fit.md). `python -m validation.misfit` fits right and
-wrong models to studies from simulators that share no code with the package. It writes this section and
-[the detail](validation-misfit.md).
-
-{table}
-
-The aims are at most 5% false alarms, at least 90% caught where the headline's 95% interval covers under 80%
-of the time, and at most 20% more time. A figure that misses its aim is in bold. A slight fault can bias an estimate
-long before any test can see it. "Out of reach" counts the studies where even an oracle, a test that is told the fault,
-catches under 90%.
-"""
-
-
-def _against(text: str, met: bool) -> str:
-    return text if met else f"**{text}**"
 
 
 def covers(fit: Any, headline: str, truth: float) -> bool:
@@ -93,33 +76,18 @@ def results(model: str) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def _share(alarms: pd.Series) -> str:
-    return f"{alarms.mean():.1%} of {len(alarms)}" if len(alarms) else "no such study"
-
-
-def overview(table: pd.DataFrame) -> pd.DataFrame:
-    rows = []
-    for model, own in table.groupby("model", sort=False):
-        mle, posterior = (own[own["fit"] == fit] for fit in ("mle", "posterior"))
-        harmed = mle[~mle["right"] & (mle["covered"].astype(float).groupby(mle["study"]).transform("mean") < 0.8)]
-        caught, added = harmed.groupby("study")["alarm"].mean(), mle.groupby("study")["added"].median()
-        false, hidden = mle.loc[mle["right"], "alarm"], harmed.groupby("study")["oracle"].mean() < 0.9
-        others = harmed.loc[~harmed["study"].map(hidden).astype(bool), "alarm"]
-        rows.append(
-            {
-                "Model": f"`{model}`",
-                "False alarms": _against(_share(false), false.mean() <= 0.05),
-                "Caught, where coverage is under 80%": _against(
-                    _share(harmed["alarm"]), not harmed["alarm"].mean() < 0.9
-                ),
-                "Those studies at 90% or more": f"{(caught >= 0.9).sum()} of {len(caught)}",
-                "Out of reach": hidden.sum(),
-                "Caught in the others": _against(_share(others), not others.mean() < 0.9),
-                "Time added to `mle()`": _against(f"{added.min():.0%} to {added.max():.0%}", added.max() <= 0.2),
-                "To `sample()`": f"{posterior['added'].median():.1%}",
-            }
-        )
-    return pd.DataFrame(rows)
+def overview(model: str, own: pd.DataFrame) -> dict[str, str]:
+    mle = own[own["fit"] == "mle"]
+    harmed = mle[~mle["right"] & (mle["covered"].astype(float).groupby(mle["study"]).transform("mean") < 0.8)]
+    hidden = harmed["oracle"].groupby(harmed["study"]).transform("mean") < 0.9
+    false, caught = mle.loc[mle["right"], "alarm"].mean(), harmed["alarm"].mean()
+    added, visible = mle.groupby("study")["added"].median().max(), harmed.loc[~hidden, "alarm"].mean()
+    return {
+        "Model": f"`{model}`",
+        "False alarms": against(f"{false:.1%}", false <= 0.05),
+        "Caught": against(f"{caught:.1%}", caught >= 0.9) + f" ({visible:.1%})" * bool(hidden.any()),
+        "Time": against(f"{added:.0%}", added <= 0.2),
+    }
 
 
 def detail(own: pd.DataFrame) -> pd.DataFrame:
@@ -173,10 +141,11 @@ def main() -> None:
     parser.add_argument("models", nargs="*", help="run only these, and write no page")
     chosen = parser.parse_args().models
     table = pd.concat([results(model) for model in chosen or STUDIES], ignore_index=True)
-    print(markdown(overview(table)))
+    rows = [overview(model, own) for model, own in table.groupby("model", sort=False)]
+    print(markdown(pd.DataFrame(rows)))
     if not chosen:
         PAGE.write_text(page(table), encoding="utf-8")
-        write_section("Wrong models", SECTION.format(table=markdown(overview(table))))
+        publish("misfit", rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Score the nowcast against what was later reported, and write that section of docs/validation.md."""
+"""Score the nowcast against what was later reported, and write docs/validation-nowcast.md."""
 
 from __future__ import annotations
 
@@ -13,9 +13,8 @@ import bayeshiv as bh
 from bayeshiv.notes import quietly
 from tests.simulated_outbreaks import YOUNG_KINDS, YOUNG_MAX_DELAY, young_outbreak
 
-from .tables import markdown, write_section
+from .page import ROOT, markdown
 
-ROOT = Path(__file__).resolve().parents[1]
 PUBLIC = ROOT.parent / "shared" / "data" / "public" / "nowcast"
 KEPT = ROOT / "results" / "validation" / "Nowcast"
 HUB = pd.date_range("2021-11-22", "2022-04-29")
@@ -24,13 +23,13 @@ LAST_CHOSEN_ON, FIRST_SEED = "2022-02-08", 2000
 DENGUE = pd.date_range("1992-09-07", periods=12, freq="581D")
 MPOX = pd.date_range("2022-08-04", periods=10, freq="6D")
 EASTER = ["2022-04-15", "2022-04-18"]
-SECTION = """\
+PAGE = """# Nowcasts against later reports
+
 Each nowcast uses only what had been reported by its date, and is scored against what came within `max_delay`. All use
 `mle()` and the same defaults. WIS is the weighted interval score, in cases; lower is better. 50% and 95% are the shares
-of final counts within those intervals. `python -m validation.nowcast --data FOLDER` writes this section and
-[the detail](validation-nowcast.md), which describes the tasks and also scores `sample()`.
+of final counts within those intervals.
 
-{table}
+{main}
 
 On the German task the mean ensemble of the nowcast hub scored 85.9, and its best member 124.7 (Wolffram et al., 2023).
 Our triangle is a later and slightly cleaner version than its teams had. NobBS 1.1.0, with negative-binomial counts and
@@ -40,10 +39,10 @@ shortened chains, scored 2.10 on dengue and 4.75 on mpox.
 hub's last, on the age groups up to that date, and on other dates of dengue and mpox (and one of dengue's own). Six of
 the later German dates were studied too, in choosing how quiet days such as Easter's are modelled. The simulated
 outbreaks are new ones, from the simulator on which the defaults were chosen.
-"""
-DETAIL = """# Nowcasts in detail
 
-`python -m validation.nowcast --data FOLDER` writes this page. [Validation](validation.md#nowcast) has the main scores.
+## The tasks
+
+`python -m validation.nowcast --data FOLDER` writes this page.
 The real data are not part of the package: the folder holds them as `event_date`, `delay` and `count`.
 
 - **Germany.** COVID-19 admissions (Robert Koch Institute). On each day from 2021-11-22 to 2022-04-29, predict the sums
@@ -58,7 +57,9 @@ The real data are not part of the package: the folder holds them as `event_date`
   Each is nowcast four times, 2 to 17 days after the alarm, for its last 7 days. The medians for those days added up to
   between {low:.2f} and {high:.1f} times the truth.
 
-{table}
+## Age groups, holidays and the posterior
+
+{detail}
 """
 
 
@@ -144,10 +145,10 @@ def write(data: Path) -> None:
         )
     weeks = young[young["method"] != "Chain ladder"].groupby(["level", "seed", "date"])[["q0.5", "truth"]].sum()
     ratio = weeks["q0.5"] / weeks["truth"]
-    write_section("Nowcast", SECTION.format(table=_scores(main), last=LAST_CHOSEN_ON))
-    (ROOT / "docs" / "validation-nowcast.md").write_text(
-        DETAIL.format(table=_scores(detail), low=ratio.min(), high=ratio.max()), encoding="utf-8"
+    text = PAGE.format(
+        main=_scores(main), detail=_scores(detail), last=LAST_CHOSEN_ON, low=ratio.min(), high=ratio.max()
     )
+    (ROOT / "docs" / "validation-nowcast.md").write_text(text, encoding="utf-8")
 
 
 if __name__ == "__main__":
