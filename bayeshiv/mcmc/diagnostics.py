@@ -18,7 +18,7 @@ MOST_R_HAT = 1.01
 LEAST_ESS = 400
 #: The threshold of Kallioinen et al. (2024) for power-scaling sensitivity.
 SENSITIVE = 0.05
-_DELTA, _MOST_SHORT = 0.01, 4
+_DELTA, _MOST_LONGER = 0.01, 8
 
 
 def _split(chains: np.ndarray) -> np.ndarray:
@@ -59,7 +59,8 @@ def longer_needed(table: pd.DataFrame, draws: int) -> int:
     A short run is taken to be meant as a rough one, and needs fewer.
     """
     short_by = min(LEAST_ESS, draws / 8) / table[["ess_bulk", "ess_tail"]].min(axis=None)
-    return int(np.ceil(2 * short_by)) if draws >= 2 * LEAST_ESS and 1 < short_by <= _MOST_SHORT else 1
+    can_help = draws >= 2 * LEAST_ESS and 1 < short_by <= _MOST_LONGER
+    return min(int(np.ceil(2 * short_by)), _MOST_LONGER) if can_help else 1
 
 
 def convergence_notes(table: pd.DataFrame, divergences: int, rows: list[str], level: Level = None) -> list[Note]:

@@ -62,7 +62,8 @@ def test_a_truncated_gompertz_gives_its_ridge_the_weight_that_quadrature_does(tm
 
 
 @pytest.mark.parametrize(
-    ("least", "draws", "longer"), [(500, 4000, 1), (300, 4000, 3), (100, 4000, 8), (20, 4000, 1), (20, 400, 1)]
+    ("least", "draws", "longer"),
+    [(500, 4000, 1), (300, 4000, 3), (100, 4000, 8), (60, 4000, 8), (19, 800, 8), (20, 4000, 1), (20, 400, 1)],
 )
 def test_a_run_is_lengthened_only_where_that_can_give_enough_draws(least, draws, longer):
     assert longer_needed(pd.DataFrame({"ess_bulk": [3000, np.nan], "ess_tail": [least, np.nan]}), draws) == longer
