@@ -29,7 +29,7 @@ def _timed_mle(build: Callable[[], Any], theirs: Callable[[], float]) -> tuple[f
     def fitted() -> None:
         build().mle().wald()
 
-    seconds, their_seconds = in_turn(partial(best_seconds, fitted, repeat=3), theirs)
+    seconds, their_seconds = in_turn(partial(best_seconds, fitted, repeat=3), theirs, seconds=60)
     return seconds, their_seconds, profile_of(fitted, seconds)
 
 

@@ -57,9 +57,17 @@ def best_seconds(work: Callable[[], object], number: int = 1, repeat: int = 5) -
     return min(timeit.repeat(work, "import gc; gc.enable()", processor_seconds, repeat, number)) / number
 
 
-def in_turn(ours: Callable[[], float], theirs: Callable[[], float], rounds: int = 5) -> tuple[float, float]:
-    """Each side's seconds in the round with the median ratio. A shared machine's speed drifts within seconds."""
-    return sorted(((ours(), theirs()) for _ in range(rounds)), key=lambda pair: pair[0] / pair[1])[rounds // 2]
+def in_turn(
+    ours: Callable[[], float], theirs: Callable[[], float], rounds: int = 5, seconds: float = 0.0
+) -> tuple[float, float]:
+    """Each side's seconds in the round with the median ratio. A shared machine's speed drifts within seconds.
+
+    More rounds are run if these last less than `seconds`.
+    """
+    pairs, end = [], time.monotonic() + seconds
+    while len(pairs) < rounds or time.monotonic() < end:
+        pairs.append((ours(), theirs()))
+    return sorted(pairs, key=lambda pair: pair[0] / pair[1])[len(pairs) // 2]
 
 
 def peak_gigabytes() -> float:

@@ -86,10 +86,12 @@ def folder_digest(folder: Path) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:15]
 
 
-def linked_kernel(function: Callable[..., Any]) -> Any:
+def linked_kernel(function: Callable[..., Any] | None = None, **options: bool) -> Any:
     """A `kernel` that is compiled anew when any file beside it changes, since its cache is named after them all."""
+    if function is None:
+        return partial(linked_kernel, **options)
     function.__qualname__ += f"_{folder_digest(Path(function.__code__.co_filename).parent)}"
-    return kernel(function)
+    return kernel(function, **options)
 
 
 @contextmanager

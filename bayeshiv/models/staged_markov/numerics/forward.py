@@ -53,7 +53,7 @@ def is_allowed(full: np.ndarray, index: np.ndarray) -> bool:
     return allowed
 
 
-@linked_kernel
+@linked_kernel(reorder=True, fuse=True)
 def record_logs(
     full: np.ndarray,
     index: np.ndarray,
@@ -121,7 +121,7 @@ def record_logs(
                         slopes[places[AT_ODDS] + m * terms + term] += by_odds
 
 
-@linked_kernel
+@linked_kernel(fuse=True)
 def sum_unseen(index: np.ndarray, logs: np.ndarray, weights: np.ndarray, gradient: bool) -> None:
     """Sum over unseen states. Each edge adds the product of an earlier node and three factors to its own node.
 

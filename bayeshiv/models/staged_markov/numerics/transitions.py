@@ -163,7 +163,7 @@ def _stiff_entry(
     return log_scale + math.log(value), by_time
 
 
-@linked_kernel
+@linked_kernel(fuse=True)
 def _series(
     powers: np.ndarray, column: int, stop: int, by_power: bool, xs: np.ndarray, size: int, sums: np.ndarray
 ) -> None:
@@ -179,7 +179,7 @@ def _series(
             sums[j] = sums[j] * (xs[j] * inverse) + term
 
 
-@linked_kernel
+@linked_kernel(reorder=True)
 def _add_moments(adjoints: np.ndarray, column: int, stop: int, xs: np.ndarray, size: int, terms: np.ndarray) -> None:
     """Add Σ terms × x^k / k! to adjoints[k, column] for each k < stop. `terms` is used up."""
     for at in range(size if size < _FEW else 0):
@@ -188,21 +188,14 @@ def _add_moments(adjoints: np.ndarray, column: int, stop: int, xs: np.ndarray, s
             adjoints[k, column] += term
             term *= xs[at] * _INVERSES[k]
     for k in range(0 if size < _FEW else stop):
-        # Four sums that do not wait for each other.
-        a = b = c = d = 0.0
-        for quad in range(size // 4):
-            j = np.uint64(4 * quad)
-            a, b = a + terms[j], b + terms[j + np.uint64(1)]
-            c, d = c + terms[j + np.uint64(2)], d + terms[j + np.uint64(3)]
-        for rest in range(size - size % 4, size):
-            a += terms[np.uint64(rest)]
-        adjoints[k, column] += (a + b) + (c + d)
-        inverse = _INVERSES[k]
+        total, inverse = 0.0, _INVERSES[k]
         for at in range(size):
+            total += terms[at]
             terms[at] *= xs[at] * inverse
+        adjoints[k, column] += total
 
 
-@linked_kernel
+@linked_kernel(fuse=True)
 def entry_logs(
     full: np.ndarray,
     offsets: np.ndarray,
