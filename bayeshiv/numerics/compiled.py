@@ -89,7 +89,7 @@ def folder_digest(folder: Path) -> str:
 def linked_kernel(function: Callable[..., Any] | None = None, **options: bool) -> Any:
     """A `kernel` that is compiled anew when any file beside it changes, since its cache is named after them all."""
     if function is None:
-        return partial(linked_kernel, **options)
+        return lambda decorated: linked_kernel(decorated, **options)
     function.__qualname__ += f"_{folder_digest(Path(function.__code__.co_filename).parent)}"
     return kernel(function, **options)
 
