@@ -126,6 +126,7 @@ def test_cases_are_counted_by_period_and_stratum():
         ({"died": "2019-05-01"}, "death comes before"),
     ],
 )
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_faulty_cases_are_refused(columns, message):
     with pytest.raises(bh.DataError, match=message):
         bh.CD4BackCalculation.from_cases(CASES.assign(**columns), "date", "cells", "aids", died="died")

@@ -25,7 +25,10 @@ def cluster():
     from distributed import Client, LocalCluster
 
     options = {"n_workers": 2, "threads_per_worker": 3, "host": "127.0.0.1", "scheduler_port": 0}
-    with LocalCluster(**options, dashboard_address=None) as local, Client(local, set_as_default=False) as client:
+    with (
+        LocalCluster(**options, dashboard_address="127.0.0.1:0") as local,
+        Client(local, set_as_default=False) as client,
+    ):
         yield client
 
 
@@ -181,6 +184,6 @@ def test_a_scheduler_with_no_workers_says_so(capsys):
 
     from bayeshiv.cli.common import cluster
 
-    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=0, **options) as empty, cluster(empty.scheduler_address):
         assert "no workers" in capsys.readouterr().err

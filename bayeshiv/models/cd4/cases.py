@@ -94,7 +94,7 @@ def _cells(table: Table, column: str) -> np.ndarray:
         table.fail(f"Column {column!r} is nearly all at most 100, so it looks like percentages. Give cells per µL.")
     else:
         cause = "this CD4 count looks like × 10⁹/L, unlike the others"
-        table.problem((cells < 3) & (cells % 1 > 0) & (np.mean(known % 1 > 0) < 0.5), column, cause, remedy)
+        table.problem((cells < 3) & (cells % 1 > 0) & (np.sum(known % 1 > 0) < len(known) / 2), column, cause, remedy)
     return cells
 
 
