@@ -25,6 +25,7 @@ Some arguments and fits add to these lists:
 |---|---|
 | `by` | `plot("forest", quantity=, apart=, prob=)` |
 | `group_effects` | `table("groups", prob=)` and `plot("groups", prob=)` |
+| `at_risk`, in a `BackCalculation` | `curve("incidence")` |
 | a posterior or an MLE | `plot("predictive", check=, level=, draws=, seed=)` |
 | a posterior | `plot("sensitivity")` |
 
