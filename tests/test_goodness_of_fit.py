@@ -24,11 +24,12 @@ from bayeshiv.models.staged_markov.goodness import _Intervals
 from bayeshiv.plotting.goodness import pictured
 from tests.examples import MODELS, posterior_of, small_model
 from tests.simulated_outbreaks import START, steady_outbreak
-from validation.misfit_studies import cohort, competing, diagnoses, outbreak, plane, staged, surveillance
+from validation.misfit_studies import cohort, competing, diagnoses, followed, outbreak, plane, staged, surveillance
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshiv.NoteWarning")
 CLASSES = {
     cohort: bh.DoublyCensored,
+    followed: bh.DoublyCensored,
     plane: bh.PoissonPlane,
     staged: bh.StagedMarkov,
     competing: bh.CompetingMortality,
@@ -109,6 +110,13 @@ def test_a_wrong_model_gets_a_note_whose_remedy_clears_it(simulate, check, named
 def test_every_check_that_is_made_has_a_picture(name):
     made = [item for item in small_model(name).mle().verdicts() if item.word != goodness.NOT_MADE]
     assert made and {item.finding.name for item in pictured(made)} == {item.finding.name for item in made}
+
+
+@pytest.mark.parametrize("design", [{"years": 5}, {"years": 12, "entry": 6}])
+def test_a_log_normal_is_told_from_a_weibull_when_only_part_of_it_is_seen(design):
+    simulate = partial(followed, n=2000, delay="lognormal", **design)
+    assert "the weibull family does not have" in alarms(model(simulate).mle())
+    assert model(simulate, family="lognormal").mle().goodness_of_fit().loc["shape", "verdict"] == "passed"
 
 
 def test_phases_clear_the_note_on_the_state_that_it_names():
@@ -235,6 +243,14 @@ def entered(table):
 def test_censoring_and_truncation_raise_no_alarm_in_a_large_study(make):
     table = make().mle().goodness_of_fit()
     assert set(table["verdict"]) == {"passed"}
+
+
+@pytest.mark.parametrize("design", [{"years": 5}, {"years": 12, "entry": 6}, {"years": 12, "gap": 3}])
+def test_the_shape_check_keeps_its_level_on_a_right_model(design):
+    fits = (model(partial(followed, n=300, **design), seed=seed).mle() for seed in range(60))
+    found = np.array([fit.goodness_of_fit().loc["shape", "p_value"] for fit in fits])
+    # Bonferroni's bound makes large p-values too large, so only too many small ones count.
+    assert stats.kstest(found, "uniform", alternative="greater").pvalue > 0.001 and np.median(found) < 0.9
 
 
 def test_weights_count_as_subjects_and_a_tiny_misfit_in_a_huge_study_is_no_alarm():

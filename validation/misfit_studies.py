@@ -58,6 +58,23 @@ def cohort(
     return table, arguments | ({"covariates": ["x"]} if effect else {}), _median(delay)
 
 
+def followed(
+    rng: np.random.Generator, n: int, years: float, gap: float = 0.0, entry: float = 0.0, delay: str = "weibull"
+) -> Study:
+    """Known origins. Subjects join by `entry`, leave within `years` of that, and are timed or seen at each `gap`."""
+    event, joined = DELAYS[delay](rng, 8 * n), rng.uniform(0, entry, 8 * n)
+    event, joined = (own[event > joined][:n] for own in (event, joined))
+    well, ill, last = event, event, joined + rng.uniform(0, years, n)
+    if gap:
+        phase = rng.random(n)
+        ill, last = (gap * (np.ceil(time / gap + phase) - phase) for time in (event, last))
+        well = np.maximum(ill - gap, joined)
+    table = pd.DataFrame({"origin": 0.0, "joined": joined, "well": well, "ill": ill})
+    table.loc[ill > last, ["well", "ill"]] = np.column_stack([last, np.full(n, np.nan)])[ill > last]
+    arguments = {"origin": "origin", "event": ("well", "ill"), "family": "weibull"}
+    return table, arguments | ({"entry": "joined"} if entry else {}), _median(delay)
+
+
 def plane(
     rng: np.random.Generator,
     n: int,
@@ -260,6 +277,9 @@ STUDIES: dict[str, tuple[str, dict[str, Callable[..., Study]], dict[str, Callabl
             "Weibull, 60": partial(cohort, n=60),
             "gamma with a covariate, 300": partial(cohort, n=300, delay="gamma", family="gamma", effect=0.2),
             "log-normal, truncated, 500": partial(cohort, n=500, delay="lognormal", family="lognormal", seen="cases"),
+            "mostly censored, 400": partial(followed, n=400, years=5),
+            "late entry, 200": partial(followed, n=200, years=12, entry=6),
+            "visits three years apart, 300": partial(followed, n=300, years=12, gap=3),
         },
         {
             "log-normal as Weibull, 300": partial(cohort, n=300, delay="lognormal"),

@@ -116,6 +116,20 @@ def ranks(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return ((2 * np.cumsum(each) - each) / each.sum() - 1)[place]
 
 
+def _powers(knots: np.ndarray) -> np.ndarray | None:
+    """Ever smaller polynomials in the log cumulative hazard, over the bins between the `knots`.
+
+    The usual families differ most in their tails, which these stretch. In reverse time so few are at risk there that
+    false alarms would grow.
+    """
+    if len(knots) < 3:
+        return None
+    logs = np.log(np.maximum(knots, 1e-12))
+    edges = np.concatenate([[2 * logs[0] - logs[1]], logs, [2 * logs[-1] - logs[-2]]])
+    middles, order = edges[1:] + edges[:-1], np.arange(len(knots) + 1)
+    return np.linalg.qr((middles - middles.mean())[:, None] ** order)[0] * 0.7**order
+
+
 def shape_finding(delay: Delay, test: Test, tally: Callable[[], Tally] | None = None) -> Finding:
     name = delay.family.name
     remedy = "more `knots`" if name == "spline" else 'family="spline"'
@@ -181,7 +195,8 @@ def delay_findings(
         counts = tallied(rows.weight, bins * rows.ended[:, None], bins * whole[:, None])
         return Tally("time of origin", "calendar", at, *counts, "events" + " in reverse time" * delay.backwards)
 
-    yield shape_finding(delay.inner, scores.smooth_test(by_bin, events), by_delay)
+    test = scores.smooth_test(by_bin, events, None if delay.backwards else _powers(knots))
+    yield shape_finding(delay.inner, test, by_delay)
     if why_no_drift:
         yield drift_finding(drift_remedy, Test(why_not=why_no_drift))
     else:

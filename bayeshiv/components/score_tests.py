@@ -246,16 +246,18 @@ class Scores:
     def test(self, directions: np.ndarray, events: Sequence[float], lead: bool = False) -> Test:
         return self._residuals.test(self._summed(directions), events, lead)
 
-    def smooth_test(self, by_bin: np.ndarray, events: float) -> Test:
+    def smooth_test(self, by_bin: np.ndarray, events: float, contrasts: np.ndarray | None = None) -> Test:
         """Whether a smooth factor is missing over some bins, given the scores for a factor on each.
 
-        Outer products count the events that happened. A bin that falls short needs the variance of those that did not.
+        Outer products count the events that happened. A bin that falls short needs the variance of those that did not:
+        two thirds of it, which makes the statistic agree with the likelihood ratio to third order.
         """
-        bins, basis, contrasts = self._summed(by_bin), self._residuals.basis, smooth_contrasts(by_bin.shape[1])
+        bins, basis = self._summed(by_bin), self._residuals.basis
+        contrasts = smooth_contrasts(by_bin.shape[1]) if contrasts is None else contrasts
         information, taken = bins.T @ bins, basis.T @ bins
         axes = _axes(information, np.full(len(contrasts), information.max() ** -0.5), 1e-6)
         left = contrasts - axes @ axes.T @ taken.T @ taken @ contrasts
-        unseen = left.T @ (np.maximum(-self._residuals.values @ bins, 0)[:, None] * left)
+        unseen = left.T @ (np.maximum(-2 / 3 * self._residuals.values @ bins, 0)[:, None] * left)
         return self._residuals.smooth_test(bins @ contrasts, events, unseen)
 
 
