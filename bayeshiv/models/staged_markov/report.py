@@ -75,7 +75,7 @@ def describe(study: StagedStudy, hazards: Callable[[StagedStudy], str] = hazards
     first = "may be misread too" if recording.first_is_misread else "is taken as true"
     optional = {
         "Exact entry": ", ".join(graph.names(recording.exact)) * bool(study.setup.panels),
-        "Exact rows": study.setup.columns.exact and f"those that {study.setup.columns.exact} marks",
+        "Exact rows": study.setup.columns.exact and f"those marked in the column {study.setup.columns.exact}",
         "Sets": "; ".join(f"{code} is {' or '.join(graph.names(members))}" for code, members in sets),
         "Misread": ", ".join(graph.arrow(*pair) for pair in recording.misreads),
         "First visit": first * bool(recording.misreads),
