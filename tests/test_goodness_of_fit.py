@@ -335,6 +335,12 @@ def test_the_edges_chances_add_up_to_those_of_the_states():
     np.testing.assert_allclose(sums, histories.hidden_chances(point), atol=1e-12)
 
 
+def test_a_wave_that_the_data_hardly_show_is_left_out():
+    residuals = Residuals(np.array([1.0, 2, 9]), np.zeros((3, 0)))
+    assert residuals.smooth_test(np.diag([1, 0.5, 0.5]), 100).statistic == pytest.approx(1 + 4 + 81)
+    assert residuals.smooth_test(np.diag([1, 0.5, 0.1]), 100).p_value == pytest.approx(stats.chi2.sf(1, 1) / 0.8)
+
+
 def test_many_checks_need_stronger_evidence():
     finding = goodness.Finding("shape", "a fault", "this", goodness.Test(8, 1, 0.005, 0.3))
     assert [goodness.judged(dict.fromkeys(levels, (finding,)))[0].word for levels in ("a", "abcdefghij")] == [

@@ -23,8 +23,8 @@ from .misfit_studies import STUDIES
 from .page import ROOT, against, markdown, publish
 
 KEPT, PAGE = ROOT / "results" / "validation" / "misfit", ROOT / "docs" / "validation-misfit.md"
-#: The checks were chosen on seeds up to 3.
-SEED = 4
+#: The checks were chosen on seeds up to 4.
+SEED = 5
 #: Of each right study, of each wrong one, and of posteriors for each model's second right and first wrong study.
 RIGHT, WRONG, POSTERIORS = 200, 100, 5
 
@@ -120,7 +120,7 @@ def page(table: pd.DataFrame) -> str:
         f"Each right study was run {RIGHT} times with `mle()`, and each wrong one {WRONG} times. Two of each model's "
         f"studies were also run {POSTERIORS} times with `sample()` (2 chains of 250 draws). The studies and these "
         f"numbers were fixed before the run, whose seed is {SEED}. The checks and their weights were chosen on the "
-        "same studies with seeds up to 3, so the rates are fair for these faults and may flatter the checks for "
+        "same studies with seeds up to 4, so the rates are fair for these faults and may flatter the checks for "
         "others. Coverage is that of the headline's 95% interval. Times are medians of processor time, with the notes "
         "but without reading the table or making the summary. The checks were not all run in "
         f"{table['unchecked'].sum()} fits.",

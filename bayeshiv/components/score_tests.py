@@ -32,6 +32,8 @@ _LEFT = 1e-4
 _FAINT = 0.15
 #: With fewer groups than this, each group's effect counts as a parameter. With more, groups count as subjects do.
 _MANY_GROUPS = 40
+#: A wave with less than this share of the best known one's information rests on a few subjects, and is left out.
+_WEAK = 0.03
 #: The share of the chance of an alarm that goes to the likeliest direction, where there is one.
 _LEAD = 0.8
 
@@ -107,12 +109,14 @@ class Residuals:
         return Test(statistic, df, p, max(size, 0) ** 0.5, worst=kept[worst], change=changes[worst])
 
     def smooth_test(self, waves: np.ndarray, events: float, unseen: Array = 0.0) -> Test:
-        """The best known combination of the `waves`, and the best four. `unseen` adds to their covariance."""
+        """The best known combination of the `waves`, and up to four together. `unseen` adds to their covariance."""
         if events < FEWEST:
             return TOO_FEW
         scores, covariance, whole, taken = self._moments(waves)
         if not (axes := _axes(covariance + unseen, np.full(len(whole), whole.max() ** -0.5), _LEFT)[:, -4:]).size:
             return _NO_FREEDOM
+        variances = (axes**2).sum(axis=0)
+        axes = axes[:, _WEAK * variances <= variances[-1]]
         statistic, df, p, _ = self._judged(waves, scores, taken, axes, axes[:, -1:], events)
         return Test(statistic, df, p, (max(statistic - df, 0) / events) ** 0.5)
 
