@@ -9,13 +9,18 @@ import numpy as np
 from scipy import special
 
 from bayeshiv.core.outputs import Row
-from bayeshiv.core.parameters import Level, Values
+from bayeshiv.core.parameters import Level, Values, row_label, row_listing
+from bayeshiv.core.totals import with_totals
+from bayeshiv.notes import Note
 from bayeshiv.numerics.domains import POSITIVE, REAL, Domain
 
 from .fit import Fit
 
 #: How a quantity changes with each of some independent standard normal errors, by their source, such as a level.
 type Moves = dict[Hashable, np.ndarray]
+
+#: A part's limit may exceed that of its whole by this factor, and one person, before the two are said to disagree.
+_SLACK = 1.1
 
 
 class PenalisedFit(Fit):
@@ -54,6 +59,37 @@ class PenalisedFit(Fit):
     def _numbers(self, row: Row, prob: float) -> Sequence[float]:
         """One row of the summary."""
         return list(self._summary(prob).loc[row.name])
+
+    def _contradiction_notes(self, nested: Sequence[tuple[str, str]] = ()) -> list[Note]:
+        """A note if a count of people has a limit above that of a count which includes it.
+
+        Limits that are normal on the log scale can do so when they are wide. A total includes its groups, and each
+        pair in `nested` names a quantity and one that includes it. Rows that already have such a doubt are left out.
+        """
+        rows, pairs = self.study.added_rows, []
+        for name, (row, line) in rows.items():
+            parts = [row_label(part, row.level) for part, whole in nested if whole == row.quantity.name]
+            if len(line.parts) > 1 and not line.weights:
+                parts += [row_label(row.quantity.name, level) for level in line.parts]
+            pairs += [(part, name) for part in parts if part in rows]
+        limits = {name: self._numbers(rows[name][0], 0.95)[2:] for name in set().union(*pairs)}
+        kinds = ("approximation", "not_identified", "not_converged")
+        notes = with_totals([note for note in self.notes if note.kind in kinds], rows)
+        doubted = {name for note in notes for name in note.quantities}
+        clashes = {
+            wider: f"the {side} limit of {part}, {limits[part][end]:,.0f}, is above that of {whole}, "
+            f"{limits[whole][end]:,.0f}, which includes it"
+            for part, whole in pairs
+            for end, (side, wider) in enumerate([("lower", whole), ("upper", part)])
+            if limits[part][end] > _SLACK * limits[whole][end] + 1 and wider not in doubted
+        }
+        if not clashes:
+            return []
+        message = (
+            f"The normal approximation gives poor 95% limits for {row_listing(tuple(clashes))}: "
+            f"{next(iter(clashes.values()))}. Prefer sample()."
+        )
+        return [Note("approximation", message, tuple(clashes), lists_rows=True)]
 
     def _contrast(self, a: Row, b: Row, ratio: bool, prob: float) -> dict[str, float]:
         """MOVER limits, which keep the skew of the two rows' own. The test is on the link's scale."""

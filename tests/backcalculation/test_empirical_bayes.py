@@ -135,6 +135,33 @@ def test_a_poor_normal_approximation_is_noted(build, fit):
     assert not build([100, 200, 300, 200], incubation=[0.9]).mle().notes
 
 
+def poorly_approximated(fit):
+    return {name for note in fit.notes if note.kind == "approximation" for name in note.quantities}
+
+
+def test_limits_that_contradict_each_other_are_noted(build, dutch):
+    fit = build(dutch.query("risk_group == 'drug_users' and end <= 1995"), incubation="cd4", order=2).mle()
+    table = fit.summary()
+    early, whole = table.loc[["informed_infections", "cumulative_infections"], "lower"]
+    assert whole < early < fit.profile("cumulative_infections").lower
+    assert table.loc[["undiagnosed", "prevalence"], "upper"].min() > 1.1 * table.at["cumulative_infections", "upper"]
+    assert poorly_approximated(fit) == {"cumulative_infections", "undiagnosed", "prevalence"}
+    said = f"lower limit of informed_infections, {early:.0f}, is above that of cumulative_infections, {whole:.0f},"
+    assert any(said in note.message for note in fit.notes)
+    assert not poorly_approximated(build(dutch.query("risk_group == 'others' and end <= 1996"), incubation="cd4").mle())
+
+
+def test_a_total_whose_limit_is_below_one_groups_is_noted(build):
+    years = pd.DataFrame({"start": np.arange(6), "end": np.arange(1, 7)})
+    groups = {"tested": [200, 300, 250, 150, 100, 100], "untested": [0, 0, 1, 0, 0, 0]}
+    table = pd.concat([years.assign(diagnoses=counts, group=name) for name, counts in groups.items()])
+    fit = build(table, by="group", incubation={"by_level": {"tested": [0.9], "untested": [0.001]}}).mle()
+    lower = fit.summary()["lower"]
+    assert lower["informed_infections[total]"] < 0.8 * lower["informed_infections[tested]"]
+    assert "informed_infections[total]" in poorly_approximated(fit)
+    assert "informed_infections[tested]" not in poorly_approximated(fit)
+
+
 def test_counts_that_are_not_poisson_are_noted(build, epidemic):
     def noted(values, **arguments):
         return "poor_fit" in [note.kind for note in build(values, **arguments).mle().notes]

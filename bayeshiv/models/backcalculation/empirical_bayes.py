@@ -29,7 +29,7 @@ from .ceilings import ceiling
 from .likelihood import CountLikelihood
 from .lines import curve_lines
 from .numerics.laplace import Mode
-from .outputs import RECENT
+from .outputs import NESTED, RECENT
 from .profiles import Profile, Region, Surface
 from .study import CountStudy, Setup, drawn_matrices
 
@@ -62,6 +62,7 @@ class EmpiricalBayes(PenalisedFit):
         strata = dict(zip(model.study.strata, run_each(fit_group, tasks, executor), strict=True))
         fit = cls(model, {"strata": strata, "precision": precision, "smoothest": True})
         fit.notes += [note for level in strata for note in fit._notes_for(level)]
+        fit.notes += fit._contradiction_notes(NESTED)
         return fit
 
     @property

@@ -30,6 +30,13 @@ CURVES = {
 MORTAL = ("prevalence", "deaths")
 #: The rows that include infections in the last periods.
 RECENT = ("cumulative_infections", "undiagnosed", "prevalence")
+#: Pairs of rows of which the second includes everyone in the first.
+NESTED = (
+    ("informed_infections", "cumulative_infections"),
+    ("undiagnosed", "cumulative_infections"),
+    ("undiagnosed", "prevalence"),
+    ("prevalence", "cumulative_infections"),
+)
 
 
 @dataclass(frozen=True, eq=False)

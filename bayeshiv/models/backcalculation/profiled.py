@@ -30,6 +30,7 @@ from .empirical_bayes import EmpiricalBayes, fit_group
 from .likelihood import CountLikelihood
 from .numerics.laplace import Mode
 from .numerics.search import DEPTH, Case, Search
+from .outputs import NESTED
 from .study import Setup, study_at
 
 
@@ -78,6 +79,7 @@ class ProfiledBayes(EmpiricalBayes):
         for at, (level, item) in enumerate(study.strata.items()):
             curves = [_with_settings(case, at) for case in shown]
             fit.notes += emulation_notes(item, [case.point for case in shown], curves, level)
+        fit.notes += fit._contradiction_notes(NESTED)
         return fit
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any, Self
@@ -82,6 +82,7 @@ class CD4EmpiricalBayes(PenalisedFit, ParametricFit):
                 message = f"Every count{where} is 0, so the estimates are those of the smoothing alone."
                 fit.notes.append(Note("not_identified", message, rows, level=level))
             fit.notes += fit_notes(item, level)
+        fit.notes += fit._contradiction_notes()
         return fit
 
     def _moved(self, level: Level, moves: Callable[[np.ndarray], np.ndarray]) -> Values:
@@ -142,6 +143,9 @@ class CD4EmpiricalBayes(PenalisedFit, ParametricFit):
         line = self._line_of(rows[0])
         numbers = self._described(line, quantity.domain, prob, self._known(line, quantity.name)[-1])
         return pd.DataFrame(np.transpose(numbers), [row.name for row in rows], COLUMNS)
+
+    def _numbers(self, row: Row, prob: float) -> Sequence[float]:
+        return list(self.interval(row.level, row.quantity, prob).loc[row.name])
 
     def _summary(self, prob: float) -> pd.DataFrame:
         return pd.concat(
