@@ -60,37 +60,6 @@ class PenalisedFit(Fit):
         """One row of the summary."""
         return list(self._summary(prob).loc[row.name])
 
-    def _contradiction_notes(self, nested: Sequence[tuple[str, str]] = ()) -> list[Note]:
-        """A note if a count of people has a limit above that of a count which includes it.
-
-        Limits that are normal on the log scale can do so when they are wide. A total includes its groups, and each
-        pair in `nested` names a quantity and one that includes it. Rows that already have such a doubt are left out.
-        """
-        rows, pairs = self.study.added_rows, []
-        for name, (row, line) in rows.items():
-            parts = [row_label(part, row.level) for part, whole in nested if whole == row.quantity.name]
-            if len(line.parts) > 1 and not line.weights:
-                parts += [row_label(row.quantity.name, level) for level in line.parts]
-            pairs += [(part, name) for part in parts if part in rows]
-        limits = {name: self._numbers(rows[name][0], 0.95)[2:] for name in set().union(*pairs)}
-        kinds = ("approximation", "not_identified", "not_converged")
-        notes = with_totals([note for note in self.notes if note.kind in kinds], rows)
-        doubted = {name for note in notes for name in note.quantities}
-        clashes = {
-            wider: f"the {side} limit of {part}, {limits[part][end]:,.0f}, is above that of {whole}, "
-            f"{limits[whole][end]:,.0f}, which includes it"
-            for part, whole in pairs
-            for end, (side, wider) in enumerate([("lower", whole), ("upper", part)])
-            if limits[part][end] > _SLACK * limits[whole][end] + 1 and wider not in doubted
-        }
-        if not clashes:
-            return []
-        message = (
-            f"The normal approximation gives poor 95% limits for {row_listing(tuple(clashes))}: "
-            f"{next(iter(clashes.values()))}. Prefer sample()."
-        )
-        return [Note("approximation", message, tuple(clashes), lists_rows=True)]
-
     def _contrast(self, a: Row, b: Row, ratio: bool, prob: float) -> dict[str, float]:
         """MOVER limits, which keep the skew of the two rows' own. The test is on the link's scale."""
         one, other = self._moves(a), self._moves(b)
@@ -108,6 +77,38 @@ class PenalisedFit(Fit):
         reach = abs(gap - ends[bool(gap < 0)]) if np.isfinite(gap) else np.inf
         z = special.ndtri(0.975) * abs(gap) / max(reach, 1e-300) if np.isfinite(reach) else 0.0
         return {"estimate": estimate, "lower": lower, "upper": upper, "p_value": 2 * special.ndtr(-z)}
+
+
+def contradiction_notes(fit: PenalisedFit, nested: Sequence[tuple[str, str]] = ()) -> list[Note]:
+    """A note if a count of people has a limit above that of a count which includes it.
+
+    Limits that are normal on the log scale can do so when they are wide. A total includes its groups, and each
+    pair in `nested` names a quantity and one that includes it. Rows that already have such a doubt are left out.
+    """
+    rows, pairs = fit.study.added_rows, []
+    for name, (row, line) in rows.items():
+        parts = [row_label(part, row.level) for part, whole in nested if whole == row.quantity.name]
+        if len(line.parts) > 1 and not line.weights:
+            parts += [row_label(row.quantity.name, level) for level in line.parts]
+        pairs += [(part, name) for part in parts if part in rows]
+    limits = {name: fit._numbers(rows[name][0], 0.95)[2:] for name in set().union(*pairs)}
+    kinds = ("approximation", "not_identified", "not_converged")
+    notes = with_totals([note for note in fit.notes if note.kind in kinds], rows)
+    doubted = {name for note in notes for name in note.quantities}
+    clashes = {
+        wider: f"the {side} limit of {part}, {limits[part][end]:,.0f}, is above that of {whole}, "
+        f"{limits[whole][end]:,.0f}, which includes it"
+        for part, whole in pairs
+        for end, (side, wider) in enumerate([("lower", whole), ("upper", part)])
+        if limits[part][end] > _SLACK * limits[whole][end] + 1 and wider not in doubted
+    }
+    if not clashes:
+        return []
+    message = (
+        f"The normal approximation gives poor 95% limits for {row_listing(tuple(clashes))}: "
+        f"{next(iter(clashes.values()))}. Prefer sample()."
+    )
+    return [Note("approximation", message, tuple(clashes), lists_rows=True)]
 
 
 def _difference(a: np.ndarray, b: np.ndarray, correlation: float) -> np.ndarray:

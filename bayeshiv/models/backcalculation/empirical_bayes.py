@@ -22,7 +22,7 @@ from bayeshiv.models.base import Model
 from bayeshiv.notes import Note
 from bayeshiv.parallel import run_each
 from bayeshiv.results.fit import COLUMNS, curve_frame
-from bayeshiv.results.penalised import Moves, PenalisedFit
+from bayeshiv.results.penalised import Moves, PenalisedFit, contradiction_notes
 from bayeshiv.units import Times
 
 from .ceilings import ceiling
@@ -62,7 +62,7 @@ class EmpiricalBayes(PenalisedFit):
         strata = dict(zip(model.study.strata, run_each(fit_group, tasks, executor), strict=True))
         fit = cls(model, {"strata": strata, "precision": precision, "smoothest": True})
         fit.notes += [note for level in strata for note in fit._notes_for(level)]
-        fit.notes += fit._contradiction_notes(NESTED)
+        fit.notes += contradiction_notes(fit, NESTED)
         return fit
 
     @property

@@ -21,6 +21,7 @@ from bayeshiv.mle.region import drop_for
 from bayeshiv.models.base import Model
 from bayeshiv.notes import Note, announce
 from bayeshiv.results.fit import Fittable
+from bayeshiv.results.penalised import contradiction_notes
 from bayeshiv.results.profile_plots import draw_profile
 from bayeshiv.units import Clock
 
@@ -79,7 +80,7 @@ class ProfiledBayes(EmpiricalBayes):
         for at, (level, item) in enumerate(study.strata.items()):
             curves = [_with_settings(case, at) for case in shown]
             fit.notes += emulation_notes(item, [case.point for case in shown], curves, level)
-        fit.notes += fit._contradiction_notes(NESTED)
+        fit.notes += contradiction_notes(fit, NESTED)
         return fit
 
     @property

@@ -22,7 +22,7 @@ from bayeshiv.parallel import run_each
 from bayeshiv.results.extended import ExtendedPosterior
 from bayeshiv.results.fit import COLUMNS, Fittable, curve_frame
 from bayeshiv.results.parametric import ParametricFit
-from bayeshiv.results.penalised import Moves, PenalisedFit
+from bayeshiv.results.penalised import Moves, PenalisedFit, contradiction_notes
 from bayeshiv.results.posterior import Posterior
 from bayeshiv.units import Times
 
@@ -82,7 +82,7 @@ class CD4EmpiricalBayes(PenalisedFit, ParametricFit):
                 message = f"Every count{where} is 0, so the estimates are those of the smoothing alone."
                 fit.notes.append(Note("not_identified", message, rows, level=level))
             fit.notes += fit_notes(item, level)
-        fit.notes += fit._contradiction_notes()
+        fit.notes += contradiction_notes(fit)
         return fit
 
     def _moved(self, level: Level, moves: Callable[[np.ndarray], np.ndarray]) -> Values:
